@@ -1,0 +1,40 @@
+# Needs only Python 3.11 or later and make: each target sets up what it uses in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
+	--custom-compile-command "make lock"
+
+.PHONY: serve test lint lock install
+
+serve: .venv/installed ## Options go in ARGS: make serve ARGS="--port 9000"
+	@exec $(BIN)/mlenkf serve $(ARGS)
+
+test: install ## make test ARGS=tests/engine
+	$(BIN)/pytest $(ARGS)
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+lock: | $(BIN)/pip ## After a change to pyproject.toml. To take newer versions: make lock ARGS=--upgrade
+	$(PIP_INSTALL) uv
+	$(COMPILE) $(ARGS) --output-file requirements.lock
+	$(COMPILE) $(ARGS) --extra dev --constraint requirements.lock --output-file requirements-dev.lock
+
+install: .venv/installed-dev
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit("mlenkf needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: requirements.lock pyproject.toml | $(BIN)/pip
+	@echo "Installing mlenkf and its dependencies into .venv"
+	@$(PIP_INSTALL) --no-deps --requirement requirements.lock --editable .
+	@touch $@
+
+.venv/installed-dev: requirements-dev.lock .venv/installed
+	@echo "Installing the development tools into .venv"
+	@$(PIP_INSTALL) --no-deps --requirement requirements-dev.lock
+	@touch $@
