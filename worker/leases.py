@@ -1,0 +1,72 @@
+"""A worker's side of Redis: hold a job for as long as the lease on it is renewed."""
+
+from dataclasses import dataclass
+
+from redis import Redis
+
+from worker.queue import message_key
+from worker.record import Failure, Status
+from worker.scripts import lua
+
+LEASE_SECONDS = 8.0
+MAX_LOST_ATTEMPTS = 3
+
+
+@dataclass(frozen=True)
+class Claim:
+    job_id: str
+    attempt: int
+    request: bytes
+
+
+class Leases:
+    def __init__(self, redis: Redis, queue: str, lease_seconds: float = LEASE_SECONDS) -> None:
+        self._queue = queue
+        self._lease_ms = round(lease_seconds * 1000)
+        self._claim = redis.register_script(lua("claim"))
+        self._renew = redis.register_script(lua("renew"))
+        self._finish = redis.register_script(lua("finish"))
+        self._release = redis.register_script(lua("release"))
+        self._sweep = redis.register_script(lua("sweep"))
+        self._presence = redis.register_script(lua("presence"))
+
+    def claim(self) -> Claim | None:
+        """Take the oldest queued job, if there is one."""
+        reply = self._claim(args=[self._queue, self._lease_ms])
+        if not reply:
+            return None
+        job_id, attempt, request = reply
+        return Claim(job_id.decode(), attempt, request)
+
+    def renew(self, claim: Claim, progress: float) -> bool:
+        """False means that the job is no longer ours."""
+        return bool(self._renew(args=[claim.job_id, claim.attempt, self._lease_ms, progress]))
+
+    def finish(self, claim: Claim, outcome: bytes | Failure) -> bool:
+        """Store the result or the failure. False means that the job was no longer ours."""
+        ending: list[str | bytes]
+        if isinstance(outcome, Failure):
+            ending = [Status.FAILED, "error_code", outcome.code, "error_message", outcome.message]
+        else:
+            ending = [Status.SUCCEEDED, "result", outcome, "progress", "1"]
+        return bool(self._finish(args=[claim.job_id, claim.attempt, *ending]))
+
+    def release(self, claim: Claim) -> None:
+        self._release(args=[claim.job_id, claim.attempt])
+
+    def sweep(self) -> int:
+        """Requeue or fail the jobs of lost workers, and count the queued jobs that have no message."""
+        arguments: list[str | int] = [
+            self._queue,
+            message_key(self._queue),
+            self._lease_ms,
+            MAX_LOST_ATTEMPTS,
+        ]
+        return int(self._sweep(args=arguments))
+
+    def report_ready(self, worker_name: str) -> None:
+        """Count the worker as ready for the length of one lease."""
+        self._presence(args=[worker_name, self._lease_ms])
+
+    def withdraw(self, worker_name: str) -> None:
+        self._presence(args=[worker_name, 0])

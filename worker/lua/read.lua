@@ -1,0 +1,2 @@
+#!lua flags=no-writes
+return view(ARGV[1])

@@ -1,0 +1,65 @@
+"""A job as it is stored, read into Python."""
+
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from enum import StrEnum
+from typing import Self
+
+FORMAT_VERSION = 1
+
+_EPOCH = datetime.fromtimestamp(0, UTC)
+
+
+class Status(StrEnum):
+    QUEUED = "queued"
+    RUNNING = "running"
+    SUCCEEDED = "succeeded"
+    FAILED = "failed"
+    CANCELLED = "cancelled"
+
+
+class NewerFormatError(Exception):
+    """The record was written by a later release, and reading it would be guessing."""
+
+
+@dataclass(frozen=True)
+class Failure:
+    code: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Record:
+    id: str
+    status: Status
+    progress: float
+    created_at: datetime
+    started_at: datetime | None
+    finished_at: datetime | None
+    error: Failure | None
+    result: bytes | None  # JSON, exactly as the engine wrote it
+
+    @classmethod
+    def from_fields(cls, job_id: str, fields: dict[str, bytes]) -> Self:
+        if (version := int(fields["format"])) > FORMAT_VERSION:
+            raise NewerFormatError(
+                f"This job is stored in format {version}, and this server reads up to {FORMAT_VERSION}. "
+                "Upgrade the server."
+            )
+        error = None
+        if "error_code" in fields:
+            error = Failure(fields["error_code"].decode(), fields["error_message"].decode())
+        return cls(
+            id=job_id,
+            status=Status(fields["status"].decode()),
+            progress=float(fields["progress"]),
+            created_at=_moment(fields["created_at"]),
+            started_at=_moment(fields["started_at"]) if "started_at" in fields else None,
+            finished_at=_moment(fields["finished_at"]) if "finished_at" in fields else None,
+            error=error,
+            result=fields.get("result"),
+        )
+
+
+def _moment(milliseconds: bytes) -> datetime:
+    return _EPOCH + timedelta(milliseconds=int(milliseconds))
