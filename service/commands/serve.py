@@ -1,0 +1,74 @@
+"""Run the API and workers, on an embedded Valkey server unless --redis-url names another."""
+
+import json
+import os
+import socket
+from contextlib import ExitStack
+
+from service.commands.work import worker_processes
+from service.errors import CommandError
+from service.redis_server import embedded_server, wait_for_server
+from service.settings import Settings
+from service.supervisor import supervised
+
+SETTINGS = ("host", "port", "data_dir", "redis_url", "workers", "threads", "max_body_bytes")
+
+_FIRST_JOB = {
+    "model": {"states": ["u"], "drift": ["-u"], "diffusion": [0.5], "observation_covariance": 0.04},
+    "prior": {"time": 0, "mean": [1], "covariance": 0},
+    "observations": {"values": [0.41, None, -0.2]},
+    "method": {"step": 0.25, "members": [4000, 1000, 250], "replicas": 8},
+}
+
+
+def main(settings: Settings) -> None:
+    # Unwinds in reverse: the API stops first, then the workers hand back their jobs, then Valkey stops.
+    with ExitStack() as stack:
+        listener = stack.enter_context(_listen(settings.host, settings.port))
+        if redis_url := settings.redis_url:
+            wait_for_server(redis_url)
+        else:
+            redis_url = stack.enter_context(embedded_server(settings.data_dir))
+        stack.enter_context(supervised(worker_processes(settings, redis_url)))
+        _serve_api(settings, redis_url, listener)
+
+
+def local_url(host: str, port: int) -> str:
+    """Where a client on this machine finds a server that listens on `host`."""
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+    except (socket.gaierror, UnicodeError):
+        raise CommandError(f"--host: {host!r} is not an address or a known name") from None
+    try:
+        listener = socket.create_server(address, family=family)
+    except OSError as error:
+        reason = os.strerror(error.errno or 0)
+        raise CommandError(
+            f"cannot listen on {host} port {port} ({reason}); choose another --port or --host"
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def _serve_api(settings: Settings, redis_url: str, listener: socket.socket) -> None:
+    # Imported late, so that the workers load meanwhile and the other commands start quickly.
+    import uvicorn
+
+    from service.app import create_app
+
+    config = uvicorn.Config(
+        create_app(settings, redis_url), log_config=None, access_log=False, timeout_graceful_shutdown=3
+    )
+    url = local_url(settings.host, listener.getsockname()[1])
+    print(
+        f"Serving on {url}, with the API reference at {url}/docs. Ctrl-C stops it. Try:\n\n"
+        f"  curl {url}/jobs -d '{json.dumps(_FIRST_JOB)}'\n"
+        f"  curl {url}/jobs/ID    # with the id from the first answer\n",
+        flush=True,
+    )
+    uvicorn.Server(config).run(sockets=[listener])

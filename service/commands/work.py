@@ -1,0 +1,30 @@
+"""Run workers for the jobs on a Redis server."""
+
+import signal
+import sys
+
+from service.errors import CommandError
+from service.redis_server import wait_for_server
+from service.settings import Settings
+from service.supervisor import Child, supervised
+
+SETTINGS = ("redis_url", "workers", "threads")
+
+
+def main(settings: Settings) -> None:
+    if settings.redis_url is None:
+        raise CommandError("a worker needs --redis-url (or MLENKF_REDIS_URL), the same as the API's")
+    if settings.workers == 0:
+        raise CommandError("with no workers there is nothing to run; set --workers to 1 or more")
+    wait_for_server(settings.redis_url)
+    with supervised(worker_processes(settings, settings.redis_url)):
+        while True:
+            signal.pause()
+
+
+def worker_processes(settings: Settings, redis_url: str) -> list[Child]:
+    # -P: a worker.py in the current directory must not stand in for the package.
+    command = [sys.executable, "-P", "-m", "worker"]
+    if settings.threads is not None:
+        command += ["--threads", str(settings.threads)]
+    return [Child("worker", command, {"MLENKF_REDIS_URL": redis_url})] * settings.workers

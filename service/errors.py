@@ -1,0 +1,13 @@
+"""Mistakes of the user, which are reported without a traceback."""
+
+
+class CommandError(Exception):
+    """Its message is one line that names the cause and the remedy."""
+
+
+class RequestError(Exception):
+    """A fault in a request that shows before the engine sees the job."""
+
+    def __init__(self, field: str, message: str) -> None:
+        super().__init__(f"{field}: {message}")
+        self.errors = [(field, message)]

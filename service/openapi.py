@@ -1,0 +1,45 @@
+"""Schemas for the OpenAPI document. The job routes read and write raw bytes, so FastAPI cannot infer them."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from pydantic import BaseModel
+from pydantic.json_schema import models_json_schema
+
+from mlenkf_engine import Job
+from service.job_view import JobView
+from service.problems import PROBLEM_MEDIA_TYPE, Problem
+
+_REFERENCE = "#/components/schemas/{model}"
+_REFUSALS = {
+    404: "There is no such job.",
+    413: "The body is too large.",
+    422: "The request is not valid.",
+    503: "The service cannot answer now. Try again after `Retry-After` seconds.",
+}
+
+
+def content(model: type[BaseModel], description: str, media_type: str = "application/json") -> dict[str, Any]:
+    """The description of a request body or a response."""
+    schema = {"$ref": _REFERENCE.format(model=model.__name__)}
+    return {"description": description, "content": {media_type: {"schema": schema}}}
+
+
+def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: content(Problem, _REFUSALS[status], PROBLEM_MEDIA_TYPE) for status in statuses}
+
+
+def add_schemas(app: FastAPI) -> None:
+    """Make the document define the models that `content` refers to."""
+    generate = app.openapi
+
+    def complete() -> dict[str, Any]:
+        document = generate()
+        _, schemas = models_json_schema(
+            [(Job, "validation"), (JobView, "serialization"), (Problem, "serialization")],
+            ref_template=_REFERENCE,
+        )
+        document.setdefault("components", {}).setdefault("schemas", {}).update(schemas["$defs"])
+        return document
+
+    app.openapi = complete  # type: ignore[method-assign]  # FastAPI's documented way

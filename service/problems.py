@@ -1,0 +1,81 @@
+"""Every refusal is an RFC 9457 problem document."""
+
+import json
+import logging
+from collections.abc import Mapping
+from http import HTTPStatus
+
+from fastapi import FastAPI, Request, Response
+from pydantic import BaseModel, Field
+from redis.exceptions import OutOfMemoryError, RedisError
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from mlenkf_engine import JobError
+from service.errors import RequestError
+from worker.record import NewerFormatError
+
+PROBLEM_MEDIA_TYPE = "application/problem+json"
+
+_ROUTER_REFUSALS = {
+    404: "There is no such route. /docs lists them.",
+    405: "This route does not take that method. The Allow header lists those it takes.",
+}
+
+logger = logging.getLogger(__name__)
+
+
+class Fault(BaseModel):
+    field: str = Field(description="Where the fault is, such as `model.drift[0]`; `body` for the whole.")
+    message: str
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    errors: list[Fault] | None = Field(default=None, description="Only with status 422.")
+
+
+def add_problem_handlers(app: FastAPI) -> None:
+    @app.exception_handler(HTTPException)
+    async def refused(_: Request, error: HTTPException) -> Response:
+        detail = error.detail
+        if detail == HTTPStatus(error.status_code).phrase:
+            detail = _ROUTER_REFUSALS.get(error.status_code, detail)
+        return _problem(error.status_code, detail, headers=error.headers)
+
+    @app.exception_handler(JobError)
+    @app.exception_handler(RequestError)
+    async def invalid(_: Request, error: JobError | RequestError) -> Response:
+        faults = [Fault.model_construct(field=field, message=message) for field, message in error.errors]
+        return _problem(422, "The request is not valid. `errors` says what to change.", errors=faults)
+
+    @app.exception_handler(ClientDisconnect)
+    async def cut_short(_: Request, error: ClientDisconnect) -> Response:
+        return _problem(400, "The body ended early. Send it again.")
+
+    @app.exception_handler(RedisError)
+    async def store_failed(_: Request, error: RedisError) -> Response:
+        logger.warning("Redis failed a request: %s", error)
+        state = "is full" if isinstance(error, OutOfMemoryError) else "is not available"
+        return _problem(503, f"The job store {state}. Try again shortly.")
+
+    @app.exception_handler(NewerFormatError)
+    async def too_new(_: Request, error: NewerFormatError) -> Response:
+        return _problem(503, str(error))
+
+    @app.exception_handler(Exception)
+    async def bug(_: Request, error: Exception) -> Response:
+        return _problem(500, "The request met a bug. The server's log has the details.")
+
+
+def _problem(
+    status: int, detail: str, errors: list[Fault] | None = None, headers: Mapping[str, str] | None = None
+) -> Response:
+    problem = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, errors=errors)
+    retry = {"Retry-After": "2"} if status == 503 else {}
+    # json.dumps escapes what is not ASCII, so no text quoted from the request can fail to encode.
+    body = json.dumps(problem.model_dump(exclude_none=True))
+    return Response(body, status, {**retry, **(headers or {})}, PROBLEM_MEDIA_TYPE)

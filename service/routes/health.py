@@ -1,0 +1,39 @@
+"""Probes for supervisors and load balancers."""
+
+from typing import Literal
+
+from fastapi import APIRouter, HTTPException
+from pydantic import BaseModel
+
+from service.dependencies import StoreDep
+from service.openapi import refusals
+
+router = APIRouter(tags=["health"])
+
+
+class Alive(BaseModel):
+    status: Literal["alive"]
+
+
+class Ready(BaseModel):
+    status: Literal["ready"]
+    workers: int
+
+
+@router.get("/healthz")
+async def alive() -> Alive:
+    """The API process is running."""
+    return Alive(status="alive")
+
+
+@router.get("/readyz", responses=refusals(503))
+async def ready(store: StoreDep) -> Ready:
+    """Redis answers, and at least one worker has loaded its kernels."""
+    workers = await store.ready_workers()
+    if not workers:
+        raise HTTPException(
+            503,
+            "No worker is ready, so jobs will wait. A worker's first start compiles for up to a minute; "
+            "if none is running, start one with `mlenkf worker`.",
+        )
+    return Ready(status="ready", workers=len(workers))
