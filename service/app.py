@@ -5,6 +5,7 @@ from contextlib import asynccontextmanager
 from importlib.metadata import version
 
 from fastapi import FastAPI
+from fastapi.concurrency import run_in_threadpool
 from fastapi_offline import FastAPIOffline
 
 from service.dependencies import Resources
@@ -20,6 +21,8 @@ def create_app(settings: Settings, redis_url: str) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
         resources = app.state.resources = Resources(settings, JobStore(redis_url), WorkQueue(redis_url))
+        # Celery loads much on its first message, which should not be a client's.
+        await run_in_threadpool(resources.queue.announce)
         yield
         await resources.store.close()
         resources.queue.close()

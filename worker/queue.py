@@ -33,7 +33,6 @@ class WorkQueue:
             # These two, unlike broker_url, win over another application's CELERY_BROKER_URL.
             broker_read_url=broker_url(redis_url),
             broker_write_url=broker_url(redis_url),
-            broker_connection_max_retries=None,
             broker_connection_retry_on_startup=True,
             broker_transport_options={
                 "ack_emulation": False,  # leases do that job
@@ -47,6 +46,7 @@ class WorkQueue:
             task_default_queue=message_key(name),
             task_ignore_result=True,
             task_publish_retry=False,
+            worker_consumer="worker.consumer:PromptConsumer",
             worker_disable_prefetch=True,
             worker_prefetch_multiplier=1,
             worker_enable_remote_control=False,
