@@ -1,0 +1,79 @@
+import json
+import re
+import shlex
+
+import jsonschema
+import numpy as np
+
+from mlenkf_engine import run
+from tests.service.harness import SMALL_JOB
+
+
+def test_a_job_is_accepted_and_gives_the_numbers_of_the_library(server):
+    response = server.http.post("/jobs", json=SMALL_JOB)
+    accepted = response.json()
+    assert response.status_code == 202
+    assert re.fullmatch("[0-9a-f]{32}", accepted["id"])
+    assert response.headers["Location"] == f"/jobs/{accepted['id']}"
+    assert "Retry-After" in response.headers
+    assert (accepted["status"], accepted["progress"], accepted["result"]) == ("queued", 0, None)
+
+    job = server.finished(accepted["id"])
+    assert (job["status"], job["progress"], job["error"]) == ("succeeded", 1, None)
+    assert "Retry-After" not in server.http.get(response.headers["Location"]).headers
+    np.testing.assert_array_equal(job["result"]["mean"], run(SMALL_JOB).mean)
+
+
+def test_a_drawn_seed_is_reported_and_repeats_the_run(server):
+    method = {"step": 0.25, "members": [1000, 250]}
+    first = server.result(SMALL_JOB | {"method": method})
+    again = server.result(SMALL_JOB | {"method": method | {"seed": first["plan"]["seed"]}})
+    assert again["mean"] == first["mean"]
+    assert server.result(SMALL_JOB | {"method": method})["mean"] != first["mean"]
+
+
+def test_nan_is_a_missing_reading_and_any_content_type_will_do(server):
+    body = "\ufeff" + json.dumps(SMALL_JOB).replace("null", "NaN") + " " * 10_000
+    response = server.http.post("/jobs", content=body, headers={"Content-Type": "text/plain"})
+    assert server.finished(response.json()["id"])["result"]["mean"] == server.result(SMALL_JOB)["mean"]
+
+
+def test_a_filter_that_diverges_fails_the_job_and_spares_the_worker(server):
+    job = server.finished(server.submit(SMALL_JOB | {"model": SMALL_JOB["model"] | {"drift": ["100 * u^9"]}}))
+    assert (job["status"], job["result"]) == ("failed", None)
+    assert job["error"]["code"] != "internal_error"
+    assert "step" in job["error"]["message"]
+    assert server.result(SMALL_JOB)["states"] == ["u"]
+
+
+def test_the_printed_curl_line_is_a_good_job(server):
+    _, url, _, body = shlex.split(server.wait_for(r"curl .* -d .*")[0])
+    job_id = server.http.post(url, content=body).json()["id"]
+    assert server.finished(job_id)["status"] == "succeeded"
+
+
+def test_requests_and_answers_fit_the_openapi_document(server):
+    document = server.http.get("/openapi.json").json()
+    submit, read = document["paths"]["/jobs"]["post"], document["paths"]["/jobs/{id}"]["get"]
+    for described, value in [
+        (submit["requestBody"], SMALL_JOB),
+        (submit["responses"]["422"], server.http.post("/jobs", json={}).json()),
+        (read["responses"]["200"], server.finished(server.submit(SMALL_JOB))),
+    ]:
+        (content,) = described["content"].values()
+        validator = jsonschema.Draft202012Validator(
+            content["schema"] | {"components": document["components"]}
+        )
+        validator.validate(value)
+        assert not validator.is_valid({})
+
+
+def test_the_reference_page_needs_no_other_host(server):
+    assets = re.findall(r'(?:src|href)="([^"]+)"', server.http.get("/docs").text)
+    assert assets
+    assert all(asset.startswith("/") and server.http.get(asset).is_success for asset in assets)
+
+
+def test_probes(server):
+    assert server.http.get("/healthz").json() == {"status": "alive"}
+    assert server.http.get("/readyz").json() == {"status": "ready", "workers": 1}

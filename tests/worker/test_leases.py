@@ -1,0 +1,186 @@
+"""The life of a record, on a real server. Leases last no time at all unless a test says otherwise."""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from redis import Redis
+from redis.exceptions import OutOfMemoryError
+
+from service.redis_server import embedded_server
+from tests.service.harness import wait_until
+from worker.leases import MAX_LOST_ATTEMPTS, Leases
+from worker.queue import WorkQueue
+from worker.record import Failure, NewerFormatError, Status
+from worker.store import JobStore
+
+
+class Api:
+    """The asynchronous store, one call at a time."""
+
+    def __init__(self, url):
+        self.url = url
+
+    def submit(self, request="{}", queue="jobs"):
+        return self._call(lambda store: store.submit(request, queue)).id
+
+    def read(self, job_id):
+        return self._call(lambda store: store.read(job_id))
+
+    def ready_workers(self):
+        return self._call(lambda store: store.ready_workers())
+
+    def _call(self, action):
+        async def call():
+            store = JobStore(self.url)
+            try:
+                return await action(store)
+            finally:
+                await store.close()
+
+        return asyncio.run(call())
+
+
+@pytest.fixture
+def api(shared_redis_url, redis):
+    return Api(shared_redis_url)
+
+
+@pytest.fixture
+def leases(redis):
+    wait_until(lambda: redis.info("server")["uptime_in_seconds"] >= 1)
+    return Leases(redis, "jobs", lease_seconds=0)
+
+
+def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
+    job_id = api.submit('{"β": 1}')
+    assert api.read(job_id).status == Status.QUEUED
+    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"1"
+
+    claim = leases.claim()
+    assert (claim.job_id, claim.request.decode()) == (job_id, '{"β": 1}')
+    assert leases.renew(claim, 0.25)
+    assert (api.read(job_id).status, api.read(job_id).progress) == (Status.RUNNING, 0.25)
+
+    assert leases.finish(claim, b"[1]")
+    record = api.read(job_id)
+    assert (record.status, record.progress, record.result, record.error) == (
+        Status.SUCCEEDED,
+        1,
+        b"[1]",
+        None,
+    )
+    assert record.created_at <= record.started_at <= record.finished_at
+
+
+def test_a_job_ends_only_once(api, leases):
+    job_id = api.submit()
+    claim = leases.claim()
+    assert leases.finish(claim, Failure("diverged", "β ran away"))
+    assert not leases.finish(claim, b"[1]")
+    leases.release(claim)
+    leases.sweep()
+    record = api.read(job_id)
+    assert (record.status, record.error, record.result) == ("failed", Failure("diverged", "β ran away"), None)
+
+
+def test_each_job_is_claimed_by_one_worker(api, leases):
+    job_ids = [api.submit() for _ in range(20)]
+    with ThreadPoolExecutor(8) as pool:
+        claims = pool.map(lambda _: leases.claim(), range(40))
+    assert sorted(claim.job_id for claim in claims if claim) == sorted(job_ids)
+
+
+def test_a_worker_claims_only_from_its_queue(api, leases, redis):
+    job_id = api.submit(queue="long")
+    assert leases.claim() is None
+    assert Leases(redis, "long").claim().job_id == job_id
+
+
+def test_a_worker_given_up_for_lost_cannot_write(api, leases):
+    job_id = api.submit()
+    lost = leases.claim()
+    leases.sweep()
+    assert api.read(job_id).status == Status.QUEUED
+    current = leases.claim()
+
+    assert not leases.renew(lost, 0.9)
+    assert not leases.finish(lost, b'"stale"')
+    leases.release(lost)
+    assert leases.finish(current, b'"fresh"')
+    assert api.read(job_id).result == b'"fresh"'
+
+
+def test_a_renewed_lease_outlives_the_sweep(api, leases, redis):
+    job_id = api.submit()
+    Leases(redis, "jobs", lease_seconds=600).renew(leases.claim(), 0.5)
+    leases.sweep()
+    assert api.read(job_id).status == Status.RUNNING
+
+
+def test_a_job_that_keeps_killing_its_worker_fails(api, leases):
+    job_id = api.submit()
+    for _ in range(MAX_LOST_ATTEMPTS):
+        assert leases.claim().job_id == job_id
+        leases.sweep()
+    assert leases.claim() is None
+    assert api.read(job_id).error.code == "worker_lost"
+
+
+def test_a_job_handed_back_keeps_its_place_and_its_attempts(api, leases):
+    job_id = api.submit()
+    first = leases.claim()
+    api.submit()
+    leases.release(first)
+    for _ in range(MAX_LOST_ATTEMPTS):
+        leases.release(leases.claim())
+    leases.claim()
+    leases.sweep()
+    assert leases.claim().job_id == job_id
+
+
+def test_no_lease_expires_just_after_redis_starts(tmp_path):
+    with embedded_server(tmp_path) as url, Redis.from_url(url) as redis:
+        job_id = Api(url).submit()
+        Leases(redis, "jobs", lease_seconds=0).claim()
+        Leases(redis, "jobs", lease_seconds=600).sweep()
+        assert Api(url).read(job_id).status == Status.RUNNING
+
+
+def test_the_sweep_counts_missing_messages(api, leases):
+    queue = WorkQueue(api.url, "jobs")
+    for _ in range(3):
+        api.submit()
+    assert leases.sweep() == 3
+    queue.announce(2)
+    assert leases.sweep() == 1
+    queue.announce(2)
+    assert leases.sweep() == 0
+    queue.close()
+
+
+def test_a_full_redis_refuses_new_jobs_and_finishes_old_ones(api, leases, redis):
+    job_id = api.submit()
+    redis.config_set("maxmemory", 1)
+    try:
+        with pytest.raises(OutOfMemoryError):
+            api.submit()
+        assert leases.finish(leases.claim(), b"[1]")
+        assert api.read(job_id).result == b"[1]"
+    finally:
+        redis.config_set("maxmemory", 0)
+
+
+def test_a_worker_is_ready_until_it_withdraws_or_falls_silent(api, leases, redis):
+    Leases(redis, "jobs").report_ready("a")
+    Leases(redis, "jobs", lease_seconds=0.01).report_ready("b")
+    wait_until(lambda: api.ready_workers() == ["a"])
+    leases.withdraw("a")
+    assert api.ready_workers() == []
+
+
+def test_a_record_of_a_later_format_is_not_guessed_at(api, redis):
+    job_id = api.submit()
+    redis.hset(f"mlenkf:job:{job_id}", "format", 999)
+    with pytest.raises(NewerFormatError, match="Upgrade"):
+        api.read(job_id)
