@@ -1,0 +1,1 @@
+"""The multilevel ensemble filter."""

@@ -1,0 +1,81 @@
+"""A batch of replicas of the multilevel ensemble, and the things that can be done to all their members."""
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.ensemble.layout import Layout, aligned_zeros, machine_for
+from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.kernels import ensemble as kernels
+from mlenkf_engine.kernels.machine import Machine
+from mlenkf_engine.symbolic.tape import Tape
+
+
+class Ensemble:
+    """Each method treats every replica alone; they share only the calls, which would otherwise be the cost."""
+
+    def __init__(self, program: Program, design: Design, replicas: range, stop: Flags) -> None:
+        self.program, self.design, self.rows = program, design, program.rows
+        self.layout = Layout(program, design)
+        self.members = aligned_zeros(len(replicas), self.rows.total, self.layout.columns)
+        self.states = self.members[:, self.rows.readings : self.rows.first_draw]
+        self.faults = 0  # a bit for each operation that met a negative number in the last tape
+        self._series = program.problem.series
+        self._segments, self._stop = self.layout.segments, stop
+        base = np.random.SeedSequence([program.problem.seed]).generate_state(1, np.uint64)
+        self._keys = base + np.array(replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        self._steps = design.steps(self._series).tolist()
+        self._machines: dict[int, Machine] = {}
+
+    def draw_prior(self) -> None:
+        prior = self.program.problem.prior
+        kernels.draw_prior(self.members, self._segments, self._keys, self.rows.readings, prior.mean, prior.root)
+        self.evaluate(self.program.from_update_scale, 0)
+
+    def advance(self, row: int) -> None:
+        """Step every member through the interval that ends at this row."""
+        series = self._series
+        if self._steps[row]:
+            self.faults = kernels.advance(
+                self.members,
+                self._segments,
+                self._keys,
+                2 * row + 1,
+                self._machine(self.program.step(self.design.scheme)),
+                self.rows.readings,
+                self.rows.states,
+                self.program.noises,
+                series.starts[row],
+                series.times[row],
+                self._steps[row],
+                series.held_inputs[row],
+                self._stop,
+            )
+
+    def evaluate(self, tape: Tape, row: int) -> None:
+        """Run a tape once, with this row's time and inputs."""
+        if len(tape.body):
+            series = self._series
+            self.faults = kernels.evaluate(self.members, self._machine(tape), series.times[row], series.inputs[row])
+
+    def marginals(self, first: int, mean: Floats, variance: Floats) -> bool:
+        return kernels.marginals(self.members, first, self._segments, mean, variance)
+
+    def covariances(self, first: int, mean: Floats, covariance: Floats) -> bool:
+        return kernels.covariances(self.members, first, self.members, first, self._segments, mean, covariance)
+
+    def level_differences(self, mean: Floats, variance: Floats) -> None:
+        kernels.level_differences(self.members, self.rows.readings, self._segments, mean, variance)
+
+    def innovate(self, row: int, noise_root: Floats) -> None:
+        """Replace each member's predicted readings by its innovations, with readings perturbed for it."""
+        reading = self._series.values[row]
+        kernels.innovate(self.members, self._segments, self._keys, 2 * row + 2, self.rows.states, reading, noise_root)
+
+    def correct(self, gain: Floats) -> None:
+        kernels.correct(self.members, self.rows.readings, self.members, gain)
+
+    def _machine(self, tape: Tape) -> Machine:
+        if id(tape) not in self._machines:
+            self._machines[id(tape)] = machine_for(tape, self.rows.total)
+        return self._machines[id(tape)]

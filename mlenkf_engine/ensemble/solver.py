@@ -1,0 +1,43 @@
+"""Runs a design's replicas and gathers what they found."""
+
+import operator
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.crew import Crew
+from mlenkf_engine.ensemble.batches import Batch, cut
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.ensemble.scout import Scout
+from mlenkf_engine.ensemble.tally import Tally
+from mlenkf_engine.result import Level
+
+
+@dataclass(frozen=True)
+class Solution:
+    design: Design
+    tally: Tally
+    edges: Floats | None
+
+
+def solve(program: Program, design: Design, crew: Crew) -> Solution:
+    edges = None
+    if bins := program.problem.job.statistics.histogram_bins:
+        [edges] = crew.run([Scout(program, design, bins)])
+    tallies = crew.run([Batch(program, design, replicas, edges) for replicas in cut(program, design)])
+    return Solution(design, reduce(operator.add, tallies), edges)
+
+
+def describe_levels(program: Program, solution: Solution) -> list[Level]:
+    found = solution.tally.averages
+    means = found.get("level_mean", found["mean"][:, None])
+    variances = found.get("level_variance", solution.tally.variance.sum(axis=1, keepdims=True))
+    steps = solution.design.steps(program.problem.series).sum()
+    lengths = np.hypot.reduce(means.swapaxes(0, 1).reshape(means.shape[1], -1), axis=1) / len(means) ** 0.5
+    return [
+        Level(variance=variance, mean=length, cost=steps * cost)
+        for variance, length, cost in zip(variances.mean(axis=0), lengths, solution.design.level_costs(), strict=True)
+    ]

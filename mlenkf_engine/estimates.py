@@ -1,0 +1,36 @@
+"""What a filter of either kind found, row by row, before it is dressed as a result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Multilevel estimates stand here as they are: a variance may be negative, a probability above 1."""
+
+    mean: Floats  # (N, d)
+    variance: Floats  # (N, d)
+    predicted_mean: Floats  # (N, d)
+    predicted_variance: Floats  # (N, d)
+    reading_mean: Floats  # (N, m), as predicted
+    reading_variance: Floats  # (N, m), with the reading's own error
+    rejected: Floats  # (N, m), the share of replicas that left the reading out
+    log_likelihood: Floats  # (N,)
+    standard_error: Floats | None = None  # (N, d)
+    covariance: Floats | None = None  # (N, d, d)
+    expectations: Floats | None = None  # (N, e)
+    expectation_errors: Floats | None = None  # (N, e)
+    quantiles: Floats | None = None  # (N, q, d)
+    edges: Floats | None = None  # (N, d, bins + 1)
+    below_edges: Floats | None = None  # (N, d, bins - 1), the probability below each inner edge
+
+
+def histogram_edges(low: Floats, high: Floats, bins: int) -> Floats:
+    """Equal bins (..., bins + 1). A state that is known exactly gets narrow ones, and lies inside one of them."""
+    point = high - low <= 1e-13 * bins * np.abs(high)
+    width = np.where(high == 0, 1e-6, 1e-6 * np.abs(high))
+    low, high = np.where(point, low - (bins // 2 + 0.5) * width / bins, low), np.where(point, low, high)
+    return np.linspace(low, np.where(point, low + width, high), bins + 1, axis=-1)

@@ -1,0 +1,1 @@
+"""The exact filter for linear-Gaussian models."""

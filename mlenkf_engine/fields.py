@@ -1,0 +1,111 @@
+"""The kinds of value that a job's fields hold, and the wording of their refusals."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from mlenkf_engine.errors import FieldError, quoted, suggestion
+from mlenkf_engine.symbolic.parser import RESERVED
+
+
+def _is_list(value: object) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def _nesting(value: Any) -> str:
+    """Picks one branch of a union by shape, so that a refusal speaks of that branch alone."""
+    if not _is_list(value):
+        return "<one>"
+    return "<rows>" if any(map(_is_list, value[:1])) else "<list>"
+
+
+def _whole(value: object) -> object:
+    return int(value) if isinstance(value, float | np.integer) and float(value).is_integer() else value
+
+
+def _identifier(name: str) -> str:
+    if name in RESERVED:
+        raise ValueError(f"{quoted(name)} has a fixed meaning in expressions; choose another name")
+    if not name.isidentifier():
+        raise ValueError(f"{quoted(name)} is not a name; use letters, digits and _, and begin with a letter")
+    return name
+
+
+def _nan_as_missing(value: object) -> object:
+    return None if isinstance(value, float) and value != value else value
+
+
+ONE, LIST, ROWS = Tag("<one>"), Tag("<list>"), Tag("<rows>")
+BY_NESTING = Discriminator(_nesting)
+LIST_OR_NOT = Discriminator(lambda value: "<list>" if _is_list(value) else "<one>")
+TEXT_OR_NOT = Discriminator(lambda value: "<text>" if isinstance(value, str) else "<number>")
+
+Number: TypeAlias = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Positive: TypeAlias = Annotated[Number, Field(gt=0)]
+Text: TypeAlias = Annotated[str, Field(strict=True, min_length=1)]
+Name: TypeAlias = Annotated[Text, Field(max_length=100), AfterValidator(_identifier)]
+NumberOrText: TypeAlias = Annotated[Annotated[Number, Tag("<number>")] | Annotated[Text, Tag("<text>")], TEXT_OR_NOT]
+Expression: TypeAlias = NumberOrText
+Vector: TypeAlias = Annotated[Annotated[Expression, ONE] | Annotated[list[Expression], LIST], LIST_OR_NOT]
+Matrix: TypeAlias = Annotated[
+    Annotated[Expression, ONE] | Annotated[list[Expression], LIST] | Annotated[list[list[Expression]], ROWS],
+    BY_NESTING,
+]
+Reading: TypeAlias = Annotated[Number | None, BeforeValidator(_nan_as_missing)]
+Readings: TypeAlias = Annotated[
+    Annotated[list[Reading], Tag("<list>")] | Annotated[list[list[Reading] | None], ROWS],
+    Discriminator(lambda value: "<rows>" if _is_list(value) and any(map(_is_list, value)) else "<list>"),
+]
+WHOLE = BeforeValidator(_whole)  # JSON writes 100000 as 1e5 too
+
+
+class Section(BaseModel):
+    """A part of a job. It refuses fields that it does not know, and takes NumPy arrays for lists."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_fields(cls, data: Any) -> Any:
+        if not isinstance(data, dict):
+            return data
+        for name in data:
+            if name not in cls.model_fields:
+                context = {"name": str(name).encode(errors="replace").decode()[:100]}
+                context["remedy"] = suggestion(context["name"], cls.model_fields)
+                raise PydanticCustomError("unknown_field", "unknown field; {remedy}", context)
+        return {name: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for name, v in data.items()}
+
+
+_PLAINER = {
+    "missing": "is required; add it",
+    "model_type": "must be a JSON object, in braces",
+    "dict_type": "must be a JSON object, in braces",
+    "list_type": "must be a list, in square brackets",
+    "float_type": "must be a number, written without quotes",
+    "int_type": "must be a whole number, written without quotes",
+    "finite_number": "must be a finite number",
+}
+
+
+def explain(error: ValidationError) -> Iterator[FieldError]:
+    for fault in error.errors(include_url=False, include_input=False)[:20]:
+        path = [part for part in fault["loc"] if str(part)[:1] + str(part)[-1:] not in ("<>", "[]")]
+        if fault["type"] == "unknown_field":
+            path.append(fault["ctx"]["name"])
+        field = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in path)
+        message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        yield FieldError(field.removeprefix(".") or "job", _PLAINER.get(fault["type"], message))

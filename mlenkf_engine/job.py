@@ -1,0 +1,117 @@
+"""A job as users write it. Here each field is checked alone; `problem` checks that they fit together."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from mlenkf_engine.fields import (
+    LIST,
+    LIST_OR_NOT,
+    ONE,
+    WHOLE,
+    Expression,
+    Matrix,
+    Name,
+    Number,
+    Positive,
+    Readings,
+    Section,
+    Text,
+    Vector,
+)
+
+Log = Literal["log"]
+
+
+class Model(Section):
+    """The Itô equation du = a(u, t) dt + b(u, t) dW, and how it is read."""
+
+    states: Annotated[list[Name], Field(min_length=1)]
+    """The names of the d states."""
+    parameters: dict[Name, Number] = {}
+    """Named numbers for use in any expression."""
+    drift: list[Expression]
+    """a: one expression for each state."""
+    diffusion: Matrix = 0.0
+    """b: one entry (times the identity), d entries (the diagonal), or d rows of r."""
+    observe: Annotated[list[Vector], Field(min_length=1)] | None = None
+    """What the m readings measure, each as an expression or a row of H. Default: every state."""
+    observation_covariance: Matrix
+    """The covariance of the readings' errors: one entry, m entries, or m rows of m."""
+    transform: dict[Name, Log] = {}
+    """States whose logarithm is updated, which keeps them positive. Prior and results stay untransformed."""
+    observation_transform: Annotated[Annotated[Log, ONE] | Annotated[list[Log | None], LIST], LIST_OR_NOT] | None = None
+    """Compare the logarithms of all readings, or of some. Their covariance is then on that scale."""
+
+
+class Prior(Section):
+    """The Gaussian belief before any reading. Entries may use parameters."""
+
+    time: Number | None = None
+    """When it holds. Default: the time of the first row."""
+    mean: Vector
+    """One entry for each state, or one for all."""
+    covariance: Matrix
+    """One entry, d entries, or d rows of d. 0 means known exactly."""
+
+
+class Observations(Section):
+    """The N rows of readings."""
+
+    times: list[Number] | None = None
+    """In order, at any spacing; equal times are applied in turn. Default: 1 to N."""
+    values: Readings
+    """N rows of m readings, or a flat list when m is 1. null leaves out one reading."""
+
+
+class Method(Section):
+    """How to filter."""
+
+    name: Literal["mlenkf", "enkf", "kalman"] = "mlenkf"
+    """The multilevel ensemble filter, its one-level case, or the exact filter for linear models."""
+    step: Positive | None = None
+    """The longest step on level 0; each further level halves it."""
+    members: (
+        Annotated[
+            list[Annotated[int, Field(strict=True, ge=2, le=10**12), WHOLE]],
+            Field(min_length=1, max_length=30),
+        ]
+        | None
+    ) = None
+    """The size of each level of one replica, from level 0 on."""
+    replicas: Annotated[int, Field(strict=True, ge=1, le=10**6), WHOLE] | None = None
+    """Independent copies of the ensemble; their spread gives the standard errors."""
+    scheme: Literal["auto", "euler", "milstein"] = "auto"
+    """How the equation is stepped."""
+    sampling: Literal["auto", "plain"] = "auto"
+    """`auto` matches the draws' moments, which lowers the sampling error; `plain` draws independently."""
+    seed: Annotated[int, Field(strict=True, ge=0, lt=2**64), WHOLE] | None = None
+    """Makes the run repeatable. Drawn and reported when absent."""
+
+
+class Statistics(Section):
+    """What to report besides means and variances."""
+
+    expectations: dict[Annotated[Text, Field(max_length=100)], Expression] = {}
+    """Expressions to average, by name. A comparison gives a probability."""
+    quantiles: list[Annotated[Number, Field(gt=0, lt=1)]] = []
+    """The probabilities at which to report each state's quantile."""
+    histogram_bins: Annotated[int, Field(strict=True, ge=1, le=10_000), WHOLE] | None = None
+    """The number of bins of each state's histogram."""
+    covariance: Literal["full", "diagonal"] | None = None
+    """Whether to report whole covariance matrices. Default: `full` up to 32 states."""
+
+
+class Job(Section):
+    """An equation, a prior and readings to filter."""
+
+    model: Model
+    """The equation and how it is read."""
+    prior: Prior
+    """The belief before any reading."""
+    observations: Observations
+    """The readings."""
+    method: Method = Method()
+    """How to filter, and how accurately."""
+    statistics: Statistics = Statistics()
+    """What to report besides means and variances."""

@@ -1,0 +1,1 @@
+"""The compiled hot path. Importing any module here loads numba."""

@@ -1,0 +1,193 @@
+"""The kernels that act on a batch of multilevel ensembles.
+
+`members` is (replicas, rows, columns). A row is a variable: a predicted reading, a state or a draw. A column is
+a member. Columns are grouped in `segments`: level 0, then the fine and the coarse half of each further level.
+The halves of a level open the same random streams, which is all that couples them.
+"""
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
+from mlenkf_engine.kernels.algebra import combine, difference_moments, mean_and_variance, moments, row_address
+from mlenkf_engine.kernels.draws import MATCHED, PLAIN, draw
+from mlenkf_engine.kernels.jit import inline, kernel
+from mlenkf_engine.kernels.machine import BLOCK, Machine, execute, point_at, set_up
+from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
+
+# The columns of `segments`.
+START, COUNT, SIGN, LEVEL, REFINEMENT, MERGED, STEP_DRAWS, UPDATE_DRAWS = range(8)
+
+
+@inline
+def _end(segment: Integers) -> int:
+    return int(segment[START] + segment[COUNT])
+
+
+@inline
+def _room(segments: Integers, column: int, size: int) -> tuple[int, int, int]:
+    """The shape of the scratch that `draw` needs."""
+    for segment in segments:
+        if segment[column] == MATCHED:
+            return 3, size + 1, size + 1
+    return 3, 2, 2
+
+
+@kernel
+def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int, mean: Floats, root: Floats) -> None:
+    """Set the states, which must be zero, to mean + root N(0, I)."""
+    states = len(mean)
+    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, UPDATE_DRAWS, states))
+    for replica in range(len(members)):
+        for segment in segments:
+            rows = members[replica, first_state : first_state + 2 * states, segment[START] : _end(segment)]
+            open_stream(stream, keys[replica], segment[LEVEL], 0)
+            draw(stream, rows[states:], 0, False, segment[UPDATE_DRAWS], room)
+            for i in range(states):
+                combine(row_address(rows, i), 0.0, mean[i], root[i], rows[states:])
+
+
+@kernel
+def advance(
+    members: Floats,
+    segments: Integers,
+    keys: Keys,
+    event: int,
+    machine: Machine,
+    first_state: int,
+    states: int,
+    noises: int,
+    start: float,
+    end: float,
+    steps: int,
+    inputs: Floats,
+    stop: Flags,
+) -> int:
+    """Take every member from `start` to `end`, with `steps` steps on level 0. Returns the tape's faults."""
+    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, states + noises))
+    # A step reads the time just inside its ends, so that a coefficient may jump exactly there.
+    inset = 4 * 2.0**-52 * max(abs(start), abs(end))
+    faults = 0
+    for segment in segments:
+        count, manner = steps * segment[REFINEMENT], segment[STEP_DRAWS]
+        size = (end - start) / count
+        faults |= set_up(machine, start + inset, start + size - inset, size, inputs)
+        # Members that no sum ties together go through the whole interval while they are in the cache.
+        group = segment[COUNT] if manner != PLAIN and noises else 4 * BLOCK
+        for replica in range(len(members)):
+            rows = members[replica]
+            open_stream(stream, keys[replica], segment[LEVEL], event)
+            for left in range(segment[START], _end(segment), group):
+                right = min(left + group, _end(segment))
+                moving = rows[first_state : first_state + states + noises, left:right]
+                for step in range(count):
+                    if stop[0]:
+                        return faults
+                    if machine.timed:
+                        time = start + step * size
+                        faults |= set_up(machine, time + inset, time + size - inset, size, inputs)
+                    draw(stream, moving, states, segment[MERGED] > 0, manner, room)
+                    for column in range(left, right, BLOCK):
+                        point_at(machine, rows, column)
+                        faults |= execute(machine.body, machine.registers, min(BLOCK, right - column))
+    return faults
+
+
+@kernel
+def evaluate(members: Floats, machine: Machine, time: float, inputs: Floats) -> int:
+    """Run a tape once on every member. Returns its faults."""
+    faults = set_up(machine, time, time, 0.0, inputs)
+    for replica in range(len(members)):
+        for column in range(0, members.shape[2], BLOCK):
+            point_at(machine, members[replica], column)
+            faults |= execute(machine.body, machine.registers, min(BLOCK, members.shape[2] - column))
+    return faults
+
+
+@kernel
+def marginals(members: Floats, first: int, segments: Integers, mean: Floats, variance: Floats) -> bool:
+    """The multilevel mean and variance (replicas, k) of k rows. Returns whether all are finite."""
+    finite = True
+    for replica in range(len(members)):
+        for row in range(mean.shape[1]):
+            mean[replica, row] = variance[replica, row] = 0.0
+            for segment in segments[::-1]:  # the small differences first
+                own = mean_and_variance(members[replica, :, segment[START] : _end(segment)], first + row)
+                mean[replica, row] += segment[SIGN] * own[0]
+                variance[replica, row] += segment[SIGN] * own[1]
+            finite &= np.isfinite(mean[replica, row] + variance[replica, row])
+    return finite
+
+
+@kernel
+def covariances(
+    a: Floats, first_a: int, b: Floats, first_b: int, segments: Integers, mean: Floats, covariance: Floats
+) -> bool:
+    """The multilevel mean (replicas, k) of k rows of `a`, and their covariance (replicas, k, n) with n of `b`."""
+    _, k, n = covariance.shape
+    own_mean, own_covariance = np.empty(k), np.empty((k, n))
+    finite = True
+    for replica in range(len(a)):
+        for index in range(len(segments) - 1, -1, -1):
+            segment, fresh = segments[index], index == len(segments) - 1
+            left, right, sign = segment[START], _end(segment), segment[SIGN]
+            rows_a, rows_b = (
+                a[replica, first_a : first_a + k, left:right],
+                b[replica, first_b : first_b + n, left:right],
+            )
+            moments(rows_a, rows_b, own_mean, own_covariance)
+            for i in range(k):
+                mean[replica, i] = sign * own_mean[i] + (0.0 if fresh else mean[replica, i])
+                for j in range(n):
+                    so_far = 0.0 if fresh else covariance[replica, i, j]
+                    covariance[replica, i, j] = so_far + sign * own_covariance[i, j]
+                    finite &= np.isfinite(own_covariance[i, j])
+    return finite
+
+
+@kernel
+def level_differences(members: Floats, first: int, segments: Integers, mean: Floats, variance: Floats) -> None:
+    """Of each level's difference: the mean (replicas, levels, d) and the summed variance (replicas, levels)."""
+    for replica in range(len(members)):
+        for level in range(mean.shape[1]):
+            fine, coarse = segments[max(2 * level - 1, 0)], segments[2 * level]
+            fine_rows = members[replica, :, fine[START] : _end(fine)]
+            coarse_rows = members[replica, :, coarse[START] : _end(coarse)]
+            variance[replica, level] = 0.0
+            for row in range(first, first + mean.shape[2]):
+                own = difference_moments(fine_rows, coarse_rows, row) if level else mean_and_variance(fine_rows, row)
+                mean[replica, level, row - first] = own[0]
+                variance[replica, level] += own[1]
+
+
+@kernel
+def innovate(
+    members: Floats,
+    segments: Integers,
+    keys: Keys,
+    event: int,
+    states: int,
+    reading: Floats,
+    noise_root: Floats,
+) -> None:
+    """Turn each member's predicted readings into its perturbed reading minus those. A missing one counts as 0."""
+    readings = len(reading)
+    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, UPDATE_DRAWS, states + readings))
+    for replica in range(len(members)):
+        for segment in segments:
+            rows = members[replica, : 2 * readings + states, segment[START] : _end(segment)]
+            open_stream(stream, keys[replica], segment[LEVEL], event)
+            draw(stream, rows[readings:], states, False, segment[UPDATE_DRAWS], room)
+            for j in range(readings):
+                value = 0.0 if np.isnan(reading[j]) else reading[j]
+                combine(row_address(rows, j), -1.0, value, noise_root[j], rows[readings + states :])
+
+
+@kernel
+def correct(targets: Floats, first: int, members: Floats, gain: Floats) -> None:
+    """Add gain (replicas, k, m) times the innovations, the first rows of `members`, to k rows of `targets`."""
+    for replica in range(len(members)):
+        for column in range(0, members.shape[2], BLOCK):
+            innovations = members[replica, :, column : column + BLOCK]
+            for row in range(gain.shape[1]):
+                out = row_address(targets[replica], first + row) + 8 * column
+                combine(out, 1.0, 0.0, gain[replica, row], innovations)

@@ -1,0 +1,34 @@
+"""The three ways in which functions here are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+from mlenkf_engine.warmup import cache_directory
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_ALWAYS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Without reference counts a helper cannot allocate, and passing it an array costs nothing.
+_INTERNAL = {**_ALWAYS, "no_cpython_wrapper": True, "_nrt": False}
+
+
+def kernel(function: Function) -> Function:
+    """Called from Python: compiled once, cached on disk, and run without the interpreter's lock."""
+    outer_directory = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(cache_directory())
+    try:
+        return cast(Function, numba.njit(function, cache=True, **_ALWAYS))
+    finally:
+        numba.config.CACHE_DIR = outer_directory
+
+
+def helper(function: Function) -> Function:
+    """Called from kernels."""
+    return cast(Function, numba.njit(function, **_INTERNAL))
+
+
+def inline(function: Function) -> Function:
+    """Called from inner loops, so that its lanes must stay in registers."""
+    return cast(Function, numba.njit(function, forceinline=True, **_INTERNAL))

@@ -1,0 +1,59 @@
+"""The kernels that weigh one row of readings against a batch of predictions."""
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.kernels.algebra import whiten
+from mlenkf_engine.kernels.jit import kernel
+
+
+@kernel
+def any_indefinite(covariance: Floats) -> bool:
+    """Whether the leading square of any of these (replicas, m + d, m) has a negative eigenvalue."""
+    size = covariance.shape[2]
+    whitener, scratch = np.empty((size, size)), np.empty(size)
+    indefinite = False
+    for replica in range(len(covariance)):
+        indefinite |= whiten(covariance[replica, :size], whitener, scratch)
+    return indefinite
+
+
+@kernel
+def weigh(
+    reading: Floats,
+    noise: Floats,
+    outlier_sigma: float,
+    mean: Floats,
+    covariance: Floats,
+    whitener: Floats,
+    report: Floats,
+) -> None:
+    """Factor S^-1 = W' W, with S = covariance + noise, over the readings that are present and no outliers.
+
+    mean (replicas, m + d) and covariance (replicas, m + d, m) begin with the predicted readings. `report`
+    (replicas, 4, m) gets each reading's prediction, variance, rejection and share of the log-likelihood.
+    """
+    size = len(reading)
+    total, scratch, innovation = np.empty((size, size)), np.empty(size), np.empty(size)
+    for replica in range(len(mean)):
+        for i in range(size):
+            variance = max(covariance[replica, i, i], 0.0) + noise[i, i]
+            innovation[i] = reading[i] - mean[replica, i]
+            rejected = abs(innovation[i]) > outlier_sigma * np.sqrt(variance)
+            report[replica, 0, i], report[replica, 1, i], report[replica, 2, i] = (
+                mean[replica, i],
+                variance,
+                rejected,
+            )
+            only_rounding = noise[i, i] == 0 and variance <= (1e-14 * mean[replica, i]) ** 2
+            used = not (rejected or np.isnan(reading[i]) or only_rounding)
+            for j in range(i + 1):
+                total[i, j] = covariance[replica, i, j] + noise[i, j] if used else 0.0
+            if not used:
+                innovation[i] = 0.0
+        whiten(total, whitener[replica], scratch)
+        for i in range(size):
+            score, scale = 0.0, whitener[replica, i, i]
+            for j in range(i + 1):
+                score += whitener[replica, i, j] * innovation[j]
+            report[replica, 3, i] = np.log(scale) - (score**2 + np.log(2 * np.pi)) / 2 if scale > 0 else 0.0

@@ -1,0 +1,80 @@
+"""Matrices of expressions, in the three spellings that a job allows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.covariance import is_indefinite, symmetrised
+from mlenkf_engine.errors import refusal
+from mlenkf_engine.symbolic.calculus import evaluate
+from mlenkf_engine.symbolic.graph import Expr
+from mlenkf_engine.symbolic.parser import parse
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    shape: tuple[int, int]
+    entries: dict[tuple[int, int], Expr]
+
+    @property
+    def is_diagonal(self) -> bool:
+        return all(row == column for row, column in self.entries)
+
+    def uses(self, leaves: int) -> bool:
+        return any(entry.leaves & leaves for entry in self.entries.values())
+
+    def at(self, time: ArrayLike = 0.0, inputs: Floats | None = None) -> Floats:
+        """The values, stacked in the shape of `time`."""
+        values = np.zeros((*np.shape(time), *self.shape))
+        for (row, column), value in zip(self.entries, evaluate([*self.entries.values()], time, inputs), strict=True):
+            values[..., row, column] = value
+        return values
+
+
+def expect_length(items: Sequence[Any], count: int, each: str, field: str) -> None:
+    if len(items) != count:
+        raise refusal(field, f"has {len(items)} entries but needs {count}, one for each {each}")
+
+
+def parse_matrix(
+    source: Any, size: int, each: str, names: Mapping[str, Expr], field: str, square: bool = True
+) -> SparseMatrix:
+    """One entry stands for a multiple of the identity, and a flat list for the diagonal."""
+    columns = size
+    if not isinstance(source, list):
+        entries = dict.fromkeys(((i, i) for i in range(size)), parse(source, names, field))
+    elif not (source and isinstance(source[0], list)):
+        expect_length(source, size, each, field)
+        entries = {(i, i): parse(entry, names, f"{field}[{i}]") for i, entry in enumerate(source)}
+    else:
+        expect_length(source, size, each, field)
+        columns = size if square else max(len(source[0]), 1)
+        entries = {}
+        for i, row in enumerate(source):
+            expect_length(row, columns, each if square else "Brownian motion", f"{field}[{i}]")
+            entries |= {(i, j): parse(entry, names, f"{field}[{i}][{j}]") for j, entry in enumerate(row) if entry}
+    return SparseMatrix((size, columns), {place: entry for place, entry in entries.items() if not entry.equals(0)})
+
+
+def checked_covariances(matrices: Floats, field: str) -> Floats:
+    """Refuses a stack (n, k, k) that holds anything but covariances. With n > 1 they belong to the rows."""
+    finite = np.isfinite(matrices).all(axis=(1, 2))
+    matrices = np.where(np.isfinite(matrices), matrices, 0)
+    lopsided = ~np.isclose(matrices, matrices.mT, rtol=1e-6, atol=0)
+    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
+    lopsided &= np.abs(matrices - matrices.mT) > 1e-12 * scale[:, :, None] * scale[:, None, :]
+    for faulty, message in [
+        (~finite, "is not finite{}; check its expressions"),
+        (lopsided.any(axis=(1, 2)), "is not symmetric{}; give entry [i][j] the value of [j][i]"),
+        (
+            is_indefinite(symmetrised(matrices)),
+            "is not positive semi-definite{}; variances must not be negative, nor correlations beyond 1",
+        ),
+    ]:
+        if faulty.any():
+            raise refusal(field, message.format(f" at row {faulty.argmax()}" if len(matrices) > 1 else ""))
+    return symmetrised(matrices)

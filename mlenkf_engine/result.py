@@ -1,0 +1,173 @@
+"""A result, with NumPy arrays for its tables. N rows, d states, m readings."""
+
+from typing import Annotated, Any, TypeAlias
+
+import numpy as np
+import orjson
+from pydantic import BaseModel, ConfigDict, GetPydanticSchema, WithJsonSchema
+from pydantic_core import core_schema
+
+from mlenkf_engine.arrays import Flags, Floats
+
+_AS_GIVEN = GetPydanticSchema(lambda *_: core_schema.any_schema())
+
+
+def _array_of(item: str | list[str], dimensions: int) -> WithJsonSchema:
+    schema: dict[str, Any] = {"type": item} if isinstance(item, str) else {"anyOf": [{"type": t} for t in item]}
+    for _ in range(dimensions):
+        schema = {"type": "array", "items": schema}
+    return WithJsonSchema(schema)
+
+
+Column: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 1)]
+Table: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 2)]
+Tables: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 3)]
+Times: TypeAlias = Annotated[np.ndarray[Any, Any], _AS_GIVEN, _array_of(["number", "string"], 1)]
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
+
+
+class Marginals(_Part):
+    """Means and variances."""
+
+    mean: Table
+    """One row for each time."""
+    variance: Table
+    """In the shape of `mean`."""
+
+
+class Expectation(_Part):
+    """The average of an expression."""
+
+    value: Column
+    """N."""
+    standard_error: Column | None
+    """N; null for one replica."""
+
+
+class Quantiles(_Part):
+    """Each state's quantiles."""
+
+    probabilities: Column
+    """The q probabilities asked for."""
+    values: Tables
+    """N x q x d."""
+
+
+class Histogram(_Part):
+    """Each state's distribution in equal bins. The outer two also hold what lies beyond them."""
+
+    edges: Tables
+    """N x d x (bins + 1)."""
+    probabilities: Tables
+    """N x d x bins."""
+
+
+class Innovations(_Part):
+    """Readings less their predictions, on the log scale under `observation_transform`."""
+
+    value: Annotated[Floats, _AS_GIVEN, _array_of(["number", "null"], 2)]
+    """N x m; null (NaN in NumPy) where the reading is missing."""
+    variance: Table
+    """N x m, as the model predicts it."""
+    rejected: Annotated[Flags, _AS_GIVEN, _array_of("boolean", 2)]
+    """N x m; true where a reading was left out as an outlier."""
+
+
+class Level(_Part):
+    """One level's difference, fine less coarse, after the update. On level 0 it is the state itself."""
+
+    variance: float
+    """Summed over states and averaged over rows."""
+    mean: float
+    """The root-mean-square over rows of its mean's length."""
+    cost: float
+    """The time steps that one member or pair takes over the whole series."""
+
+
+class Plan(_Part):
+    """What was run. For `kalman`, the fields of an ensemble are null."""
+
+    method: str
+    """`mlenkf`, `enkf` or `kalman`."""
+    scheme: str | None = None
+    """The time-stepping scheme."""
+    step: float | None = None
+    """The longest step on level 0."""
+    members: list[int] | None = None
+    """The size of each level of one replica."""
+    replicas: int | None = None
+    """The number of independent replicas."""
+    seed: int
+    """Repeats the run."""
+    levels: list[Level] = []
+    """What each level contributed."""
+    seconds: float
+    """The time spent computing."""
+
+
+class Notice(_Part):
+    """Something that the user should know before trusting the result."""
+
+    code: str
+    """A fixed name for programs."""
+    message: str
+    """The cause, and what to change."""
+
+
+class Distributions(_Part):
+    """The states' distribution at each of N times."""
+
+    times: Times
+    """N numbers or ISO dates."""
+    mean: Table
+    """N x d."""
+    variance: Table
+    """N x d."""
+    covariance: Tables | None
+    """N x d x d, positive semi-definite; null when `statistics.covariance` is `diagonal`."""
+    standard_error: Table | None
+    """N x d, the sampling error of `mean`; null for one replica, zeros for `kalman`."""
+
+
+class Described(Distributions):
+    """Distributions with the statistics asked for."""
+
+    expectations: dict[str, Expectation]
+    """By the names in `statistics.expectations`."""
+    quantiles: Quantiles | None
+    """Null unless asked for."""
+    histogram: Histogram | None
+    """Null unless asked for."""
+
+
+class Result(Described):
+    """The filtered states: one row for each row of readings, in time order."""
+
+    states: list[str]
+    """The d names."""
+    time_unit: str | None = None
+    """The unit of `t` when times are dates."""
+    predicted: Marginals
+    """The states before each update."""
+    innovations: Innovations
+    """How far each reading lay from its prediction."""
+    log_likelihood: float
+    """The sum of the Gaussian innovation terms over all rows."""
+    accuracy: None = None
+    """Null when a plan was given."""
+    plan: Plan
+    """What was run."""
+    warnings: list[Notice] = []
+    """Empty when nothing is amiss."""
+
+    def to_json(self) -> bytes:
+        return orjson.dumps(self, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _plain(value: BaseModel | np.ndarray[Any, Any]) -> object:
+    if isinstance(value, BaseModel):
+        return dict(value)
+    return value.tolist() if value.flags.c_contiguous else np.ascontiguousarray(value)

@@ -1,0 +1,1 @@
+"""Users' expressions as graphs: parsed, differentiated, evaluated, and compiled to tapes."""

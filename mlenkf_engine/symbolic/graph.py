@@ -1,0 +1,161 @@
+"""Expression graphs. Building one folds constants and drops sums with 0 and products with 1."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import TypeAlias
+
+import numpy as np
+
+from mlenkf_engine.symbolic.operations import IN_NUMPY, Op
+
+Operand: TypeAlias = "Expr | float"
+
+_LARGEST_EXPANDED_POWER = 64
+
+
+class Expr:
+    """An immutable node. Nodes compare by identity."""
+
+    __slots__ = ("arguments", "leaves", "op", "states", "value")
+
+    def __init__(self, op: Op, arguments: tuple["Expr", ...] = (), value: float = 0) -> None:
+        self.op, self.arguments = op, arguments
+        self.value = value  # a constant's number, or the index of a state, draw or input
+        self.states: int = 1 << int(value) if op is Op.STATE else 0  # a bit for each state that it depends on
+        self.leaves: int = 0 if arguments else 1 << op  # and one for each kind of leaf
+        for argument in arguments:
+            self.states |= argument.states
+            self.leaves |= argument.leaves
+
+    def uses(self, *kinds: Op) -> bool:
+        return any(self.leaves >> kind & 1 for kind in kinds)
+
+    def equals(self, number: float) -> bool:
+        return self.op is Op.CONSTANT and self.value == number
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is the same for all members."""
+        return not self.leaves & (1 << Op.STATE | 1 << Op.DRAW)
+
+    @property
+    def state_indices(self) -> list[int]:
+        indices, bits = [], self.states
+        while bits:
+            indices.append((bits & -bits).bit_length() - 1)
+            bits &= bits - 1
+        return indices
+
+    def __add__(self, other: Operand) -> "Expr":
+        return apply(Op.ADD, self, other)
+
+    def __sub__(self, other: Operand) -> "Expr":
+        return apply(Op.SUBTRACT, self, other)
+
+    def __rsub__(self, other: Operand) -> "Expr":
+        return apply(Op.SUBTRACT, other, self)
+
+    def __mul__(self, other: Operand) -> "Expr":
+        return apply(Op.MULTIPLY, self, other)
+
+    def __truediv__(self, other: Operand) -> "Expr":
+        return apply(Op.DIVIDE, self, other)
+
+    def __rtruediv__(self, other: Operand) -> "Expr":
+        return apply(Op.DIVIDE, other, self)
+
+    def __neg__(self) -> "Expr":
+        return apply(Op.NEGATE, self)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def constant(number: Operand) -> Expr:
+    return number if isinstance(number, Expr) else Expr(Op.CONSTANT, value=float(number))
+
+
+def state(index: int) -> Expr:
+    return Expr(Op.STATE, value=index)
+
+
+ZERO, ONE = constant(0), constant(1)
+TIME, STEP_END, STEP_SIZE = Expr(Op.TIME), Expr(Op.STEP_END), Expr(Op.STEP_SIZE)
+
+
+def apply(op: Op, *operands: Operand) -> Expr:
+    arguments = tuple(map(constant, operands))
+    if all(argument.op is Op.CONSTANT for argument in arguments):
+        with np.errstate(all="ignore"):
+            return constant(float(IN_NUMPY[op](*(argument.value for argument in arguments))))
+    return _simplified(op, *arguments) or Expr(op, arguments)
+
+
+def add_up(terms: Iterable[Expr], start: Expr = ZERO) -> Expr:
+    return reduce(Expr.__add__, terms, start)
+
+
+def _simplified(op: Op, a: Expr, b: Expr = ZERO, c: Expr = ZERO) -> Expr | None:
+    if op is Op.MULTIPLY:
+        return _simplified_product(*((b, a) if b.op is Op.CONSTANT or not a.is_shared else (a, b)))
+    if op in (Op.ADD, Op.SUBTRACT):
+        if b.equals(0):
+            return a
+        if a.equals(0):
+            return b if op is Op.ADD else -b
+        if b.op is Op.NEGATE:
+            return apply(Op.SUBTRACT if op is Op.ADD else Op.ADD, a, b.arguments[0])
+        if a.op is Op.NEGATE and op is Op.ADD:
+            return b - a.arguments[0]
+    if op is Op.DIVIDE and (b.equals(1) or (a.equals(0) and b.op is not Op.CONSTANT)):
+        return a
+    if op is Op.NEGATE and a.op is Op.NEGATE:
+        return a.arguments[0]
+    if op is Op.POWER and b.op is Op.CONSTANT:
+        return _simplified_power(a, b.value)
+    if op is Op.WHERE and a.op is Op.CONSTANT:
+        return b if a.value else c
+    return None
+
+
+def _simplified_product(factor: Expr, other: Expr) -> Expr | None:
+    """Shared factors gather in front, where the tape computes them once for all members."""
+    if factor.equals(0):
+        return ZERO
+    if factor.equals(1):
+        return other
+    if factor.equals(-1):
+        return -other
+    if not factor.is_shared or other.is_shared:
+        return None
+    if other.op is Op.NEGATE:
+        return -factor * other.arguments[0]
+    if other.op is Op.MULTIPLY and other.arguments[0].is_shared:
+        return factor * other.arguments[0] * other.arguments[1]
+    return Expr(Op.MULTIPLY, (factor, other))
+
+
+def _simplified_power(base: Expr, exponent: float) -> Expr | None:
+    if exponent == 0.5:
+        return apply(Op.SQRT, base)
+    if not exponent.is_integer() or abs(exponent) > _LARGEST_EXPANDED_POWER:
+        return None
+    if exponent < 0:
+        return 1 / apply(Op.POWER, base, -exponent)
+    if exponent < 2:
+        return base if exponent else ONE
+    half = apply(Op.POWER, base, exponent // 2)
+    return half * half * base if exponent % 2 else half * half
+
+
+def walk(roots: Sequence[Expr]) -> list[Expr]:
+    """Every node once, each after its arguments. A long sum is too deep for recursion."""
+    done: dict[Expr, None] = {}
+    pending = list(reversed(roots))
+    while pending:
+        node = pending[-1]
+        waiting = [argument for argument in node.arguments if argument not in done]
+        if waiting:
+            pending += reversed(waiting)
+        else:
+            done[pending.pop()] = None
+    return list(done)

@@ -1,0 +1,99 @@
+"""The operations that graphs and tapes are made of, with their meaning in NumPy and their cost."""
+
+from collections.abc import Callable
+from enum import IntEnum, auto
+from typing import Any
+
+import numpy as np
+
+
+class Op(IntEnum):
+    # Only on tapes, where a product and the sum that uses it take one pass.
+    MULTIPLY_ADD = auto()  # a b + c
+    MULTIPLY_SUBTRACT = auto()  # a b - c
+    SUBTRACT_PRODUCT = auto()  # c - a b
+    COPY = auto()
+
+    ADD = auto()
+    SUBTRACT = auto()
+    MULTIPLY = auto()
+    DIVIDE = auto()
+    NEGATE = auto()
+    POWER = auto()
+    LESS = auto()
+    LESS_EQUAL = auto()
+    EQUAL = auto()
+    NOT_EQUAL = auto()
+    WHERE = auto()
+    MIN = auto()
+    MAX = auto()
+    ABS = auto()
+    FLOOR = auto()
+    MOD = auto()
+    SQRT = auto()
+    EXP = auto()
+    LOG = auto()
+    SIN = auto()
+    COS = auto()
+    TAN = auto()
+    TANH = auto()
+    ATAN = auto()
+    ATAN2 = auto()
+
+    # Leaves.
+    CONSTANT = auto()
+    STATE = auto()
+    DRAW = auto()  # a standard normal number
+    TIME = auto()
+    STEP_END = auto()
+    STEP_SIZE = auto()
+    INPUT = auto()
+
+
+IN_NUMPY: dict[Op, Callable[..., Any]] = {
+    Op.ADD: np.add,
+    Op.SUBTRACT: np.subtract,
+    Op.MULTIPLY: np.multiply,
+    Op.DIVIDE: np.divide,
+    Op.NEGATE: np.negative,
+    Op.POWER: np.power,
+    Op.LESS: lambda a, b: np.less(a, b) * 1.0,
+    Op.LESS_EQUAL: lambda a, b: np.less_equal(a, b) * 1.0,
+    Op.EQUAL: lambda a, b: np.equal(a, b) * 1.0,
+    Op.NOT_EQUAL: lambda a, b: np.not_equal(a, b) * 1.0,
+    Op.WHERE: np.where,
+    Op.MIN: np.minimum,
+    Op.MAX: np.maximum,
+    Op.ABS: np.abs,
+    Op.FLOOR: np.floor,
+    Op.MOD: np.mod,
+    Op.SQRT: np.sqrt,
+    Op.EXP: np.exp,
+    Op.LOG: np.log,
+    Op.SIN: np.sin,
+    Op.COS: np.cos,
+    Op.TAN: np.tan,
+    Op.TANH: np.tanh,
+    Op.ATAN: np.arctan,
+    Op.ATAN2: np.arctan2,
+}
+
+JUMPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.WHERE, Op.FLOOR, Op.MOD})
+KINKS = frozenset({Op.MIN, Op.MAX, Op.ABS, Op.ATAN2})
+
+# Work is counted in units of about a nanosecond of one core; these are for one member.
+CHEAP_WORK = 0.1
+WORK = {
+    Op.DIVIDE: 0.7,
+    Op.SQRT: 0.9,
+    Op.MOD: 10.0,
+    Op.EXP: 0.8,
+    Op.LOG: 1.2,
+    Op.SIN: 1.1,
+    Op.COS: 1.1,
+    Op.TAN: 2.5,
+    Op.TANH: 1.4,
+    Op.POWER: 2.5,
+    Op.ATAN: 12.0,
+    Op.ATAN2: 25.0,
+}

@@ -1,0 +1,161 @@
+"""From a user's text to a graph, by precedence climbing. The text never becomes code."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+
+from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
+from mlenkf_engine.symbolic.graph import TIME, ZERO, Expr, apply, constant, walk
+from mlenkf_engine.symbolic.operations import Op
+
+RESERVED = frozenset({"t", "pi", "and", "or", "not"})
+DEEPEST_NESTING = 200  # more would exhaust Python's stack
+
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\s!-/:-@\[-^`{-~]+)"  # anything but spaces and ASCII punctuation
+    r"|\*\*|[<>=!]=|\S"
+)
+_OF_ONE = ("exp", "log", "sqrt", "sin", "cos", "tan", "tanh", "atan", "abs", "floor")
+_ARITY = dict.fromkeys(_OF_ONE, 1) | {"atan2": 2, "mod": 2, "min": 2, "max": 2, "where": 3}
+_OR, _AND, _NOT, _COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER = range(1, 9)
+
+
+def _truth(value: Expr) -> Expr:
+    return value if value.op in COMPARISONS else apply(Op.NOT_EQUAL, value, ZERO)
+
+
+COMPARISONS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL})
+_INFIX: dict[str, tuple[int, Callable[[Expr, Expr], Expr]]] = {
+    "or": (_OR, lambda a, b: _truth(_truth(a) + _truth(b))),
+    "and": (_AND, lambda a, b: _truth(_truth(a) * _truth(b))),
+    "<": (_COMPARISON, partial(apply, Op.LESS)),
+    "<=": (_COMPARISON, partial(apply, Op.LESS_EQUAL)),
+    ">": (_COMPARISON, lambda a, b: apply(Op.LESS, b, a)),
+    ">=": (_COMPARISON, lambda a, b: apply(Op.LESS_EQUAL, b, a)),
+    "==": (_COMPARISON, partial(apply, Op.EQUAL)),
+    "!=": (_COMPARISON, partial(apply, Op.NOT_EQUAL)),
+    "+": (_SUM, Expr.__add__),
+    "-": (_SUM, Expr.__sub__),
+    "*": (_PRODUCT, Expr.__mul__),
+    "/": (_PRODUCT, Expr.__truediv__),
+    "**": (_POWER, partial(apply, Op.POWER)),
+    "^": (_POWER, partial(apply, Op.POWER)),
+}
+_INSTEAD = {
+    "%": "write mod(a, b)",
+    "=": "write only the right-hand side, or == to compare",
+    "&": "write 'and'",
+    "|": "write 'or', or abs(x)",
+    "!": "write 'not'",
+    "[": "use round brackets, and call each state by its name",
+    ",": "write decimals with a point",
+    "if": "write where(condition, a, b)",
+    ")": "it closes no bracket",
+}
+
+
+def parse(source: float | str, names: Mapping[str, Expr], field: str) -> Expr:
+    """Refuses, in the name of `field`, whatever is not an expression over `names`, `t` and `pi`."""
+    if not isinstance(source, str):
+        return constant(source)
+    graph = _Parser(source, names, field).whole()
+    if any(node.op is Op.CONSTANT and not math.isfinite(node.value) for node in walk([graph])):
+        raise refusal(field, f"part of {quoted(source)} is not a finite number; check it and its parameters")
+    return graph
+
+
+class _Parser:
+    def __init__(self, text: str, names: Mapping[str, Expr], field: str) -> None:
+        self._text, self._names, self._field = text, names, field
+        self._tokens = _TOKEN.finditer(text)
+        self._token = next(self._tokens, None)
+        self._depth = 0
+
+    def whole(self) -> Expr:
+        graph = self._expression(_OR)
+        if self._token:
+            raise self._unexpected("put an operator such as * between two terms")
+        return graph
+
+    @property
+    def _next(self) -> str:
+        return self._token[0] if self._token else ""
+
+    def _take(self) -> str:
+        taken, self._token = self._next, next(self._tokens, None)
+        return taken
+
+    def _unexpected(self, remedy: str) -> JobError:
+        if not self._token:
+            return refusal(self._field, f"{quoted(self._text)} ends too early; {remedy}")
+        place = f"{quoted(self._next)} at character {self._token.start() + 1} of {quoted(self._text)}"
+        return refusal(self._field, f"unexpected {place}; {_INSTEAD.get(self._next, remedy)}")
+
+    def _expression(self, weakest: int) -> Expr:
+        self._depth += 1
+        if self._depth > DEEPEST_NESTING:
+            raise refusal(self._field, f"is nested more than {DEEPEST_NESTING} deep; write it more flatly")
+        left = self._operand(weakest)
+        compared: Expr | None = None
+        while self._next in _INFIX and _INFIX[self._next][0] >= weakest:
+            strength, join = _INFIX[self._take()]
+            right = self._expression(_SIGN if strength == _POWER else strength + 1)
+            if compared and strength == _COMPARISON:  # a < b < c is a < b and b < c
+                left = _truth(left * join(compared, right))
+            else:
+                left = join(left, right)
+            compared = right if strength == _COMPARISON else None
+        self._depth -= 1
+        return left
+
+    def _operand(self, weakest: int) -> Expr:
+        kind = self._token.lastgroup if self._token else None
+        if self._next in ("-", "+"):
+            return -self._expression(_SIGN) if self._take() == "-" else self._expression(_SIGN)
+        if self._next == "not" and weakest <= _NOT:
+            self._take()
+            return apply(Op.EQUAL, self._expression(_NOT), ZERO)
+        if self._next == "(":
+            self._take()
+            inner = self._expression(_OR)
+            self._close()
+            return inner
+        if kind == "number":
+            return constant(float(self._take()))
+        if kind == "name" and self._next not in ("and", "or", "not"):
+            name = self._take()
+            return self._call(name) if self._next == "(" else self._variable(name)
+        raise self._unexpected("a number, a name or '(' must come here")
+
+    def _close(self) -> None:
+        if self._next != ")":
+            raise self._unexpected("an operator or ')' must come here")
+        self._take()
+
+    def _variable(self, name: str) -> Expr:
+        if name in self._names:
+            return self._names[name]
+        if name in ("t", "pi"):
+            return TIME if name == "t" else constant(math.pi)
+        if name in _ARITY:
+            raise refusal(self._field, f"{name} is a function; write {name}(...)")
+        raise refusal(self._field, f"unknown name {quoted(name)}; {suggestion(name, [*self._names, 't', 'pi'])}")
+
+    def _call(self, name: str) -> Expr:
+        if name not in _ARITY:
+            known = name in self._names or name in RESERVED
+            remedy = "put * before the bracket" if known else suggestion("log" if name == "ln" else name, _ARITY)
+            raise refusal(self._field, f"unknown function {quoted(name)}; {remedy}")
+        arguments: list[Expr] = []
+        while not arguments or self._next == ",":
+            self._take()
+            arguments.append(self._expression(_OR))
+        self._close()
+        op = Op[name.upper()]
+        if op in (Op.MIN, Op.MAX) and len(arguments) > 2:
+            return reduce(partial(apply, op), arguments)
+        if len(arguments) != _ARITY[name]:
+            raise refusal(self._field, f"{name} takes {_ARITY[name]} argument(s), not {len(arguments)}")
+        return apply(op, *arguments)

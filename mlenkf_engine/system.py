@@ -1,0 +1,92 @@
+"""A job's model with its expressions parsed and its shapes checked."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from mlenkf_engine.equation import Equation
+from mlenkf_engine.errors import Refusals, quoted, refusal, suggestion
+from mlenkf_engine.job import Model
+from mlenkf_engine.matrices import SparseMatrix, expect_length, parse_matrix
+from mlenkf_engine.symbolic.graph import Expr, add_up, apply, constant, state
+from mlenkf_engine.symbolic.operations import Op
+from mlenkf_engine.symbolic.parser import parse
+
+
+@dataclass(frozen=True)
+class System:
+    states: list[str]
+    names: Mapping[str, Expr]
+    equation: Equation
+    observe: list[Expr]  # on the scale on which readings are compared
+    reading_covariance: SparseMatrix
+    log_states: list[int]
+    log_readings: list[int]
+
+
+def build_system(model: Model, inputs: Sequence[str]) -> System:
+    states = model.states
+    names = _name_table(states, model.parameters, inputs)
+    sources = model.observe or states
+    refusals = Refusals()
+    with refusals.gather():
+        expect_length(model.drift, len(states), "state", "model.drift")
+        drift = [parse(entry, names, f"model.drift[{i}]") for i, entry in enumerate(model.drift)]
+    with refusals.gather():
+        diffusion = parse_matrix(model.diffusion, len(states), "state", names, "model.diffusion", square=False)
+    with refusals.gather():
+        observe = [_parse_observed(source, states, names, f"model.observe[{j}]") for j, source in enumerate(sources)]
+    with refusals.gather():
+        field = "model.observation_covariance"
+        covariance = parse_matrix(model.observation_covariance, len(sources), "reading", names, field)
+        if covariance.uses(1 << Op.STATE):
+            raise refusal(field, "must not depend on a state; for errors in proportion, use observation_transform")
+    with refusals.gather():
+        log_states = sorted(_state_index(name, states, "model.transform") for name in model.transform)
+    with refusals.gather():
+        log_readings = _log_readings(model.observation_transform, len(sources))
+    refusals.raise_any()
+
+    for j in log_readings:
+        observe[j] = apply(Op.LOG, observe[j])
+    columns: dict[int, dict[int, Expr]] = {}
+    for (index, noise), entry in diffusion.entries.items():
+        columns.setdefault(noise, {})[index] = entry
+    equation = Equation(drift, [columns[noise] for noise in sorted(columns)], {})
+    return System(states, names, equation, observe, covariance, log_states, log_readings)
+
+
+def _name_table(states: list[str], parameters: Mapping[str, float], inputs: Sequence[str]) -> dict[str, Expr]:
+    names: dict[str, Expr] = {}
+    for field, name, meaning in [
+        *((f"model.states[{i}]", name, state(i)) for i, name in enumerate(states)),
+        *((f"model.parameters.{name}", name, constant(value)) for name, value in parameters.items()),
+        *((f"observations.inputs.{name}", name, Expr(Op.INPUT, value=i)) for i, name in enumerate(inputs)),
+    ]:
+        if name in names:
+            raise refusal(field, f"{quoted(name)} is used twice; states, parameters and inputs need different names")
+        names[name] = meaning
+    return names
+
+
+def _state_index(name: str, states: list[str], field: str) -> int:
+    if name not in states:
+        raise refusal(f"{field}.{name}", f"{quoted(name)} is not a state; {suggestion(name, states)}")
+    return states.index(name)
+
+
+def _parse_observed(source: Any, states: list[str], names: Mapping[str, Expr], field: str) -> Expr:
+    if isinstance(source, list):
+        expect_length(source, len(states), "state", field)
+        weights = {i: parse(weight, names, f"{field}[{i}]") for i, weight in enumerate(source) if weight}
+        return add_up(weight * state(i) for i, weight in weights.items())
+    if not isinstance(source, str):
+        raise refusal(field, "a bare number reads no state; write an expression, or a row of H as in [[1, 0]]")
+    return parse(source, names, field)
+
+
+def _log_readings(transform: str | Sequence[str | None] | None, count: int) -> list[int]:
+    if transform is None or isinstance(transform, str):
+        return list(range(count)) if transform else []
+    expect_length(transform, count, "reading", "model.observation_transform")
+    return [j for j, entry in enumerate(transform) if entry]

@@ -1,0 +1,92 @@
+"""Jobs that several tests start from, and a statistical comparison."""
+
+import copy
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mlenkf_engine import JobError
+from mlenkf_engine.problem import check
+
+KALMAN = {"name": "kalman"}
+
+
+def example(name):
+    return json.loads((Path(__file__).parents[1] / "examples" / f"{name}.json").read_text())
+
+
+def changed(job, **sections):
+    """A copy of the job with fields of its sections replaced; `method` is replaced whole."""
+    job = copy.deepcopy(job)
+    for name, fields in sections.items():
+        job[name] = job.get(name, {}) | fields if isinstance(fields, dict) and name != "method" else fields
+    return job
+
+
+def random_walk(**sections):
+    job = {
+        "model": {"states": ["x"], "drift": [0], "diffusion": 1, "observation_covariance": 1},
+        "prior": {"time": 0, "mean": [0], "covariance": 1},
+        "observations": {"times": [0, 1, 2], "values": [1, 2, 3]},
+        "method": KALMAN,
+    }
+    return changed(job, **sections)
+
+
+def oscillator(**sections):
+    """Two states with correlated noise, read at irregular and repeated times with gaps."""
+    job = {
+        "model": {
+            "states": ["x", "v"],
+            "drift": ["v", "-x - 0.5 * v + 0.3"],
+            "diffusion": [[0.2, 0, 0.1], [0.1, 0.4, 0]],
+            "observe": ["x", [0.5, 1]],
+            "observation_covariance": [[0.1, 0.03], [0.03, 0.2]],
+        },
+        "prior": {"time": 0, "mean": [1, 0], "covariance": [[0.5, 0.1], [0.1, 0.3]]},
+        "observations": {
+            "times": [0, 0.3, 0.3, 1, 2.5, 2.6, 4],
+            "values": [[0.8, 0.5], [1, None], [0.9, 0.2], [None, None], [None, -0.6], [0, -0.4], [-0.2, 0.1]],
+        },
+        "method": KALMAN,
+    }
+    return changed(job, **sections)
+
+
+def nile(**sections):
+    from statsmodels.datasets import nile
+
+    table = nile.load().data
+    job = {
+        "model": {
+            "states": ["level"],
+            "parameters": {"q": 1469.1, "r": 15099},
+            "drift": [0],
+            "diffusion": ["sqrt(q)"],
+            "observation_covariance": "r",
+        },
+        "prior": {"mean": [0], "covariance": 1e7},
+        "observations": {"times": table.year.tolist(), "values": table.volume.tolist()},
+        "method": KALMAN,
+    }
+    return changed(job, **sections)
+
+
+def plan(step, members, replicas=16, **fields):
+    return {"step": step, "members": members, "replicas": replicas, "sampling": "plain", "seed": 3, **fields}
+
+
+def assert_within_sampling_error(value, expected, standard_error, replicas=16, bias=0.0):
+    """Student's bound for the largest of all entries, which chance breaks once in a thousand seeds."""
+    limit = stats.t.isf(0.0005 / np.size(value), replicas - 1)
+    excess = np.abs(np.asarray(value) - expected) - limit * standard_error - bias
+    assert excess.max() <= 1e-12, f"entry {np.unravel_index(excess.argmax(), excess.shape)} is off by {excess.max()}"
+
+
+def refusal_of(job):
+    with pytest.raises(JobError) as refused:
+        check(job)
+    return refused.value.errors[0]
