@@ -29,7 +29,8 @@ def main() -> None:
     options = vars(_parser().parse_args())
     command = _COMMANDS[options.pop("command")]
     configure_logging()
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stop in (signal.SIGINT, signal.SIGTERM):  # a shell starts background jobs with SIGINT ignored
+        signal.signal(stop, signal.default_int_handler)
     try:
         given = {name: options.pop(name) for name in command.SETTINGS if name in options}
         command.main(_settings(given), **options)
@@ -40,9 +41,7 @@ def main() -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="mlenkf", description="Filter time series with the multilevel ensemble Kalman filter."
-    )
+    parser = _Parser(prog="mlenkf", description="Filter time series with the multilevel ensemble Kalman filter.")
     parser.add_argument("--version", action="version", version=version("mlenkf"))
     subparsers = parser.add_subparsers(dest="command", required=True)
     for name, command in _COMMANDS.items():

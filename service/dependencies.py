@@ -38,9 +38,7 @@ async def _queue(request: Request) -> WorkQueue:
 async def no_query(request: Request) -> None:
     """Refuse query parameters, which would otherwise be ignored in silence."""
     if request.query_params:
-        raise RequestError(
-            next(iter(request.query_params)), "This route takes no query parameters. Remove it."
-        )
+        raise RequestError(next(iter(request.query_params)), "This route takes no query parameters. Remove it.")
 
 
 SettingsDep = Annotated[Settings, Depends(_settings)]

@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 
 class Fault(BaseModel):
-    field: str = Field(description="Where the fault is, such as `model.drift[0]`; `body` for the whole.")
+    field: str = Field(description="Where the fault is, such as `model.drift[0]`; `job` for the whole.")
     message: str
 
 

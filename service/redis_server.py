@@ -74,9 +74,7 @@ def _locked(data_dir: Path) -> Iterator[IO[bytes]]:
         data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         lock = (data_dir / "mlenkf.lock").open("ab")
     except OSError as error:
-        raise CommandError(
-            f"cannot write to {data_dir} ({error.strerror}); choose another --data-dir"
-        ) from None
+        raise CommandError(f"cannot write to {data_dir} ({error.strerror}); choose another --data-dir") from None
     with lock:
         deadline = time.monotonic() + _LOCK_WAIT_SECONDS  # the last server may still be shutting down
         while True:

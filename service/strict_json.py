@@ -58,4 +58,4 @@ def _checked(value: object, path: str, depth: int) -> object:
 
 
 def _refuse(path: str, message: str) -> NoReturn:
-    raise RequestError(path or "body", message) from None
+    raise RequestError(path or "job", message) from None

@@ -48,9 +48,7 @@ def _listen(host: str, port: int) -> socket.socket:
         listener = socket.create_server(address, family=family)
     except OSError as error:
         reason = os.strerror(error.errno or 0)
-        raise CommandError(
-            f"cannot listen on {host} port {port} ({reason}); choose another --port or --host"
-        ) from None
+        raise CommandError(f"cannot listen on {host} port {port} ({reason}); choose another --port or --host") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 

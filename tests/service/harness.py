@@ -19,10 +19,10 @@ SMALL_JOB = {
     "observations": {"times": [1, 2, 3], "values": [0.41, None, -0.2]},
     "method": {"step": 0.25, "members": [1000, 250], "replicas": 4, "seed": 7},
 }
-# Some 2e12 steps, so that it is still running whenever a test looks.
+# Some 4e11 steps, so that it is still running whenever a test looks.
 ENDLESS_JOB = SMALL_JOB | {
-    "observations": {"values": [0.1] * 2000},
-    "method": {"name": "enkf", "step": 0.0001, "members": [100_000]},
+    "observations": {"values": [0.1] * 20_000},
+    "method": {"name": "enkf", "step": 0.001, "members": [20_000]},
 }
 
 
@@ -52,9 +52,7 @@ class Process:
 
     def __init__(self, *command, **variables):
         self._log = tempfile.TemporaryFile()  # noqa: SIM115
-        self.popen = subprocess.Popen(
-            command, env=environment(**variables), stdout=self._log, stderr=self._log
-        )
+        self.popen = subprocess.Popen(command, env=environment(**variables), stdout=self._log, stderr=self._log)
 
     def __enter__(self):
         return self

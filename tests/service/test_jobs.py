@@ -61,9 +61,7 @@ def test_requests_and_answers_fit_the_openapi_document(server):
         (read["responses"]["200"], server.finished(server.submit(SMALL_JOB))),
     ]:
         (content,) = described["content"].values()
-        validator = jsonschema.Draft202012Validator(
-            content["schema"] | {"components": document["components"]}
-        )
+        validator = jsonschema.Draft202012Validator(content["schema"] | {"components": document["components"]})
         validator.validate(value)
         assert not validator.is_valid({})
 

@@ -33,9 +33,7 @@ def test_ornstein_uhlenbeck(server):
     result = server.result(job)
     assert_moments_agree(result, mean, variance)
     above = result["expectations"]["above"]
-    assert_within_sampling_error(
-        above["value"], above["standard_error"], norm.sf(0.1, mean, np.sqrt(variance))
-    )
+    assert_within_sampling_error(above["value"], above["standard_error"], norm.sf(0.1, mean, np.sqrt(variance)))
 
 
 def test_alternating_geometric_brownian_motion(server):

@@ -18,11 +18,11 @@ def problem(response, status):
 
 
 BAD_BODIES = {
-    "empty": ("", "body"),
-    "cut short": (GOOD[:-1], "body"),
-    "not UTF-8": (b'{"model": "\xff"}', "body"),
-    "deep": ("[" * 100 + "]" * 100, "body"),
-    "deeper than the stack": ("[" * 200_000, "body"),
+    "empty": ("", "job"),
+    "cut short": (GOOD[:-1], "job"),
+    "not UTF-8": (b'{"model": "\xff"}', "job"),
+    "deep": ("[" * 100 + "]" * 100, "job"),
+    "deeper than the stack": ("[" * 200_000, "job"),
     "repeated key": (GOOD.replace('"seed": 7', '"seed": 7, "seed": 8'), "method.seed"),
     "surrogate in a value": (GOOD.replace('"-u"', '"\\ud800"'), "model.drift[0]"),
     "surrogate in a key": (GOOD.replace('"drift"', '"\\ud800"'), "model"),
