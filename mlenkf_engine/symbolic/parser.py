@@ -102,10 +102,8 @@ class _Parser:
         while self._next in _INFIX and _INFIX[self._next][0] >= weakest:
             strength, join = _INFIX[self._take()]
             right = self._expression(_SIGN if strength == _POWER else strength + 1)
-            if compared and strength == _COMPARISON:  # a < b < c is a < b and b < c
-                left = _truth(left * join(compared, right))
-            else:
-                left = join(left, right)
+            chained = compared if strength == _COMPARISON else None  # a < b < c is a < b and b < c
+            left = _truth(left * join(chained, right)) if chained else join(left, right)
             compared = right if strength == _COMPARISON else None
         self._depth -= 1
         return left

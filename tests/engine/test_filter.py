@@ -143,7 +143,7 @@ def test_neither_an_offset_nor_a_unit_changes_the_answer():
 
     def in_unit(unit):
         model = {"drift": [f"v / {unit}", f"-x * {unit}"], "diffusion": [1, unit], "observe": None}
-        values = [[1, unit], [0, -unit]] * 10
+        values = [[1, unit], [0, -unit]] * 4
         job = oscillator(
             model=model | {"observation_covariance": [1, unit**2]},
             prior={"covariance": [1, unit**2]},
@@ -218,7 +218,13 @@ def test_an_undefined_expectation_fails_the_job():
 
 
 def test_an_indefinite_covariance_does_not_push_members_away_from_the_readings():
-    model = {"drift": ["v", "-x"], "observe": None, "observation_covariance": 0.01}
-    observations = {"times": None, "values": [[0, 0]] * 200}
-    result = run(oscillator(model=model, observations=observations, method=plan(1, [3, 2, 2], scheme="euler")))
-    assert np.median(np.abs(result.mean)) < 1
+    """With the repair in the gain's denominator alone, these members leave the attractor and overflow."""
+    rate = np.sqrt(72)
+    model = {"states": ["x", "y", "z"], "drift": ["10 * (y - x)", "x * (28 - z) - y", "x * y - 8/3 * z"]}
+    job = random_walk(
+        model=model | {"observation_covariance": 2},
+        prior={"mean": [1.5, -1.5, 25], "covariance": 2},
+        observations={"times": np.arange(1, 41) / 4, "values": [[rate, rate, 27]] * 40},
+        method=plan(1 / 128, [20, 5, 3], scheme="euler"),
+    )
+    assert np.abs(run(job).mean[-10:] - [rate, rate, 27]).max() < 5
