@@ -41,3 +41,86 @@ DOUBLE_WELL = (lambda x: x - x * x * x, lambda x: 0.5)
 
 def double_well(rows=50):
     return scalar_problem("x - x^3", 0.5, DOUBLE_WELL, 1.0, 0.1, rows, seed=1)
+
+
+VARYING_NOISE = (lambda x: x - x * x * x, lambda x: 0.4 * np.sqrt(1 + x * x))
+EXP_AND_SIN = (lambda x: np.sin(2 * x) + np.exp(-x * x) - x, lambda x: 0.6)
+
+
+def varying_noise(rows=50):
+    return scalar_problem("x - x^3", "0.4 * sqrt(1 + x^2)", VARYING_NOISE, 1.0, 0.1, rows, seed=2)
+
+
+def exp_and_sin(rows=50):
+    return scalar_problem("sin(2 * x) + exp(-x^2) - x", 0.6, EXP_AND_SIN, 1.0, 0.1, rows, seed=3)
+
+
+def lorenz63_drift(u):
+    x, y, z = u
+    return np.array([10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z])
+
+
+def lorenz96_drift(x):
+    return (np.roll(x, -1, axis=0) - np.roll(x, 2, axis=0)) * np.roll(x, 1, axis=0) - x + 8
+
+
+def noisy_lorenz63(rows=40, read="xyz"):
+    times, start = np.arange(1, rows + 1) / 4, [1.509, -1.531, 25.46]
+    truth = simulate(lorenz63_drift, lambda u: 1, start, times, seed=4, steps=1000)
+    return {
+        "model": {"preset": "lorenz63", "parameters": {"noise": 1}, "observe": list(read), "observation_covariance": 2},
+        "prior": {"time": 0, "mean": start, "covariance": 2},
+        "observations": {"times": times.tolist(), "values": noisy(truth[:, ["xyz".index(n) for n in read]], 2, seed=4)},
+    }
+
+
+def runge_kutta(drift, x, h):
+    k1 = drift(x)
+    k2 = drift(x + h / 2 * k1)
+    k3 = drift(x + h / 2 * k2)
+    return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + drift(x + h * k3))
+
+
+def twin_experiment(model, drift, start, spread, step, steps, rows, variance, seed):
+    """A job without model noise, and the truth (N, d) behind its readings, which starts as a draw of the prior."""
+    x, truth = start + np.random.default_rng(seed).normal(0, spread**0.5, len(start)), []
+    for _ in range(rows):
+        for _ in range(steps):
+            x = runge_kutta(drift, x, step)
+        truth.append(x)
+    job = {
+        "model": model | {"observation_covariance": variance},
+        "prior": {"time": 0, "mean": list(start), "covariance": spread},
+        "observations": {
+            "times": step * steps * np.arange(1, rows + 1),
+            "values": noisy(np.array(truth), variance, seed),
+        },
+        "method": {"name": "enkf", "scheme": "rk4", "step": step, "seed": seed},
+    }
+    return job, np.array(truth)
+
+
+def lorenz63_twin(seed, rows=1000):
+    job, truth = twin_experiment(
+        {"preset": "lorenz63"}, lorenz63_drift, [1.509, -1.531, 25.46], 2, 0.01, 25, rows, 2, seed
+    )
+    job["method"] |= {"members": [100], "inflation": 1.01}
+    return job, truth
+
+
+def lorenz96_twin(seed, rows=1000, size=40):
+    start = [1.0] + [0.0] * (size - 1)
+    job, truth = twin_experiment(
+        {"preset": "lorenz96", "size": size}, lorenz96_drift, start, 0.001, 0.05, 1, rows, 1, seed
+    )
+    job["method"] |= {"members": [40], "inflation": 1.06}
+    return job, truth
+
+
+def tracking_score(result, truth, after):
+    """The time mean of the root-mean-square error over states."""
+    return np.sqrt(np.mean((result.mean - truth) ** 2, axis=1))[result.times > after].mean()
+
+
+def rms(values, axis=None):
+    return np.sqrt(np.mean(np.square(values), axis=axis))

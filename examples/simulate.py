@@ -1,9 +1,13 @@
-"""Writes the paper's two problems as jobs, with readings simulated from their exact solutions."""
+"""Writes the example jobs, with simulated readings: the paper's two here, and one for each preset in the package."""
 
 import json
 from pathlib import Path
 
 import numpy as np
+
+from mlenkf_engine import presets
+from mlenkf_engine.problem import prepare
+from mlenkf_engine.symbolic.calculus import evaluate
 
 
 def ornstein_uhlenbeck(rows=100, seed=41):
@@ -56,7 +60,56 @@ def _plan(scheme, step, members):
     return method | {"step": step, "members": members, "replicas": 16, "seed": 1}
 
 
+def of_preset(name, mean, covariance, reading_variance, interval, rows, model=None, **sections):
+    """Readings from one path of the preset, by short Euler steps."""
+    times = np.round(interval * np.arange(1, rows + 1), 6)
+    job = {
+        "model": {"preset": name, "observation_covariance": reading_variance, **(model or {})},
+        "prior": {"time": 0, "mean": mean, "covariance": covariance},
+    }
+    readings = len(job["model"].get("observe", mean))
+    problem = prepare(job | {"observations": {"values": [[1] * readings]}})
+    system, generator, steps = problem.system, np.random.default_rng(5), 200
+    x, h, values = np.array(mean, dtype=float), interval / steps, []
+    for time in times:
+        for now in time - interval + h * np.arange(0.5, steps):
+            change = h * np.array(evaluate(system.equation.drift, now, states=x))
+            for column in system.equation.diffusion:
+                change[list(column)] += np.array(evaluate([*column.values()], now, states=x)) * generator.normal(
+                    0, h**0.5
+                )
+            x = x + change
+        value = evaluate(system.observe, time, states=x) + generator.normal(0, reading_variance**0.5, readings)
+        values.append([float(f"{v:.4g}") for v in (np.exp(value) if system.log_readings else value)])
+    values = [row[0] for row in values] if readings == 1 else values
+    return job | {"observations": {"times": times.tolist(), "values": values}, **sections}
+
+
+def preset_examples():
+    in_logs = {"observation_transform": "log"}
+    ring = [round(2 + 4 * np.sin(2.4 * i), 2) for i in range(40)]
+    yield of_preset("ornstein_uhlenbeck", [1], 0, 0.04, 1, 50, statistics={"expectations": {"above": "u > 0.1"}})
+    yield of_preset("alternating_gbm", [1], 0, 0.0625, 1, 50, in_logs | {"transform": {"u": "log"}})
+    yield of_preset("double_well", [1], 0.1, 0.1, 1, 80, statistics={"quantiles": [0.05, 0.95]})
+    yield of_preset("langevin", [1, 0], 0.1, 0.05, 0.5, 80, {"observe": ["x"]})
+    yield of_preset("cox_ingersoll_ross", [0.03], 1e-5, 4e-6, 0.125, 80, {"bounds": {"r": [0, None]}})
+    yield of_preset("constant_velocity", [0, 1], 1, 4, 1, 50, {"observe": ["x"]}, method={"name": "kalman"})
+    both_logs = {"transform": {"prey": "log", "predators": "log"}}
+    yield of_preset("lotka_volterra", [33, 6], [25, 1], 0.0625, 0.5, 40, in_logs | both_logs)
+    counts = {"observe": ["I"], "bounds": {name: [0, None] for name in "SIR"}}
+    yield of_preset("sir", [760, 3, 0], [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], 100, 1, 14, counts)
+    yield of_preset("lorenz63", [1.5, -1.5, 25], 2, 2, 0.25, 40, {"parameters": {"noise": 1}})
+    few = {"name": "enkf", "step": 0.05, "members": [40], "replicas": 8, "inflation": 1.03}
+    yield of_preset("lorenz96", ring, 1, 1, 0.05, 30, method=few | {"localization": {"radius": 5, "period": 40}})
+
+
+def write(job, path):
+    sections = [f"  {json.dumps(name)}: {json.dumps(section)}" for name, section in job.items()]
+    path.write_text("{\n" + ",\n".join(sections) + "\n}\n")
+
+
 if __name__ == "__main__":
     for problem in (ornstein_uhlenbeck, alternating_gbm):
-        sections = [f"  {json.dumps(name)}: {json.dumps(section)}" for name, section in problem().items()]
-        Path(__file__).with_name(f"{problem.__name__}.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
+        write(problem(), Path(__file__).with_name(f"{problem.__name__}.json"))
+    for job in preset_examples():
+        write(job, Path(presets.__file__).with_name("examples") / f"{job['model']['preset']}.json")

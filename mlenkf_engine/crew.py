@@ -1,9 +1,10 @@
 """Runs tasks on threads while the calling thread reports progress, and stops them all if either side fails."""
 
+import math
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import Protocol, TypeVar
@@ -11,6 +12,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from mlenkf_engine.arrays import Flags
+from mlenkf_engine.errors import FilterError
 
 Outcome = TypeVar("Outcome", covariant=True)
 
@@ -32,18 +34,23 @@ class Crew:
         self._pool = ThreadPoolExecutor(self._threads, thread_name_prefix="mlenkf")
         self._progress = progress
         self._reported, self._reported_at = 0.0, time.monotonic()
+        self.deadline = math.inf  # for a job that cannot shrink to fit
         self.span = (0.0, 1.0)  # the part of the whole job that the present work stands for
 
     def close(self) -> None:
         self._pool.shutdown()
 
     def report(self, share: float) -> None:
+        if time.monotonic() > self.deadline:
+            raise FilterError(
+                "out_of_time", "the job did not fit in method.max_seconds; raise it, or ask for less work"
+            )
         self._reported = max(self._reported, self.span[0] + share * (self.span[1] - self.span[0]))
         if self._progress and time.monotonic() - self._reported_at >= _REPORT_EVERY / 2:
             self._reported_at = time.monotonic()
             self._progress(self._reported)
 
-    def run(self, tasks: Sequence[Task[Outcome]], together: bool = True) -> Iterator[Outcome]:
+    def run(self, tasks: Sequence[Task[Outcome]], together: bool = True) -> Generator[Outcome, None, None]:
         """The outcomes in the order of the tasks, whichever thread ran them. Only a few wait in memory."""
         stop, shares = np.zeros(1, dtype=bool), np.zeros(len(tasks))
 

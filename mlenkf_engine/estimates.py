@@ -20,6 +20,7 @@ class Estimates:
     rejected: Floats  # (N, m), the share of replicas that left the reading out
     log_likelihood: Floats  # (N,)
     standard_error: Floats | None = None  # (N, d)
+    repair: Floats | None = None  # (N, 2), the average size of covariance repairs, and the share of replicas with one
     covariance: Floats | None = None  # (N, d, d)
     expectations: Floats | None = None  # (N, e)
     expectation_errors: Floats | None = None  # (N, e)

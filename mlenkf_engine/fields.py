@@ -69,6 +69,8 @@ Readings: TypeAlias = Annotated[
     Annotated[list[Reading], Tag("<list>")] | Annotated[list[list[Reading] | None], ROWS],
     Discriminator(lambda value: "<rows>" if _is_list(value) and any(map(_is_list, value)) else "<list>"),
 ]
+PerState: TypeAlias = Annotated[Annotated[Positive, ONE] | Annotated[list[Positive], LIST], LIST_OR_NOT]
+Point: TypeAlias = Annotated[Annotated[Number, ONE] | Annotated[list[Number], LIST], LIST_OR_NOT]
 WHOLE = BeforeValidator(_whole)  # JSON writes 100000 as 1e5 too
 
 

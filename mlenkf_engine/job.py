@@ -13,6 +13,8 @@ from mlenkf_engine.fields import (
     Matrix,
     Name,
     Number,
+    PerState,
+    Point,
     Positive,
     Readings,
     Section,
@@ -26,14 +28,18 @@ Log = Literal["log"]
 class Model(Section):
     """The Itô equation du = a(u, t) dt + b(u, t) dW, and how it is read."""
 
-    states: Annotated[list[Name], Field(min_length=1)]
+    preset: Text | None = None
+    """A name from `GET /models`, in place of `states`, `drift` and `diffusion`."""
+    size: Annotated[int, Field(strict=True, ge=1, le=100_000), WHOLE] | None = None
+    """The number of states, for a preset that leaves it free."""
+    states: Annotated[list[Name], Field(min_length=1)] | None = None
     """The names of the d states."""
     parameters: dict[Name, Number] = {}
     """Named numbers for use in any expression."""
-    drift: list[Expression]
+    drift: list[Expression] | None = None
     """a: one expression for each state."""
-    diffusion: Matrix = 0.0
-    """b: one entry (times the identity), d entries (the diagonal), or d rows of r."""
+    diffusion: Matrix | None = None
+    """b: one entry (times the identity), d entries (the diagonal), or d rows of r. Default: 0."""
     observe: Annotated[list[Vector], Field(min_length=1)] | None = None
     """What the m readings measure, each as an expression or a row of H. Default: every state."""
     observation_covariance: Matrix
@@ -42,6 +48,8 @@ class Model(Section):
     """States whose logarithm is updated, which keeps them positive. Prior and results stay untransformed."""
     observation_transform: Annotated[Annotated[Log, ONE] | Annotated[list[Log | None], LIST], LIST_OR_NOT] | None = None
     """Compare the logarithms of all readings, or of some. Their covariance is then on that scale."""
+    bounds: dict[Name, Annotated[list[Number | None], Field(min_length=2, max_length=2)]] = {}
+    """[low, high] for a state, with null for no limit. Members are clipped after each step and update."""
 
 
 class Prior(Section):
@@ -64,13 +72,45 @@ class Observations(Section):
     """N rows of m readings, or a flat list when m is 1. null leaves out one reading."""
 
 
+class Rates(Section):
+    """The exponents of the paper's theorem, in terms of the number of steps n."""
+
+    alpha: Annotated[Number, Field(ge=0.1, le=10)]
+    """The bias falls as n^-alpha."""
+    beta: Annotated[Number, Field(ge=0.1, le=20)]
+    """A level's variance falls as n^-beta."""
+    gamma: Annotated[Number, Field(ge=0.1, le=10)]
+    """A member's cost grows as n^gamma."""
+
+
+class Localization(Section):
+    """Tapers covariances with distance, by the Gaspari-Cohn function."""
+
+    radius: Positive
+    """The taper is zero beyond twice this distance."""
+    state_positions: list[Point] | None = None
+    """A number, or a list of coordinates, for each state. Default: 0 to d - 1."""
+    observation_positions: list[Point] | None = None
+    """The same for each reading. Default: the position of the one state that it reads."""
+    period: PerState | None = None
+    """The length after which positions wrap around: one number, or one for each coordinate."""
+
+
 class Method(Section):
     """How to filter."""
 
     name: Literal["mlenkf", "enkf", "kalman"] = "mlenkf"
     """The multilevel ensemble filter, its one-level case, or the exact filter for linear models."""
+    tolerance: PerState | None = None
+    """The root-mean-square error over rows allowed in each state's mean: one number, or d."""
+    relative_tolerance: PerState | None = None
+    """The same as a share of the state's filtered standard deviation. With no tolerance and no `members`: 0.02."""
+    max_seconds: Positive | None = None
+    """A budget for computing. A tolerance that does not fit gives the best result that does; other jobs fail."""
     step: Positive | None = None
-    """The longest step on level 0; each further level halves it."""
+    """The longest step on level 0; each further level halves it. With a tolerance, the longest to consider."""
+    first_step: Positive | None = None
+    """With `members`: a shorter step for the first interval, where a wide prior can need one."""
     members: (
         Annotated[
             list[Annotated[int, Field(strict=True, ge=2, le=10**12), WHOLE]],
@@ -80,11 +120,19 @@ class Method(Section):
     ) = None
     """The size of each level of one replica, from level 0 on."""
     replicas: Annotated[int, Field(strict=True, ge=1, le=10**6), WHOLE] | None = None
-    """Independent copies of the ensemble; their spread gives the standard errors."""
-    scheme: Literal["auto", "euler", "milstein"] = "auto"
+    """Independent copies of the ensemble; their spread gives the standard errors. Default: 1 for a plan."""
+    allocation: Literal["measured", "theorem"] = "measured"
+    """Size the levels from a pilot run, or by the paper's formula from `tolerance`, `step` and `rates`."""
+    rates: Rates | None = None
+    """For `allocation: theorem`. Default: the scheme's own."""
+    scheme: Literal["auto", "euler", "milstein", "heun", "rk4"] = "auto"
     """How the equation is stepped."""
     sampling: Literal["auto", "plain"] = "auto"
     """`auto` matches the draws' moments, which lowers the sampling error; `plain` draws independently."""
+    inflation: Annotated[Number, Field(gt=0, le=10)] = 1.0
+    """A factor on the deviations from the mean after each update."""
+    localization: Localization | None = None
+    """For many states and few members."""
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**64), WHOLE] | None = None
     """Makes the run repeatable. Drawn and reported when absent."""
 

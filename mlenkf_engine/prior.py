@@ -23,6 +23,9 @@ def build_prior(prior: Prior, system: System) -> Gaussian:
     covariance = checked_covariances(_numbers(prior.covariance, system, "prior.covariance")[None], "prior.covariance")[
         0
     ]
+    for i, (low, high) in system.equation.bounds.items():
+        if (low is not None and mean[i] < low) or (high is not None and mean[i] > high):
+            raise refusal(f"prior.mean[{i}]", f"lies outside the bounds of {quoted(system.states[i])}; move it inside")
     if logs := system.log_states:
         for i in logs:
             if mean[i] <= 0:

@@ -5,10 +5,15 @@ from dataclasses import dataclass
 
 from pydantic import ValidationError
 
-from mlenkf_engine.errors import JobError, Refusals, refusal
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.errors import JobError, Refusals, refusal, suggestion
 from mlenkf_engine.exact.linear import LinearSystem, linearise
 from mlenkf_engine.fields import explain
-from mlenkf_engine.job import Job, Method
+from mlenkf_engine.job import Job, Model
+from mlenkf_engine.localization import build_taper
+from mlenkf_engine.method import check_method, check_tolerances, given_design
+from mlenkf_engine.presets import PRESETS
 from mlenkf_engine.prior import Gaussian, build_prior
 from mlenkf_engine.reading_noise import ReadingNoise
 from mlenkf_engine.schemes import Scheme, schemes_for
@@ -29,6 +34,8 @@ class Problem:
     reading_noise: ReadingNoise
     expectations: dict[str, Expr]
     schemes: list[Scheme]  # for the ensemble filters
+    design: Design | None  # if the job gives its own
+    taper: Floats | None  # (m + d, m), on the covariances with the readings
     linear: LinearSystem | None  # for the exact one
 
     @property
@@ -56,7 +63,7 @@ def prepare(data: object) -> Problem:
 
     refusals = Refusals()
     with refusals.gather():
-        _check_method(job.method)
+        check_method(job.method)
     with refusals.gather():
         system = build_system(job.model, [])
     refusals.raise_any()
@@ -75,17 +82,18 @@ def prepare(data: object) -> Problem:
     with refusals.gather():
         schemes = [] if exact else schemes_for(job.method.scheme, system.equation)
         linear = linearise(system) if exact else None
+    with refusals.gather():
+        check_tolerances(job.method, len(system.states))
+        taper = build_taper(job.method.localization, system) if job.method.localization else None
     refusals.raise_any()
-    return Problem(job, system, prior, series, reading_noise, expectations, schemes, linear)
+    _expect_parameters_used(job.model, system)
+    design = None if exact else given_design(job.method, schemes[0], system.equation.noise)
+    return Problem(job, system, prior, series, reading_noise, expectations, schemes, design, taper, linear)
 
 
-def _check_method(method: Method) -> None:
-    given = [name for name, field in Method.model_fields.items() if getattr(method, name) != field.default]
-    if method.name == "kalman":
-        for name in ("step", "members", "replicas", "scheme", "sampling"):
-            if name in given:
-                raise refusal(f"method.{name}", "has no meaning for kalman, which is exact; remove it")
-    elif method.members is None or method.step is None:
-        raise refusal("method.members" if method.step else "method.step", "is required; give step and members")
-    elif method.name == "enkf" and len(method.members) > 1:
-        raise refusal("method.members", "enkf has one level; give one entry, or use mlenkf")
+def _expect_parameters_used(model: Model, system: System) -> None:
+    """A misspelt parameter of a preset would otherwise leave the default in force."""
+    for name in model.parameters:
+        if model.preset and name not in system.names.used:
+            own = PRESETS[model.preset].parameters
+            raise refusal(f"model.parameters.{name}", f"is not used by the preset or the job; {suggestion(name, own)}")

@@ -6,14 +6,25 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.covariance import diagonal, drop_negative_eigenvalues
+from mlenkf_engine.diagnostics import diagnose
 from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.estimates import Estimates
 from mlenkf_engine.problem import Problem
-from mlenkf_engine.result import Expectation, Histogram, Innovations, Marginals, Plan, Quantiles, Result
+from mlenkf_engine.result import (
+    Accuracy,
+    Expectation,
+    Histogram,
+    Innovations,
+    Marginals,
+    Notice,
+    Plan,
+    Quantiles,
+    Result,
+)
 from mlenkf_engine.symbolic.parser import COMPARISONS
 
 
-def report(problem: Problem, found: Estimates, plan: Plan) -> Result:
+def report(problem: Problem, found: Estimates, plan: Plan, accuracy: Accuracy | None, notices: list[Notice]) -> Result:
     _expect_finite(problem, found)
     series = problem.series
     return Result(
@@ -27,7 +38,9 @@ def report(problem: Problem, found: Estimates, plan: Plan) -> Result:
             rejected=found.rejected > 0.5,
         ),
         log_likelihood=found.log_likelihood.sum(),
+        accuracy=accuracy,
         plan=plan,
+        warnings=[*notices, *diagnose(problem, found, plan)],
     )
 
 

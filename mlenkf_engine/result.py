@@ -87,6 +87,19 @@ class Level(_Part):
     """The time steps that one member or pair takes over the whole series."""
 
 
+class Accuracy(_Part):
+    """Errors are the root-mean-square over rows, of each state's mean, against the mean-field filter."""
+
+    tolerance: Column
+    """d, in the states' units."""
+    estimated_error: Column
+    """d: bias and sampling error together."""
+    bias: Column
+    """d: the part that comes from the time step and the finite ensemble."""
+    met: bool
+    """Whether every estimated error is within its tolerance."""
+
+
 class Plan(_Part):
     """What was run. For `kalman`, the fields of an ensemble are null."""
 
@@ -96,6 +109,8 @@ class Plan(_Part):
     """The time-stepping scheme."""
     step: float | None = None
     """The longest step on level 0."""
+    first_step: float | None = None
+    """The same for the first interval, where that needed shorter steps."""
     members: list[int] | None = None
     """The size of each level of one replica."""
     replicas: int | None = None
@@ -104,6 +119,8 @@ class Plan(_Part):
     """Repeats the run."""
     levels: list[Level] = []
     """What each level contributed."""
+    note: str | None = None
+    """Why the planner chose this number of levels."""
     seconds: float
     """The time spent computing."""
 
@@ -156,7 +173,7 @@ class Result(Described):
     """How far each reading lay from its prediction."""
     log_likelihood: float
     """The sum of the Gaussian innovation terms over all rows."""
-    accuracy: None = None
+    accuracy: Accuracy | None = None
     """Null when a plan was given."""
     plan: Plan
     """What was run."""

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from mlenkf_engine.equation import Equation, Noise
 from mlenkf_engine.errors import refusal
-from mlenkf_engine.symbolic.graph import STEP_SIZE, ZERO, Expr, apply, state
+from mlenkf_engine.symbolic.calculus import substitute
+from mlenkf_engine.symbolic.graph import STEP_END, STEP_SIZE, TIME, ZERO, Expr, apply, state
 from mlenkf_engine.symbolic.operations import Op
 
 h = STEP_SIZE
@@ -54,6 +55,54 @@ def milstein(equation: Equation) -> list[Expr]:
     return _plus(euler(equation), ((correction(j, k), h / 2 * _twice_iterated(j, k)) for j, k in equation.couplings))
 
 
+def _drift_at(equation: Equation, stage: list[Expr], time: Expr) -> list[Expr]:
+    return substitute(equation.drift, {i: equation.clip(i, value) for i, value in enumerate(stage)}, time)
+
+
+def _moved(start: list[Expr], step: Expr, slopes: list[Expr]) -> list[Expr]:
+    return [x + step * slope for x, slope in zip(start, slopes, strict=True)]
+
+
+def heun(equation: Equation) -> list[Expr]:
+    """Platen's explicit scheme of weak order 2, which for additive noise is Heun's.
+
+    Averaging b over the step, as Heun's scheme does with a, would converge to the Stratonovich solution.
+    """
+    predicted, now = euler(equation), [state(i) for i in range(len(equation.drift))]
+    drifted = _moved(now, h, equation.drift)
+    changes = [
+        ZERO if end is start else end - start
+        for start, end in zip(equation.drift, _drift_at(equation, predicted, STEP_END), strict=True)
+    ]
+
+    def corrections(j: int, k: int) -> Iterable[tuple[Mapping[int, Expr], Expr]]:
+        """From b_k on either side of the state, along b_j."""
+        centre, time = (drifted, STEP_END) if j == k else (now, TIME)
+        for i, entry in equation.diffusion[k].items():
+            along = {n: root_h * equation.diffusion[j].get(n, ZERO) for n in entry.state_indices}
+            [ahead] = substitute([entry], {n: equation.clip(n, centre[n] + b) for n, b in along.items()}, time)
+            [behind] = substitute([entry], {n: equation.clip(n, centre[n] - b) for n, b in along.items()}, time)
+            if ahead is not entry:
+                yield {i: ahead + behind - 2 * entry}, root_h / 4 * _draw(k)
+            if not all(b.equals(0) for b in along.values()):
+                yield {i: ahead - behind}, root_h / 4 * _twice_iterated(j, k)
+
+    pairs = sorted({*equation.couplings, *((k, k) for k in range(len(equation.diffusion)))})
+    return _plus(_moved(predicted, h / 2, changes), (term for pair in pairs for term in corrections(*pair)))
+
+
+def rk4(equation: Equation) -> list[Expr]:
+    """The classical scheme. Additive noise enters its last two stages whole, which gives weak order 2."""
+    now, middle = [state(i) for i in range(len(equation.drift))], (TIME + STEP_END) / 2
+    columns = [dict(zip(b, substitute([*b.values()], {}, middle), strict=True)) for b in equation.diffusion]
+    shaken = _plus(now, _noise(columns))
+    k1 = equation.drift
+    k2 = _drift_at(equation, _moved(now, h / 2, k1), middle)
+    k3 = _drift_at(equation, _moved(shaken, h / 2, k2), middle)
+    k4 = _drift_at(equation, _moved(shaken, h, k3), STEP_END)
+    return _moved(shaken, h / 6, [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)])
+
+
 class Orders(NamedTuple):
     weak: float  # alpha: the bias falls as h^weak
     strong: float  # beta / 2: a path's error falls as h^strong
@@ -80,13 +129,15 @@ SCHEMES = {
             },
         ),
         Scheme("milstein", milstein, dict.fromkeys([Noise.NONE, Noise.ADDITIVE, Noise.COMMUTATIVE], Orders(1, 1))),
+        Scheme("heun", heun, {Noise.NONE: Orders(2, 2), Noise.ADDITIVE: Orders(2, 1), Noise.COMMUTATIVE: Orders(2, 1)}),
+        Scheme("rk4", rk4, {Noise.NONE: Orders(4, 4), Noise.ADDITIVE: Orders(2, 1)}),
     ]
 }
 
 _WORTH_TRYING = {
-    Noise.NONE: ["euler"],
-    Noise.ADDITIVE: ["euler"],
-    Noise.COMMUTATIVE: ["milstein"],
+    Noise.NONE: ["rk4"],
+    Noise.ADDITIVE: ["heun", "rk4"],
+    Noise.COMMUTATIVE: ["heun", "milstein", "euler"],
     Noise.GENERAL: ["euler"],
 }
 

@@ -32,6 +32,19 @@ class Series:
         return self.times - self.starts
 
     @cached_property
+    def first_interval(self) -> int:
+        """The first row that needs a prediction."""
+        return int(np.argmax(self.intervals > 0))
+
+    @cached_property
+    def typical_intervals(self) -> tuple[Floats, Floats]:
+        """A few lengths that stand for all intervals after the first, and for how many each stands."""
+        later = self.intervals[self.first_interval + 1 :]
+        lengths, repeats = np.unique(later[later > 0], return_counts=True)
+        ends = np.unique(np.linspace(0, len(lengths) - 1, min(len(lengths), 64)).round().astype(int))
+        return lengths[ends], np.diff(np.cumsum(repeats)[ends], prepend=0).astype(float)
+
+    @cached_property
     def held_inputs(self) -> Floats:
         """The inputs in force during the interval that ends at each row."""
         return np.concatenate([self.inputs[:1], self.inputs[:-1]])

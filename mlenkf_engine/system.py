@@ -8,15 +8,27 @@ from mlenkf_engine.equation import Equation
 from mlenkf_engine.errors import Refusals, quoted, refusal, suggestion
 from mlenkf_engine.job import Model
 from mlenkf_engine.matrices import SparseMatrix, expect_length, parse_matrix
+from mlenkf_engine.presets import written_out
 from mlenkf_engine.symbolic.graph import Expr, add_up, apply, constant, state
 from mlenkf_engine.symbolic.operations import Op
 from mlenkf_engine.symbolic.parser import parse
 
 
+class Names(dict[str, Expr]):
+    """What each of the user's names stands for, and which of them any expression has used."""
+
+    def __init__(self) -> None:
+        self.used: set[str] = set()
+
+    def __getitem__(self, name: str) -> Expr:
+        self.used.add(name)
+        return super().__getitem__(name)
+
+
 @dataclass(frozen=True)
 class System:
     states: list[str]
-    names: Mapping[str, Expr]
+    names: Names
     equation: Equation
     observe: list[Expr]  # on the scale on which readings are compared
     reading_covariance: SparseMatrix
@@ -25,15 +37,16 @@ class System:
 
 
 def build_system(model: Model, inputs: Sequence[str]) -> System:
-    states = model.states
-    names = _name_table(states, model.parameters, inputs)
+    written = written_out(model)
+    states = written.states
+    names = _name_table(states, written.parameters, inputs)
     sources = model.observe or states
     refusals = Refusals()
     with refusals.gather():
-        expect_length(model.drift, len(states), "state", "model.drift")
-        drift = [parse(entry, names, f"model.drift[{i}]") for i, entry in enumerate(model.drift)]
+        expect_length(written.drift, len(states), "state", "model.drift")
+        drift = [parse(entry, names, f"model.drift[{i}]") for i, entry in enumerate(written.drift)]
     with refusals.gather():
-        diffusion = parse_matrix(model.diffusion, len(states), "state", names, "model.diffusion", square=False)
+        diffusion = parse_matrix(written.diffusion, len(states), "state", names, "model.diffusion", square=False)
     with refusals.gather():
         observe = [_parse_observed(source, states, names, f"model.observe[{j}]") for j, source in enumerate(sources)]
     with refusals.gather():
@@ -45,6 +58,8 @@ def build_system(model: Model, inputs: Sequence[str]) -> System:
         log_states = sorted(_state_index(name, states, "model.transform") for name in model.transform)
     with refusals.gather():
         log_readings = _log_readings(model.observation_transform, len(sources))
+    with refusals.gather():
+        bounds = {_state_index(n, states, "model.bounds"): _limits(n, *pair) for n, pair in model.bounds.items()}
     refusals.raise_any()
 
     for j in log_readings:
@@ -52,12 +67,12 @@ def build_system(model: Model, inputs: Sequence[str]) -> System:
     columns: dict[int, dict[int, Expr]] = {}
     for (index, noise), entry in diffusion.entries.items():
         columns.setdefault(noise, {})[index] = entry
-    equation = Equation(drift, [columns[noise] for noise in sorted(columns)], {})
+    equation = Equation(drift, [columns[noise] for noise in sorted(columns)], bounds)
     return System(states, names, equation, observe, covariance, log_states, log_readings)
 
 
-def _name_table(states: list[str], parameters: Mapping[str, float], inputs: Sequence[str]) -> dict[str, Expr]:
-    names: dict[str, Expr] = {}
+def _name_table(states: list[str], parameters: Mapping[str, float], inputs: Sequence[str]) -> Names:
+    names = Names()
     for field, name, meaning in [
         *((f"model.states[{i}]", name, state(i)) for i, name in enumerate(states)),
         *((f"model.parameters.{name}", name, constant(value)) for name, value in parameters.items()),
@@ -73,6 +88,12 @@ def _state_index(name: str, states: list[str], field: str) -> int:
     if name not in states:
         raise refusal(f"{field}.{name}", f"{quoted(name)} is not a state; {suggestion(name, states)}")
     return states.index(name)
+
+
+def _limits(name: str, low: float | None, high: float | None) -> tuple[float | None, float | None]:
+    if low is not None and high is not None and low >= high:
+        raise refusal(f"model.bounds.{name}", "must be [low, high] with low below high")
+    return low, high
 
 
 def _parse_observed(source: Any, states: list[str], names: Mapping[str, Expr], field: str) -> Expr:

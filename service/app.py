@@ -11,7 +11,7 @@ from fastapi_offline import FastAPIOffline
 from service.dependencies import Resources
 from service.openapi import add_schemas
 from service.problems import add_problem_handlers
-from service.routes import health, jobs
+from service.routes import health, jobs, models
 from service.settings import Settings
 from worker.queue import WorkQueue
 from worker.store import JobStore
@@ -35,6 +35,7 @@ def create_app(settings: Settings, redis_url: str) -> FastAPI:
         lifespan=lifespan,
     )
     app.include_router(jobs.router)
+    app.include_router(models.router)
     app.include_router(health.router)
     add_problem_handlers(app)
     add_schemas(app)

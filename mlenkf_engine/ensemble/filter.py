@@ -5,11 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal, positive_projector
+from mlenkf_engine.covariance import diagonal, is_indefinite, positive_projector
 from mlenkf_engine.ensemble.failures import update_failure
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.record import Record
 from mlenkf_engine.kernels.readings import any_indefinite, weigh
+
+_NOTICEABLE_REPAIR = 0.01
 
 
 def filter_rows(ensemble: Ensemble, record: Record) -> Iterator[int]:
@@ -33,6 +35,8 @@ class Update:
         self._mean, self._covariance = np.empty((replicas, m + d)), np.empty((replicas, m + d, m))
         self._of_readings, self._of_states = self._covariance[:, :m], self._covariance[:, m:]
         self._whitener = np.empty((replicas, m, m))
+        self._method, taper = self._problem.job.method, self._problem.taper
+        self._may_be_indefinite = len(ensemble.design.members) > 1 or (taper is not None and is_indefinite(taper[:m]))
         self._has_readings = np.any(~np.isnan(self._problem.series.values), axis=1)
 
     def __call__(self, row: int) -> None:
@@ -44,13 +48,17 @@ class Update:
         if self._has_readings[row]:
             ensemble.innovate(row, noise_root)
             ensemble.correct(gain)
+            if self._method.inflation != 1:
+                ensemble.inflate(self._method.inflation)
         ensemble.evaluate(program.from_update_scale, row)
 
     def _gain(self, row: int, noise: Floats) -> Floats:
         """(replicas, d, m), with zeros for the readings that are left out."""
         if not self._ensemble.covariances(0, self._mean, self._covariance):
             raise update_failure(self._ensemble, row)
-        if len(self._ensemble.design.members) > 1 and any_indefinite(self._covariance):
+        if self._problem.taper is not None:
+            self._covariance *= self._problem.taper
+        if self._may_be_indefinite and any_indefinite(self._covariance):
             self._repair(row, noise)
         reading, report = self._problem.series.values[row], self._record.arrays["readings"][row]
         weigh(reading, noise, np.inf, self._mean, self._covariance, self._whitener, report)
@@ -65,4 +73,5 @@ class Update:
         self._covariance[:] = self._covariance @ positive_projector(self._of_readings)
         added = diagonal(self._of_readings) - before
         whole = np.maximum(diagonal(self._of_readings + noise), np.maximum(added, 1e-300))
-        self._record.arrays["repair"][row] = (added / whole).max(axis=1)
+        share = (added / whole).max(axis=1)
+        self._record.arrays["repair"][row] = np.column_stack([share, share > _NOTICEABLE_REPAIR])

@@ -14,22 +14,20 @@ from mlenkf_engine.kernels.machine import BLOCK, Machine
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.symbolic.tape import Tape
 
-_MOST_MATCHED_ROWS = 24  # matching costs the square of the rows
-_MEMBERS_FOR_EACH_MATCHED_ROW = 6
+
+def _manner(program: Program, design: Design, count: int, draws: int) -> int:
+    if not design.matched:
+        return PLAIN
+    return MATCHED if count >= program.members_to_match(draws) else CENTRED
 
 
 class Layout:
     def __init__(self, program: Program, design: Design) -> None:
-        def manner(count: int, draws: int) -> int:
-            rows = program.rows.states + draws
-            if not design.matched:
-                return PLAIN
-            return MATCHED if rows <= min(_MOST_MATCHED_ROWS, count / _MEMBERS_FOR_EACH_MATCHED_ROW) else CENTRED
-
         segments, self.columns = [], 0
+        level_zero = (1, 2 if design.twin == "fine" else 1, design.twin == "coarse")
         for level, count in enumerate(design.members):
-            manners = (manner(count, program.noises), manner(count, program.rows.readings))
-            halves = [(1, 2**level, False), (-1, 2**level // 2, True)] if level else [(1, 1, False)]
+            manners = [_manner(program, design, count, draws) for draws in (program.noises, program.rows.readings)]
+            halves = [(1, 2**level, False), (-1, 2**level // 2, True)] if level else [level_zero]
             for sign, refinement, merged in halves:
                 segments.append((self.columns, count, sign, level, refinement, merged, *manners))
                 self.columns += math.ceil(count / WIDTH) * WIDTH

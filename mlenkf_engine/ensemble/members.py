@@ -22,7 +22,7 @@ class Ensemble:
         self.faults = 0  # a bit for each operation that met a negative number in the last tape
         self._series = program.problem.series
         self._segments, self._stop = self.layout.segments, stop
-        base = np.random.SeedSequence([program.problem.seed]).generate_state(1, np.uint64)
+        base = np.random.SeedSequence([program.problem.seed, design.streams]).generate_state(1, np.uint64)
         self._keys = base + np.array(replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         self._steps = design.steps(self._series).tolist()
         self._machines: dict[int, Machine] = {}
@@ -74,6 +74,12 @@ class Ensemble:
 
     def correct(self, gain: Floats) -> None:
         kernels.correct(self.members, self.rows.readings, self.members, gain)
+
+    def inflate(self, factor: float) -> None:
+        """About the multilevel mean, so that every level undergoes the same map."""
+        mean, variance = np.empty((2, len(self.members), self.rows.states))
+        self.marginals(self.rows.readings, mean, variance)
+        self.states += (factor - 1) * (self.states - mean[:, :, None])
 
     def _machine(self, tape: Tape) -> Machine:
         if id(tape) not in self._machines:

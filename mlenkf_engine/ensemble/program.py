@@ -1,5 +1,6 @@
 """A problem's graphs compiled to the tapes that an ensemble runs."""
 
+import math
 from functools import cached_property
 
 from mlenkf_engine.problem import Problem
@@ -7,6 +8,9 @@ from mlenkf_engine.schemes import SCHEMES
 from mlenkf_engine.symbolic.graph import Expr, apply, state
 from mlenkf_engine.symbolic.operations import Op
 from mlenkf_engine.symbolic.tape import Rows, Tape, compile_tape
+
+_MOST_MATCHED_ROWS = 24  # matching costs the square of the rows
+_MEMBERS_FOR_EACH_MATCHED_ROW = 6
 
 
 class Program:
@@ -43,6 +47,11 @@ class Program:
     def expectations(self) -> Tape:
         """Writes each integrand to a row of draws, which are free between steps."""
         return compile_tape(dict(enumerate(self.problem.expectations.values(), self.rows.first_draw)), self.rows)
+
+    def members_to_match(self, draws: int) -> float:
+        """The least size at which a level matches so many draws to the states."""
+        rows = self.rows.states + draws
+        return _MEMBERS_FOR_EACH_MATCHED_ROW * rows if rows <= _MOST_MATCHED_ROWS else math.inf
 
     def _move(self, states: dict[int, Expr]) -> Tape:
         clip = self.problem.system.equation.clip

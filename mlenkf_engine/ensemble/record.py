@@ -15,8 +15,9 @@ def shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[str, tu
     kept: dict[str, tuple[int, ...]] = dict.fromkeys(["mean", "predicted_mean", "predicted_variance"], (d,))
     kept |= {"covariance": (d, d)} if with_statistics and problem.wants_covariance else {"variance": (d,)}
     kept["readings"] = (4, m)  # as `weigh` reports them
+    kept["repair"] = (2,)  # its share of a reading's variance, and whether that is noticeable
     if levels > 1:
-        kept |= {"level_mean": (levels, d), "level_variance": (levels,), "repair": ()}
+        kept |= {"level_mean": (levels, d), "level_variance": (levels,)}
     if with_statistics and problem.expectations:
         kept["expectations"] = (len(problem.expectations),)
     if with_statistics and statistics.quantiles:

@@ -1,8 +1,9 @@
 """Runs a design's replicas and gathers what they found."""
 
-import operator
-from dataclasses import dataclass
-from functools import reduce
+import math
+import time
+from contextlib import closing
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,12 +24,23 @@ class Solution:
     edges: Floats | None
 
 
-def solve(program: Program, design: Design, crew: Crew) -> Solution:
-    edges = None
-    if bins := program.problem.job.statistics.histogram_bins:
+def solve(
+    program: Program, design: Design, crew: Crew, so_far: Solution | None = None, deadline: float = math.inf
+) -> Solution:
+    """`so_far` holds the design's first replicas. Past the deadline, two replicas are enough."""
+    tally, edges = (so_far.tally, so_far.edges) if so_far else (None, None)
+    if not so_far and design.streams == 0 and (bins := program.problem.job.statistics.histogram_bins):
         [edges] = crew.run([Scout(program, design, bins)])
-    tallies = crew.run([Batch(program, design, replicas, edges) for replicas in cut(program, design)])
-    return Solution(design, reduce(operator.add, tallies), edges)
+    batches = [
+        Batch(program, design, replicas, edges) for replicas in cut(program, design, tally.count if tally else 0)
+    ]
+    with closing(crew.run(batches)) as tallies:
+        for found in tallies:
+            tally = tally + found if tally else found
+            if tally.count >= 2 and time.monotonic() > deadline:
+                break
+    assert tally, "a design has at least one replica"
+    return Solution(replace(design, replicas=tally.count), tally, edges)
 
 
 def describe_levels(program: Program, solution: Solution) -> list[Level]:

@@ -56,6 +56,7 @@ class Tally:
             rejected=rejected,
             log_likelihood=log_likelihood.sum(axis=1),
             standard_error=self.standard_error(),
+            repair=found["repair"],
             covariance=found.get("covariance"),
             expectations=found.get("expectations"),
             expectation_errors=self.standard_error("expectations"),

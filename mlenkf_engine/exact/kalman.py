@@ -88,7 +88,7 @@ def update(belief: Gaussian, observe: Floats, innovation: Floats, noise_root: Fl
 
 
 def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[float], None]) -> Iterator[Block]:
-    series, belief = problem.series, problem.prior
+    series, belief, inflation = problem.series, problem.prior, problem.job.method.inflation
     size, readings = len(belief.mean), series.values.shape[1]
     at_once = min(max(_NUMBERS_AT_ONCE // (size * (size + readings)), 1), 2000)
     for first in range(0, len(series), at_once):
@@ -104,6 +104,8 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
             rejected = np.zeros(readings)
             used: Integers = (innovation == innovation).nonzero()[0]
             belief, likelihood = update(predicted, step.observe[used], innovation[used], noise_root[used])
+            if len(used) and inflation != 1:
+                belief = Gaussian(belief.mean, inflation * belief.root)
             found.append((*predicted, *belief, reading_mean, reading_variance, rejected, likelihood))
         block = Block(rows, *map(np.array, zip(*found, strict=True)))
         _expect_finite(problem, block)

@@ -34,6 +34,8 @@ class NotAffineError(Exception):
 
 def linearise(system: System) -> LinearSystem:
     equation, logs, size = system.equation, system.log_states, len(system.states)
+    if equation.bounds:
+        raise refusal("model.bounds", "kalman needs a linear-Gaussian model, which has no bounds; use mlenkf")
 
     @contextmanager
     def blaming(field: str, fault: str) -> Iterator[None]:

@@ -10,7 +10,7 @@ import numpy as np
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
 from mlenkf_engine.kernels.algebra import combine, difference_moments, mean_and_variance, moments, row_address
 from mlenkf_engine.kernels.draws import MATCHED, PLAIN, draw
-from mlenkf_engine.kernels.jit import inline, kernel
+from mlenkf_engine.kernels.jit import helper, inline, kernel
 from mlenkf_engine.kernels.machine import BLOCK, Machine, execute, point_at, set_up
 from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
 
@@ -30,6 +30,14 @@ def _room(segments: Integers, column: int, size: int) -> tuple[int, int, int]:
         if segment[column] == MATCHED:
             return 3, size + 1, size + 1
     return 3, 2, 2
+
+
+@helper
+def _all_finite(rows: Floats) -> bool:
+    finite = True
+    for row in range(len(rows)):
+        finite &= np.isfinite(mean_and_variance(rows, row)[0])
+    return finite
 
 
 @kernel
@@ -80,7 +88,7 @@ def advance(
                 right = min(left + group, _end(segment))
                 moving = rows[first_state : first_state + states + noises, left:right]
                 for step in range(count):
-                    if stop[0]:
+                    if stop[0] or (step % 64 == 63 and not _all_finite(moving[:states])):
                         return faults
                     if machine.timed:
                         time = start + step * size

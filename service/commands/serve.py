@@ -17,7 +17,7 @@ _FIRST_JOB = {
     "model": {"states": ["u"], "drift": ["-u"], "diffusion": [0.5], "observation_covariance": 0.04},
     "prior": {"time": 0, "mean": [1], "covariance": 0},
     "observations": {"values": [0.41, None, -0.2]},
-    "method": {"step": 0.25, "members": [4000, 1000, 250], "replicas": 8},
+    "method": {"tolerance": 0.001},
 }
 
 

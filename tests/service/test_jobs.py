@@ -75,3 +75,11 @@ def test_the_reference_page_needs_no_other_host(server):
 def test_probes(server):
     assert server.http.get("/healthz").json() == {"status": "alive"}
     assert server.http.get("/readyz").json() == {"status": "ready", "workers": 1}
+
+
+def test_a_presets_example_runs_as_it_is_listed(server):
+    models = {model["name"]: model for model in server.http.get("/models").json()["models"]}
+    assert len(models) == 10
+    result = server.result(models["lotka_volterra"]["example"])
+    assert result["states"] == models["lotka_volterra"]["states"]
+    assert result["accuracy"]["met"] is True

@@ -1,0 +1,79 @@
+"""Warnings that can be read off a finished run."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.estimates import Estimates
+from mlenkf_engine.problem import Problem
+from mlenkf_engine.result import Notice, Plan
+
+_CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes beyond this once in 300,000
+_FAR = 6.0  # predicted standard deviations, for a single reading
+
+
+def diagnose(problem: Problem, found: Estimates, plan: Plan) -> Iterator[Notice]:
+    innovations = problem.series.values - found.reading_mean
+    deviation = np.maximum(np.sqrt(found.reading_variance), 1e-9 * np.abs(found.reading_mean) + 1e-100)
+    scores = np.clip(innovations / deviation, -1e100, 1e100)
+    if notice := _far_from_prior(scores):
+        yield notice
+    scores[(found.rejected > 0.5) | ((deviation**2 > 2 * found.reading_variance) & (np.abs(scores) < 1))] = np.nan
+    if faults := [fault for j in range(scores.shape[1]) if (fault := _disagreement(problem, scores[:, j], j))]:
+        others = f" ({len(faults) - 1} more of the readings disagree too)" if len(faults) > 1 else ""
+        yield Notice(code="model_mismatch", message=f"Model and readings disagree{others}: {faults[0]}.")
+    if notice := _repairs(found):
+        yield notice
+    if len(plan.levels) > 1 and plan.levels[-1].variance > plan.levels[0].variance / 2 > 0:
+        yield Notice(
+            code="pairs_part",
+            message="Fine and coarse members drift apart, so the levels add error instead of removing it. "
+            "Use a shorter method.step and fewer levels, or give a tolerance in place of a plan.",
+        )
+
+
+def _far_from_prior(scores: Floats) -> Notice | None:
+    first = scores[np.isnan(scores).all(axis=1).argmin()]
+    if not (np.abs(first) > _FAR).any():
+        return None
+    return Notice(
+        code="far_from_prior",
+        message=f"The first reading is far from the prior: {np.nanmax(np.abs(first)):.3g} standard deviations from "
+        "its prediction. Check prior.mean and the readings' unit, or widen prior.covariance.",
+    )
+
+
+def _disagreement(problem: Problem, scores: Floats, reading: int) -> str | None:
+    """Under a right model the scores are uncorrelated, with mean 0 and variance 1."""
+    present = scores[~np.isnan(scores)]
+    if not (count := len(present)):
+        return None
+    power = float(np.mean(present**2))
+    # Wilson and Hilferty: the cube root of a chi-squared variable is nearly normal.
+    surprise = (power ** (1 / 3) - 1 + 2 / (9 * count)) / np.sqrt(2 / (9 * count))
+    subject = f"the innovations of reading {reading}"
+    size = f"{subject} are {power**0.5:.3g} times as large as the model predicts"
+    if power > 2 and surprise > _CONVINCING:
+        worst = problem.series.describe(problem.series.times[np.nanargmax(np.abs(scores))])
+        return f"{size}, most of all at {worst}. Check the drift, or raise the diffusion or observation_covariance"
+    if power < 1 / 4 and surprise < -_CONVINCING:
+        return f"{size}. Lower the diffusion or observation_covariance, which is a variance"
+    persistence = float(present[1:] @ present[:-1]) / (count * power) if power > 0 else 0
+    if abs(persistence) > max(0.4, _CONVINCING / count**0.5):
+        remedy = "raise the diffusion, or add to the drift what it misses" if persistence > 0 else "lower the diffusion"
+        return f"{subject} have a correlation of {persistence:.2f} from one row to the next; {remedy}"
+    return None
+
+
+def _repairs(found: Estimates) -> Notice | None:
+    if found.repair is None:
+        return None
+    largest, frequency = found.repair[:, 0].max(), found.repair[:, 1].mean()
+    if largest < 0.2 and frequency < 0.05 and np.all(found.variance >= -1e-9 * np.abs(found.predicted_variance)):
+        return None
+    return Notice(
+        code="covariance_repaired",
+        message=f"The multilevel covariance had negative eigenvalues, which were dropped ({frequency:.0%} of updates, "
+        f"by up to {largest:.0%} of a reading's variance). Add members to the upper levels, or shorten method.step.",
+    )

@@ -1,0 +1,1 @@
+"""From a tolerance to a design that meets it: measure with a pilot, choose, run, check, and add work."""

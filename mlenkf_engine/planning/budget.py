@@ -1,0 +1,35 @@
+"""How much work a job may still do. Only `max_seconds` brings the clock into it."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+_HOPELESS_SHARE = 0.002  # of the limit: what is worth spending on a tolerance that cannot be met anyway
+_CLOCK_MARGIN = 0.8
+
+
+class Budget:
+    def __init__(self, most_work: float, deadline: float) -> None:
+        self.most_work, self.deadline = most_work, deadline
+        self.spent = 0.0
+        self._speed, self._timed_work = 1e9, 0.0
+
+    @contextmanager
+    def spending(self, work: float) -> Iterator[None]:
+        started = time.monotonic()
+        yield
+        self.spent += work
+        if work >= self._timed_work:  # the largest run tells the speed best
+            self._speed, self._timed_work = work / max(time.monotonic() - started, 1e-6), work
+
+    @property
+    def left(self) -> float:
+        by_the_clock = _CLOCK_MARGIN * (self.deadline - time.monotonic()) * self._speed
+        return max(min(self.most_work - self.spent, by_the_clock), 0)
+
+    def allowance(self, wanted: float) -> float:
+        """What may be spent on a run that would need `wanted` to meet the tolerance."""
+        if wanted <= self.left or self.deadline < math.inf:
+            return min(wanted, self.left)
+        return min(self.left, _HOPELESS_SHARE * self.most_work)

@@ -1,0 +1,130 @@
+"""What twins at successive steps say about any design: its bias, its variance and its work."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.ensemble.design import Design, count_steps
+from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.ensemble.work import WorkModel
+from mlenkf_engine.planning.sizing import Sizing, sampling_allowance
+from mlenkf_engine.planning.twins import Twins
+from mlenkf_engine.schemes import SCHEMES
+
+_LEVELS = np.arange(13)
+_DIVISORS = np.unique(np.ceil(np.outer(2.0 ** np.arange(-2, 30), [1, 1.25, 1.5, 1.75])))  # 1, 2, ..., 8, 10, 12, ...
+_ERRATIC_RUNGS = 4
+_LOWEST_ORDER = 0.5
+
+
+@dataclass(frozen=True)
+class Proposal:
+    design: Design
+    work: float
+    bias: Floats  # (d,), from the time step
+    totals: Floats  # the members that each level needs over all replicas, before rounding and floors
+    slack: float = 1.0  # the factor by which the tolerance was relaxed to fit the budget
+
+    @property
+    def finest_step(self) -> float:
+        return float(self.design.step / 2 ** (len(self.design.members) - 1))
+
+
+class Forecast:
+    """Errors are in units of the tolerance, for the state that is worst off."""
+
+    def __init__(self, program: Program, rungs: list[Twins], sizing: Sizing, base: Design, erratic: bool) -> None:
+        """`rungs` halve the step in turn. `base` has the longest step that may be proposed."""
+        self._rungs, self._tolerance, self._sizing, self._base = rungs, rungs[-1].tolerance, sizing, base
+        self._orders = SCHEMES[base.scheme].orders[program.problem.system.equation.noise]
+        self._model = WorkModel(program, base.scheme, base.matched)
+        last, series = rungs[-1], program.problem.series
+        self._gap = last.gap.high
+        self.order, self.reach = self._order_and_reach()
+        if erratic:  # jumps inside steps leave an error of first order, which can cancel between any one pair of twins
+            self._gap = np.max(
+                [rung.gap.high / 2**age for age, rung in enumerate(rungs[::-1][:_ERRATIC_RUNGS])], axis=0
+            )
+            self.order, self.reach = 1.0, 8 if len(rungs) >= _ERRATIC_RUNGS else 0
+
+        steps = rungs[0].design.step / _DIVISORS
+        self._steps = steps[(steps <= base.step * (1 + 1e-9)) & (steps >= min(last.design.step, base.step) / 2**12)]
+        intervals, repeats = series.typical_intervals
+        counts = count_steps(intervals, self._steps[:, None])
+        first = series.intervals[series.first_interval]
+        first_counts = count_steps(first, self._steps * (base.first_step or base.step) / base.step)
+        self._member_work = self._model.member((counts @ repeats + first_counts)[:, None], _LEVELS)
+
+        # Bias shrinks at least as much as the step does in the interval where that shrinks least.
+        ratios = count_steps(np.append(intervals, first), np.array(last.design.step)) / count_steps(
+            np.append(intervals, first), self._steps[:, None]
+        ).clip(1)
+        self._shrinkage = (ratios.max(axis=1, keepdims=True) / 2.0**_LEVELS) ** self.order / (1 - 2**-self.order)
+        self._variances = self._level_variances(np.log2(rungs[0].design.step / self._steps))
+
+    def _worst(self, errors: Floats) -> float:
+        return float(np.nan_to_num(np.max(errors / self._tolerance), nan=1e100, posinf=1e100))
+
+    def _order_and_reach(self) -> tuple[float, float]:
+        """The order of the bias, and by what factor a step may be shorter than the finest one measured."""
+        declared, last = self._orders.weak, self._rungs[-1]
+        if len(self._rungs) == 1:
+            return declared, 1 if self._worst(last.gap.high) < 0.05 else 0
+        if self._worst(last.gap.high) < 0.05 or self._worst(last.gap.low) == 0:  # too small a gap to show its order
+            return declared, 4
+        measured = math.log2(max(self._worst(self._rungs[-2].gap.high) / self._worst(last.gap.low), 1))
+        lowest = math.log2(max(self._worst(self._rungs[-2].gap.low) / self._worst(last.gap.high), 1))
+        if lowest > declared + 0.75:  # the leading term of the bias does not lead yet
+            return declared, 2
+        return min(max(measured, _LOWEST_ORDER), declared), 8 if measured > 0.8 * declared else 2
+
+    def _level_variances(self, halvings: Floats) -> Floats:
+        """(steps, levels), times the members."""
+
+        def logarithms(variances: list[Floats]) -> Floats:
+            return np.array([2 * math.log2(self._worst(np.sqrt(variance)) + 1e-30) for variance in variances])
+
+        rungs = self._rungs
+        own = logarithms([*(rung.coarse_variance for rung in rungs), rungs[-1].fine_variance])
+        gaps = logarithms([rung.gap_variance for rung in rungs])
+        decay = np.clip(gaps[-2] - gaps[-1], 0, 2 * self._orders.strong) if len(rungs) > 1 else 0
+        coarse = halvings[:, None] + _LEVELS - 1
+        found = np.interp(coarse, np.arange(len(gaps)), gaps) - decay * np.maximum(coarse - len(gaps) + 1, 0)
+        found[:, 0] = np.interp(halvings, np.arange(len(own)), own)
+        return np.asarray(2**found)
+
+    def cheapest(self, most_levels: int, slack: float = 1.0) -> Proposal | None:
+        """The least work that meets `slack` times the tolerance."""
+        last = self._rungs[-1]
+        allowance = slack**2 * sampling_allowance(self._shrinkage * self._worst(self._gap) / slack)
+        allowance[self._shrinkage * last.side_gap > slack] = 0
+        allowance[:, most_levels:] = 0
+        # Only the first few feasible levels of each step can be cheapest.
+        step, top = np.nonzero((allowance > 0) & (np.cumsum(allowance > 0, axis=1) <= 3))
+        if not len(step):
+            return None
+        work, variances = self._member_work[step], self._variances[step] * (top[:, None] >= _LEVELS)
+        totals = np.sqrt(variances / work) * (np.sqrt(variances * work).sum(axis=1) / allowance[step, top])[:, None]
+        members, replicas = self._sizing.split(totals)
+        whole = replicas * self._model.replica(work, members)
+        best = int(np.argmin(np.nan_to_num(whole * (1 + 0.03 * top), nan=np.inf)))  # in a near tie, fewer levels
+        levels, chosen = top[best] + 1, float(self._steps[step[best]])
+        design = replace(
+            self._base,
+            step=chosen,
+            first_step=self._base.first_step and self._base.first_step * chosen / self._base.step,
+            members=tuple(map(int, members[best, :levels])),
+            replicas=int(replicas[best]),
+        )
+        bias = self._shrinkage[step[best], top[best]] * self._gap
+        return Proposal(design, float(whole[best]), bias, totals[best, :levels], slack)
+
+    def best_within(self, most_levels: int, work: float) -> Proposal | None:
+        """The most accurate design that costs no more than that, or else the cheapest of all."""
+        low, high = 0.0, 400.0
+        for _ in range(14):
+            proposal = self.cheapest(most_levels, 2 ** ((low + high) / 2))
+            low, high = (low, (low + high) / 2) if proposal and proposal.work <= work else ((low + high) / 2, high)
+        return self.cheapest(most_levels, 2**high)

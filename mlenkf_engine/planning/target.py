@@ -1,0 +1,32 @@
+"""The accuracy that a job asks for, in the states' own units."""
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.job import Method
+from mlenkf_engine.result import Accuracy
+
+_DEFAULT_SHARE = 0.02
+
+
+def rms(values: Floats) -> Floats:
+    """Over rows."""
+    return np.asarray(np.sqrt(np.mean(np.square(values), axis=0)))
+
+
+class Target:
+    def __init__(self, method: Method) -> None:
+        self._absolute, self._share = method.tolerance, method.relative_tolerance or _DEFAULT_SHARE
+
+    def tolerance(self, mean: Floats, variance: Floats) -> Floats:
+        """(d,), given a run's means and variances (N, d)."""
+        if self._absolute is not None:
+            return np.zeros(mean.shape[1]) + self._absolute
+        deviation, size = np.sqrt(np.maximum(variance.mean(axis=0), 0)), rms(mean)
+        # A state that is known exactly has no deviation to take a share of.
+        scale = np.where(deviation > 1e-13 * size, deviation, 1e-3 * size)
+        return np.maximum(scale * self._share, 1e-100)
+
+    def judge(self, mean: Floats, variance: Floats, bias: Floats, sampling: Floats) -> Accuracy:
+        tolerance, error = self.tolerance(mean, variance), np.hypot(bias, sampling)
+        return Accuracy(tolerance=tolerance, estimated_error=error, bias=bias, met=bool(np.all(error <= tolerance)))

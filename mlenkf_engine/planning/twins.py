@@ -1,0 +1,99 @@
+"""The pilot's one experiment: two filters on the same Brownian paths, one with steps half as long.
+
+Each has its own gain. Their gap is therefore the bias that halving removes, the gain's part included, and its
+spread between replicas is what a level of such pairs adds to the error. The variance of a pair's difference
+within one ensemble would miss the gain in both.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.crew import Crew
+from mlenkf_engine.ensemble.batches import run_batch
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.ensemble.members import Ensemble
+from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.ensemble.record import Record
+from mlenkf_engine.planning.target import Target, rms
+
+_SIDE_SHARE = 0.02  # deviations and predictions must be right to this share of a deviation, or to the tolerance
+
+
+class Gap(NamedTuple):
+    """Bounds on the root-mean-square over rows of an expected difference."""
+
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, differences: Floats) -> "Gap":
+        """From (N, replicas, ...). Products between different replicas hold no sampling variance."""
+        count = differences.shape[1]
+        with_others = np.mean(differences * (differences.sum(axis=1, keepdims=True) - differences), axis=0) / (
+            count - 1
+        )
+        square = with_others.mean(axis=0)
+        jackknife = 2 * with_others.std(axis=0) * (count - 1) ** 0.5 / (count - 2)
+        return cls(np.sqrt(np.maximum(square - 2 * jackknife, 0)), np.sqrt(np.maximum(square, 0) + jackknife))
+
+
+@dataclass(frozen=True)
+class Twins:
+    """Variances are (d,): of the filtered mean, averaged over rows, times the members."""
+
+    design: Design  # the coarse one's
+    variance: Floats  # (d,), of the states
+    tolerance: Floats  # (d,)
+    gap: Gap  # of the filtered mean
+    side_gap: float  # of the deviations and the predicted mean, as a multiple of what is allowed
+    coarse_variance: Floats
+    fine_variance: Floats
+    gap_variance: Floats
+    stable: bool
+
+
+@dataclass(frozen=True)
+class _Twin:
+    program: Program
+    design: Design
+
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Floats:
+        """(N, replicas, 4, d): the filtered and the predicted mean and deviation."""
+        ensemble = Ensemble(self.program, self.design, range(self.design.replicas), stop)
+        found = run_batch(ensemble, Record(ensemble, with_statistics=False), stop, report)
+        moments = np.stack(
+            [found[name] for name in ("mean", "variance", "predicted_mean", "predicted_variance")], axis=2
+        )
+        moments[:, :, 1::2] = np.sqrt(np.maximum(moments[:, :, 1::2], 0))
+        return moments
+
+
+def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
+    coarse, fine = crew.run(
+        [_Twin(program, replace(design, twin="coarse")), _Twin(program, replace(design, twin="fine"))]
+    )
+    difference, average = fine - coarse, fine.mean(axis=1)
+    tolerance = Target(program.problem.job.method).tolerance(average[:, 0], average[:, 1] ** 2)
+    deviations = average[:, [1, 3, 3]]
+    allowed = np.maximum(_SIDE_SHARE * np.maximum(deviations, np.median(deviations, axis=0)), tolerance)
+    # Members that explode between rows are pulled onto each reading, where unstable twins agree perfectly.
+    ratios = (coarse[:, :, 3].mean(axis=1) + tolerance) / (average[:, 3] + tolerance)
+
+    def variance(run: Floats) -> Floats:
+        return np.asarray(design.members[0] * run[:, :, 0].var(axis=1, ddof=1).mean(axis=0))
+
+    return Twins(
+        design=design,
+        variance=rms(average[:, 1]) ** 2,
+        tolerance=tolerance,
+        gap=Gap.of(difference[:, :, 0]),
+        side_gap=float(Gap.of(difference[:, :, 1:] / allowed[:, None]).low.max()),
+        coarse_variance=variance(coarse),
+        fine_variance=variance(fine),
+        gap_variance=variance(difference),
+        stable=bool(np.all(rms(np.log(ratios)) < np.log(2))),
+    )
