@@ -32,9 +32,10 @@ class Transition(NamedTuple):
         self.matrix[rows], self.noise[rows] = other
 
 
-def discretise(system: LinearSystem, starts: Floats, ends: Floats, inputs: Floats) -> Transition:
+def discretise(system: LinearSystem, starts: Floats, ends: Floats, inputs: Floats, longest: float) -> Transition:
+    """Coefficients that change with time are looked at in pieces no longer than `longest`."""
     if system.drift.uses(1 << Op.TIME) or system.diffusion.uses(1 << Op.TIME):
-        return _Integrator(system).integrate(starts, ends, inputs)
+        return _Integrator(system, longest).integrate(starts, ends, inputs)
     kinds, kind = np.unique(np.column_stack([ends - starts, inputs]), axis=0, return_inverse=True)
     lengths = kinds[:, 0, None, None]
     drift, noise = _coefficients(system, kinds[:, 0], kinds[:, 1:])
@@ -70,8 +71,8 @@ def _exponential(drift: Floats, noise: Floats) -> Transition:
 class _Integrator:
     """For coefficients that change with time: fourth-order Magnus steps, split until the parts agree."""
 
-    def __init__(self, system: LinearSystem) -> None:
-        self._system = system
+    def __init__(self, system: LinearSystem, longest: float) -> None:
+        self._system, self._longest = system, longest
         self._pieces = 0
 
     def integrate(self, starts: Floats, ends: Floats, inputs: Floats) -> Transition:
@@ -104,7 +105,8 @@ class _Integrator:
         agree = np.abs(joined.matrix - whole.matrix) <= _ACCURACY * scale + 1e-300
         agree &= np.abs(joined.noise - whole.noise) <= _ACCURACY * deviation[:, :, None] * deviation[:, None, :]
         undefined = np.isnan(first.matrix + second.matrix).any(axis=(1, 2)) & (depth > 8)
-        rough = np.flatnonzero(~agree.all(axis=(1, 2)) & ~undefined & (starts < cuts) & (cuts < ends))
+        settled = agree.all(axis=(1, 2)) & (ends - starts <= self._longest)
+        rough = np.flatnonzero(~settled & ~undefined & (starts < cuts) & (cuts < ends))
         at_once = max(_NUMBERS_AT_ONCE // 16 // scale[0].size, 1)
         for begin in range(0, len(rough) if depth < _DEEPEST_SPLIT else 0, at_once):
             rows = rough[begin : begin + at_once]

@@ -13,6 +13,7 @@ from mlenkf_engine.covariance import square_root, symmetrised
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.exact.discretise import discretise
 from mlenkf_engine.exact.linear import LinearSystem
+from mlenkf_engine.forcing import resolving_step
 from mlenkf_engine.prior import Gaussian
 from mlenkf_engine.problem import Problem
 
@@ -91,11 +92,12 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
     series, belief, inflation = problem.series, problem.prior, problem.job.method.inflation
     size, readings = len(belief.mean), series.values.shape[1]
     at_once = min(max(_NUMBERS_AT_ONCE // (size * (size + readings)), 1), 2000)
+    longest = resolving_step(problem, series.intervals.max())
     for first in range(0, len(series), at_once):
         progress(first / len(series))
         rows = slice(first, min(first + at_once, len(series)))
         found = []
-        for row, step in enumerate(_steps(problem, linear, rows), first):
+        for row, step in enumerate(_steps(problem, linear, rows, longest), first):
             predicted = predict(belief, step)
             noise, noise_root = problem.reading_noise.at(row)
             reading_mean = step.observe @ predicted.mean + step.reading_offset
@@ -112,9 +114,9 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
         yield block
 
 
-def _steps(problem: Problem, linear: LinearSystem, rows: slice) -> Iterator[Step]:
+def _steps(problem: Problem, linear: LinearSystem, rows: slice, longest: float) -> Iterator[Step]:
     series = problem.series
-    matrix, noise = discretise(linear, series.starts[rows], series.times[rows], series.held_inputs[rows])
+    matrix, noise = discretise(linear, series.starts[rows], series.times[rows], series.held_inputs[rows], longest)
     noise = symmetrised(noise[:, :-1, :-1])
     finite = np.isfinite(noise).all(axis=(1, 2), keepdims=True)
     noise_root = np.where(finite, square_root(np.where(finite, noise, 0)), np.nan)

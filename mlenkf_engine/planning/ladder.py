@@ -10,8 +10,8 @@ from mlenkf_engine.ensemble.failures import BreakdownError
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.work import work_of
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.forcing import jumps_between_rows
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.forcing import jumps_between_rows
 from mlenkf_engine.planning.forecast import Forecast, Proposal
 from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.twins import Twins, run_twins

@@ -5,8 +5,8 @@ import math
 from mlenkf_engine.crew import Crew
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.forcing import resolving_step
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.forcing import resolving_step
 from mlenkf_engine.planning.forecast import Proposal
 from mlenkf_engine.planning.ladder import Assessment, Ladder
 

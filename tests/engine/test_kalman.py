@@ -66,6 +66,11 @@ def test_coefficients_that_vary_and_jump_against_an_ode_solver():
     np.testing.assert_allclose([*result.mean[0], *result.covariance[0].ravel()], packed, atol=1e-8)
 
 
+def test_a_short_pulse_between_rows_is_not_missed():
+    job = random_walk(model={"drift": ["50 * (abs(t - 1.3) < 0.01)"]}, observations={"values": [None] * 3})
+    assert run(job).mean[:, 0] == pytest.approx([0, 0, 1], abs=1e-8)
+
+
 def test_a_long_gap_in_a_stiff_equation():
     result = run(random_walk(model={"drift": ["1e4 * (2 - x)"]}, observations={"times": [1e6], "values": [None]}))
     assert (result.mean[0, 0], result.variance[0, 0]) == pytest.approx((2, 5e-5), rel=1e-12)

@@ -77,7 +77,8 @@ def test_a_treacherous_linear_model_gets_the_exact_filters_answer(sections):
     result, exact = run(random_walk(**sections, method=SEEDED)), run(random_walk(**sections))
     assert result.accuracy.met
     assert rms(result.mean - exact.mean) <= result.accuracy.tolerance
-    np.testing.assert_allclose(result.predicted.variance, exact.predicted.variance, rtol=0.1, atol=1e-20)
+    deviations = np.sqrt([result.predicted.variance, exact.predicted.variance])
+    np.testing.assert_allclose(*deviations, rtol=0.04, atol=2 * result.accuracy.tolerance[0])
 
 
 @pytest.mark.parametrize("sections", [{"model": {"drift": ["x - x^7"]}}, {"prior": {"covariance": 100}}])

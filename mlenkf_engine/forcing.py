@@ -12,13 +12,18 @@ from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import Expr, walk
 from mlenkf_engine.symbolic.operations import JUMPS, Op
 
-_PROBES = 4096
+_PROBES = (2**12, 2**17)  # at least, and at most
 _MOST_HALVINGS = 16
 
 
 def resolving_step(problem: Problem, step: float) -> float:
     roots = problem.system.equation.coefficients
-    parts = [*roots, *(argument for node in walk(roots) if node.states for argument in node.arguments)]
+    nodes = walk(roots)
+    parts = [
+        *roots,
+        *(a for node in nodes if node.states for a in node.arguments),
+        *(n for n in nodes if n.op in JUMPS),
+    ]
     for _ in range(_MOST_HALVINGS):
         if _follows_straight_lines(problem.series, parts, step, share=0.4):
             break
@@ -36,7 +41,8 @@ def _follows_straight_lines(series: Series, parts: list[Expr], step: float, shar
     forcings = [part for part in dict.fromkeys(parts) if part.uses(Op.TIME) and not part.states]
     if not forcings or not series.intervals.any():
         return True
-    places = (np.arange(_PROBES) + np.random.default_rng(0).uniform(0.01, 0.99, _PROBES)) / _PROBES
+    probes = int(np.clip(32 * len(series), *_PROBES))
+    places = (np.arange(probes) + np.random.default_rng(0).uniform(0.01, 0.99, probes)) / probes
     times = series.start + places * (series.times[-1] - series.start)
     rows = np.minimum(np.searchsorted(series.times, times), len(series) - 1)
     starts, intervals, inputs = series.starts[rows], series.intervals[rows], series.held_inputs[rows]
