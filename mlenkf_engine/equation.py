@@ -10,7 +10,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.symbolic.calculus import derivative, evaluate
 from mlenkf_engine.symbolic.graph import ZERO, Expr, apply, walk
-from mlenkf_engine.symbolic.operations import Op
+from mlenkf_engine.symbolic.operations import JUMPS, KINKS, Op
 
 
 class Noise(Enum):
@@ -36,6 +36,12 @@ class Equation:
     @property
     def coefficients(self) -> list[Expr]:
         return [*self.drift, *(entry for column in self.diffusion for entry in column.values())]
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """In the states. Where it is not, a scheme may fall short of its order."""
+        rough = JUMPS | KINKS | {Op.POWER}
+        return not self.bounds and not any(node.states and node.op in rough for node in walk(self.coefficients))
 
     @cached_property
     def couplings(self) -> list[tuple[int, int]]:

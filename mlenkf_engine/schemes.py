@@ -100,7 +100,7 @@ def rk4(equation: Equation) -> list[Expr]:
     k2 = _drift_at(equation, _moved(now, h / 2, k1), middle)
     k3 = _drift_at(equation, _moved(shaken, h / 2, k2), middle)
     k4 = _drift_at(equation, _moved(shaken, h, k3), STEP_END)
-    return _moved(shaken, h / 6, [a + 2 * (b + c) + d for a, b, c, d in zip(k1, k2, k3, k4, strict=True)])
+    return _moved(_moved(_moved(_moved(shaken, h / 6, k1), h / 3, k2), h / 3, k3), h / 6, k4)
 
 
 class Orders(NamedTuple):
@@ -136,7 +136,7 @@ SCHEMES = {
 
 _WORTH_TRYING = {
     Noise.NONE: ["rk4"],
-    Noise.ADDITIVE: ["heun", "rk4"],
+    Noise.ADDITIVE: ["rk4", "heun"],
     Noise.COMMUTATIVE: ["heun", "milstein", "euler"],
     Noise.GENERAL: ["euler"],
 }

@@ -6,6 +6,7 @@ The cut depends on the design alone, so that sums come out the same on any numbe
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.ensemble.design import Design
@@ -14,9 +15,11 @@ from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.record import Record, shapes
 from mlenkf_engine.ensemble.tally import Tally
+from mlenkf_engine.ensemble.work import work_of
 
 _CACHED_NUMBERS = 100_000  # a batch's members should stay in the second-level cache
 _RECORDED_NUMBERS = 2_000_000
+_THREADED_WORK_IN_A_ROW = 150_000
 
 
 def run_batch(ensemble: Ensemble, record: Record, stop: Flags, report: Callable[[float], None]) -> dict[str, Floats]:
@@ -46,6 +49,13 @@ def cut(program: Program, design: Design, first: int = 0) -> list[range]:
     problem = program.problem
     members = program.rows.total * (2 * sum(design.members) - design.members[0])
     recorded = len(problem.series) * sum(map(math.prod, shapes(problem, len(design.members), True).values()))
-    size = min(_CACHED_NUMBERS // members, _RECORDED_NUMBERS // recorded, math.ceil((design.replicas - first) / 2))
-    size = 2 ** int(math.log2(max(size, 1)))
-    return [range(start, min(start + size, design.replicas)) for start in range(first, design.replicas, size)]
+    parts = 2 if worth_threads(program, design) else 1
+    size = min(_CACHED_NUMBERS // members, _RECORDED_NUMBERS // recorded, math.ceil((design.replicas - first) / parts))
+    count = min(parts * math.ceil((design.replicas - first) / max(size, 1) / parts), design.replicas - first)
+    ends = [first + (design.replicas - first) * part // count for part in range(count + 1)]
+    return [range(start, end) for start, end in pairwise(ends)]
+
+
+def worth_threads(program: Program, design: Design) -> bool:
+    """Threads that spend most of each row in Python only wait for each other."""
+    return work_of(program, design) > _THREADED_WORK_IN_A_ROW * len(program.problem.series)

@@ -8,11 +8,13 @@ import numpy as np
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.kernels.draws import CENTRED, MATCHED, PLAIN
+from mlenkf_engine.kernels.draws import CENTRED, MATCHED, MATCHED_TO_SQUARE, PLAIN
 from mlenkf_engine.kernels.ensemble import COUNT, SIGN, START
 from mlenkf_engine.kernels.machine import BLOCK, Machine
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.symbolic.tape import Tape
+
+_MEMBERS_FOR_SQUARE = 32
 
 
 def _manner(program: Program, design: Design, count: int, draws: int) -> int:
@@ -27,6 +29,8 @@ class Layout:
         level_zero = (1, 2 if design.twin == "fine" else 1, design.twin == "coarse")
         for level, count in enumerate(design.members):
             manners = [_manner(program, design, count, draws) for draws in (program.noises, program.rows.readings)]
+            if manners[0] == MATCHED and program.rows.states == program.noises == 1 and count >= _MEMBERS_FOR_SQUARE:
+                manners[0] = MATCHED_TO_SQUARE
             halves = [(1, 2**level, False), (-1, 2**level // 2, True)] if level else [level_zero]
             for sign, refinement, merged in halves:
                 segments.append((self.columns, count, sign, level, refinement, merged, *manners))

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.batches import Batch, cut
+from mlenkf_engine.ensemble.batches import Batch, cut, worth_threads
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.scout import Scout
@@ -34,7 +34,7 @@ def solve(
     batches = [
         Batch(program, design, replicas, edges) for replicas in cut(program, design, tally.count if tally else 0)
     ]
-    with closing(crew.run(batches)) as tallies:
+    with closing(crew.run(batches, together=worth_threads(program, design))) as tallies:
         for found in tallies:
             tally = tally + found if tally else found
             if tally.count >= 2 and time.monotonic() > deadline:

@@ -30,7 +30,7 @@ def row_address(rows: Floats, row: int) -> int:
 
 
 @inline
-def _deviations(rows: Floats, row: int, origin: float, column: int) -> Lanes:
+def deviations(rows: Floats, row: int, origin: float, column: int) -> Lanes:
     deviations = load(row_address(rows, row), column) - origin
     left = rows.shape[1] - column
     return deviations if left >= WIDTH else select(first_lanes(left), deviations, 0.0)
@@ -47,7 +47,7 @@ def mean_and_variance(rows: Floats, row: int) -> tuple[float, float]:
     count, origin = rows.shape[1], rows[row, 0]
     sums = squares = spread(0.0)
     for column in range(0, count, WIDTH):
-        x = _deviations(rows, row, origin, column)
+        x = deviations(rows, row, origin, column)
         sums, squares = sums + x, squares + x * x
     whole = total(sums)
     return origin + whole / count, _centre(squares, whole, whole, count)
@@ -58,7 +58,7 @@ def difference_moments(fine: Floats, coarse: Floats, row: int) -> tuple[float, f
     count = fine.shape[1]
     sums = squares = spread(0.0)
     for column in range(0, count, WIDTH):
-        x = _deviations(fine, row, 0.0, column) - _deviations(coarse, row, 0.0, column)
+        x = deviations(fine, row, 0.0, column) - deviations(coarse, row, 0.0, column)
         sums, squares = sums + x, squares + x * x
     whole = total(sums)
     return whole / count, _centre(squares, whole, whole, count)
@@ -77,13 +77,13 @@ def moments(a: Floats, b: Floats, mean: Floats, covariance: Floats) -> None:
             sx = sx2 = sy = sy2 = xy = xy2 = x2y = x2y2 = spread(0.0)
             if mirrored and i == j and (i2 == j2 or j2 == j):
                 for column in range(0, count, WIDTH):
-                    x, x2 = _deviations(a, i, x0, column), _deviations(a, i2, x20, column)
+                    x, x2 = deviations(a, i, x0, column), deviations(a, i2, x20, column)
                     sx, sx2, xy, x2y, x2y2 = sx + x, sx2 + x2, xy + x * x, x2y + x2 * x, x2y2 + x2 * x2
                 sy, sy2, xy2 = sx, sx2, x2y
             else:
                 for column in range(0, count, WIDTH):
-                    x, x2 = _deviations(a, i, x0, column), _deviations(a, i2, x20, column)
-                    y, y2 = _deviations(b, j, y0, column), _deviations(b, j2, y20, column)
+                    x, x2 = deviations(a, i, x0, column), deviations(a, i2, x20, column)
+                    y, y2 = deviations(b, j, y0, column), deviations(b, j2, y20, column)
                     sx, sx2, sy, sy2 = sx + x, sx2 + x2, sy + y, sy2 + y2
                     xy, xy2, x2y, x2y2 = xy + x * y, xy2 + x * y2, x2y + x2 * y, x2y2 + x2 * y2
             tx, tx2, ty, ty2 = total(sx), total(sx2), total(sy), total(sy2)

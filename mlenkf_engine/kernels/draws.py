@@ -1,11 +1,14 @@
 """An ensemble's normal draws: independent, or matched to the moments that they should have."""
 
+import numpy as np
+
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.kernels.algebra import combine, mean_and_variance, moments, row_address, whiten
+from mlenkf_engine.kernels.algebra import combine, deviations, mean_and_variance, moments, row_address, whiten
 from mlenkf_engine.kernels.jit import helper
 from mlenkf_engine.kernels.normals import draw_normals
+from mlenkf_engine.kernels.simd import WIDTH, load, spread, store, total
 
-PLAIN, CENTRED, MATCHED = 0, 1, 2
+PLAIN, CENTRED, MATCHED, MATCHED_TO_SQUARE = range(4)
 
 
 @helper
@@ -23,6 +26,40 @@ def _match(rows: Floats, states: int, mean: Floats, scratch: Floats, covariance:
 
 
 @helper
+def _match_to_square(rows: Floats) -> None:
+    """For one state and one draw: in the same two passes, also remove the correlation with the state's square."""
+    count, origin = rows.shape[1], rows[0, 0]
+    sx = sq = sz = xq = qq = xz = qz = zz = spread(0.0)
+    for column in range(0, count, WIDTH):
+        x, z = deviations(rows, 0, origin, column), deviations(rows, 1, 0.0, column)
+        q = x * x
+        sx, sq, sz, xq, qq, xz, qz, zz = (
+            sx + x,
+            sq + q,
+            sz + z,
+            xq + x * q,
+            qq + q * q,
+            xz + x * z,
+            qz + q * z,
+            zz + z * z,
+        )
+    mx, mq, mz = total(sx) / count, total(sq) / count, total(sz) / count
+    cxx, cxq, cxz = mq - mx * mx, total(xq) / count - mx * mq, total(xz) / count - mx * mz
+    # Regress on x, then on what x leaves of its square q.
+    q_on_x, z_on_x = (cxq / cxx, cxz / cxx) if cxx > 0 else (0.0, 0.0)
+    cqq, cqz = total(qq) / count - mq * mq - q_on_x * cxq, total(qz) / count - mq * mz - q_on_x * cxz
+    z_on_q = cqz / cqq if cqq > 1e-8 * mq * mq and cqq < np.inf else 0.0
+    left = total(zz) / count - mz * mz - z_on_x * cxz - (z_on_q * cqz if z_on_q else 0.0)
+    scale = np.sqrt((count - 1) / (count * left))
+    square, linear = -scale * z_on_q, -scale * (z_on_x - z_on_q * q_on_x)
+    offset = -scale * mz - linear * mx - square * mq
+    states, draws = row_address(rows, 0), row_address(rows, 1)
+    for column in range(0, count, WIDTH):
+        x = load(states, column) - origin
+        store(draws, column, load(draws, column) * scale + ((x * square + linear) * x + offset))
+
+
+@helper
 def draw(stream: Floats, rows: Floats, states: int, merged: bool, manner: int, room: Floats) -> None:
     """Fill the rows below the states. `merged` draws are those of two successive calls, joined.
 
@@ -32,7 +69,9 @@ def draw(stream: Floats, rows: Floats, states: int, merged: bool, manner: int, r
         for row in range(states, len(rows)):
             draw_normals(stream, row_address(rows, row), rows.shape[1], turn > 0)
     size = len(rows)
-    if manner == MATCHED and size > states:
+    if manner == MATCHED_TO_SQUARE:
+        _match_to_square(rows)
+    elif manner == MATCHED and size > states:
         _match(rows, states, room[0, 0], room[0, 1], room[1, :size], room[2, :size])
     elif manner == CENTRED:
         for row in range(states, size):

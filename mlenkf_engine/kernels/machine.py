@@ -97,7 +97,7 @@ def execute(instructions: Integers, registers: Integers, count: int) -> int:
     for line in range(len(instructions)):
         op, out = instructions[line, 0], registers[instructions[line, 1]]
         a, b = registers[instructions[line, 2]], registers[instructions[line, 3]]
-        c = registers[instructions[line, 4]]
+        c, d = registers[instructions[line, 4]], registers[instructions[line, 5]]
         if op == Op.MULTIPLY_ADD:
             for i in range(0, count, WIDTH):
                 store(out, i, load(a, i) * load(b, i) + load(c, i))
@@ -107,6 +107,22 @@ def execute(instructions: Integers, registers: Integers, count: int) -> int:
         elif op == Op.SUBTRACT_PRODUCT:
             for i in range(0, count, WIDTH):
                 store(out, i, load(c, i) - load(a, i) * load(b, i))
+        elif op == Op.ADD_TWO_PRODUCTS:
+            e = registers[instructions[line, 6]]
+            for i in range(0, count, WIDTH):
+                store(out, i, load(a, i) * load(b, i) + (load(c, i) * load(d, i) + load(e, i)))
+        elif op == Op.ADD_TRIPLE_PRODUCT:
+            for i in range(0, count, WIDTH):
+                store(out, i, load(a, i) * load(b, i) * load(c, i) + load(d, i))
+        elif op == Op.SUBTRACT_TRIPLE_PRODUCT:
+            for i in range(0, count, WIDTH):
+                store(out, i, load(d, i) - load(a, i) * load(b, i) * load(c, i))
+        elif op == Op.SCALE_DIFFERENCE_ADD:
+            for i in range(0, count, WIDTH):
+                store(out, i, (load(a, i) - load(b, i)) * load(c, i) + load(d, i))
+        elif op == Op.SCALE_DIFFERENCE_SUBTRACT:
+            for i in range(0, count, WIDTH):
+                store(out, i, (load(a, i) - load(b, i)) * load(c, i) - load(d, i))
         elif op == Op.ADD:
             for i in range(0, count, WIDTH):
                 store(out, i, load(a, i) + load(b, i))

@@ -71,7 +71,7 @@ def _rotate(word: Lanes, bits: int) -> Lanes:
 def box_muller(bits: Lanes) -> tuple[Lanes, Lanes]:
     high, low = low_half(bits >> 32), low_half(bits)
 
-    uniform = bits_of_single(integer_to_single(high >> 1) + 0.5)  # times 2^31
+    uniform = bits_of_single(integer_to_single(high & 0x7FFFFFFF) + 0.5)  # times 2^31
     exponent = (uniform + ((127 << 23) - _ROOT_HALF_BITS)) >> 23  # biased, since the shift knows no sign
     excess = single_from_bits(uniform - ((exponent - 127) << 23)) - 1.0
     halvings = integer_to_single(127 + 31 - exponent)
@@ -79,7 +79,7 @@ def box_muller(bits: Lanes) -> tuple[Lanes, Lanes]:
 
     # An angle within a quarter of the circle; two more bits mirror it into the other three.
     angle = integer_to_single(low) * (math.pi / 4 / 2**31)
-    radius = single_from_bits(bits_of_single(radius) ^ (high << 31))
+    radius = single_from_bits(bits_of_single(radius) ^ (high & -0x80000000))
     along, across = radius * _cos(angle * angle), radius * angle * _sin_over_x(angle * angle)
     swapped = (low & 1) == 0
     return single_to_double(select(swapped, across, along)), single_to_double(select(swapped, along, across))

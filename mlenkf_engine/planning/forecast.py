@@ -9,7 +9,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.design import Design, count_steps
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.work import WorkModel
-from mlenkf_engine.planning.sizing import Sizing, sampling_allowance
+from mlenkf_engine.planning.sizing import Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.twins import Twins
 from mlenkf_engine.schemes import SCHEMES
 
@@ -24,8 +24,10 @@ class Proposal:
     design: Design
     work: float
     bias: Floats  # (d,), from the time step
+    size_bias: Floats  # (d,), times the members
     totals: Floats  # the members that each level needs over all replicas, before rounding and floors
-    slack: float = 1.0  # the factor by which the tolerance was relaxed to fit the budget
+    sizing: Sizing
+    slack: float  # the factor by which the tolerance was relaxed to fit the budget
 
     @property
     def finest_step(self) -> float:
@@ -41,7 +43,7 @@ class Forecast:
         self._orders = SCHEMES[base.scheme].orders[program.problem.system.equation.noise]
         self._model = WorkModel(program, base.scheme, base.matched)
         last, series = rungs[-1], program.problem.series
-        self._gap = last.gap.high
+        self._gap, self._smooth = last.gap.high, program.problem.system.equation.is_smooth
         self.order, self.reach = self._order_and_reach()
         if erratic:  # jumps inside steps leave an error of first order, which can cancel between any one pair of twins
             self._gap = np.max(
@@ -67,13 +69,19 @@ class Forecast:
     def _worst(self, errors: Floats) -> float:
         return float(np.nan_to_num(np.max(errors / self._tolerance), nan=1e100, posinf=1e100))
 
+    @property
+    def drowns_in_noise(self) -> bool:
+        gap = self._rungs[-1].gap
+        return self._worst(gap.low) < 0.3 * self._worst(gap.high)
+
     def _order_and_reach(self) -> tuple[float, float]:
         """The order of the bias, and by what factor a step may be shorter than the finest one measured."""
         declared, last = self._orders.weak, self._rungs[-1]
+        if self._worst(last.gap.high) < 0.05 or self.drowns_in_noise:
+            # The gap is too small to show its order.
+            return (declared, 4) if len(self._rungs) > 1 else (0.75 * declared, 2 if self._smooth else 1)
         if len(self._rungs) == 1:
-            return declared, 1 if self._worst(last.gap.high) < 0.05 else 0
-        if self._worst(last.gap.high) < 0.05 or self._worst(last.gap.low) == 0:  # too small a gap to show its order
-            return declared, 4
+            return declared, 0
         measured = math.log2(max(self._worst(self._rungs[-2].gap.high) / self._worst(last.gap.low), 1))
         lowest = math.log2(max(self._worst(self._rungs[-2].gap.low) / self._worst(last.gap.high), 1))
         if lowest > declared + 0.75:  # the leading term of the bias does not lead yet
@@ -98,7 +106,12 @@ class Forecast:
     def cheapest(self, most_levels: int, slack: float = 1.0) -> Proposal | None:
         """The least work that meets `slack` times the tolerance."""
         last = self._rungs[-1]
-        allowance = slack**2 * sampling_allowance(self._shrinkage * self._worst(self._gap) / slack)
+        size_bias = self._worst(last.size_bias) / slack
+        sizing = self._sizing.against_bias(size_bias)
+        # Without the floor on members, sampling alone would ask for about as many as the variance says.
+        likely_members = np.maximum(self._variances[:, :1] / slack**2 / sizing.replicas, sizing.least_members)
+        bias = joint_bias(self._shrinkage * self._worst(self._gap) / slack, size_bias / likely_members)
+        allowance = slack**2 * sampling_allowance(bias)
         allowance[self._shrinkage * last.side_gap > slack] = 0
         allowance[:, most_levels:] = 0
         # Only the first few feasible levels of each step can be cheapest.
@@ -107,7 +120,7 @@ class Forecast:
             return None
         work, variances = self._member_work[step], self._variances[step] * (top[:, None] >= _LEVELS)
         totals = np.sqrt(variances / work) * (np.sqrt(variances * work).sum(axis=1) / allowance[step, top])[:, None]
-        members, replicas = self._sizing.split(totals)
+        members, replicas = sizing.split(totals)
         whole = replicas * self._model.replica(work, members)
         best = int(np.argmin(np.nan_to_num(whole * (1 + 0.03 * top), nan=np.inf)))  # in a near tie, fewer levels
         levels, chosen = top[best] + 1, float(self._steps[step[best]])
@@ -118,8 +131,8 @@ class Forecast:
             members=tuple(map(int, members[best, :levels])),
             replicas=int(replicas[best]),
         )
-        bias = self._shrinkage[step[best], top[best]] * self._gap
-        return Proposal(design, float(whole[best]), bias, totals[best, :levels], slack)
+        step_bias = self._shrinkage[step[best], top[best]] * self._gap
+        return Proposal(design, float(whole[best]), step_bias, last.size_bias, totals[best, :levels], sizing, slack)
 
     def best_within(self, most_levels: int, work: float) -> Proposal | None:
         """The most accurate design that costs no more than that, or else the cheapest of all."""

@@ -4,6 +4,8 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from mlenkf_engine.crew import Crew
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.failures import BreakdownError
@@ -19,6 +21,7 @@ from mlenkf_engine.planning.twins import Twins, run_twins
 _REPLICAS = 8
 _MOST_RUNGS, _MOST_BREAKDOWNS = 24, 60
 _MOST_WASTED_WORK = 1e9  # on runs that broke down
+_LARGER_SHARE = 0.17
 _CHEAP_SHARE = 0.03  # of the plan's work: at this price, measuring beats extrapolating
 _NO_STABLE_STEP = "no affordable step gives a stable filter; check the equation's time scales, and the prior"
 
@@ -76,14 +79,14 @@ class Ladder:
         beyond = last.design.step / 2 / proposal.finest_step
         if proposal.slack > 1 and work < proposal.work / 10:  # the verdict "out of reach" needs good grounds
             return finer
+        if forecast.drowns_in_noise and np.max(proposal.bias / last.tolerance) > 0.15 * proposal.slack:
+            # More members cure that, and shorter steps do not.
+            larger = replace(last.design, members=(4 * last.design.members[0],), streams=last.design.streams + 1)
+            if self.work_of_twins(larger) < _LARGER_SHARE * proposal.work and beyond > 0.5:
+                return larger
         if beyond > forecast.reach * (1 + 1e-9):
             return finer
-        if beyond <= 1:
-            return None
-        if not last.gap.low.any():  # the gap drowns in noise, which more members cure and shorter steps do not
-            larger = replace(last.design, members=(4 * last.design.members[0],), streams=last.design.streams + 1)
-            return larger if self.work_of_twins(larger) < proposal.work / 6 else None
-        return finer if work < _CHEAP_SHARE * proposal.work else None
+        return finer if beyond > 1 and work < _CHEAP_SHARE * proposal.work else None
 
     def work_of_twins(self, design: Design) -> float:
         return work_of(self._program, design) + work_of(self._program, replace(design, twin="fine"))

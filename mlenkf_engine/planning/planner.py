@@ -17,7 +17,7 @@ from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.forecast import Proposal
 from mlenkf_engine.planning.ladder import Ladder
 from mlenkf_engine.planning.race import race_schemes
-from mlenkf_engine.planning.sizing import AIM, ENSEMBLE_BIAS, Sizing, sampling_allowance
+from mlenkf_engine.planning.sizing import AIM, SIZE_BIAS, Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.target import Target, rms
 from mlenkf_engine.result import Accuracy, Notice
 
@@ -70,7 +70,7 @@ class Planner:
 
     def _rehearse(self, proposal: Proposal) -> tuple[Solution, Proposal]:
         """A small copy of the design shows its true variance and, beside the full run, the ensemble's bias."""
-        design, sizing = proposal.design, self._sizing
+        design, sizing = proposal.design, proposal.sizing
         least = [sizing.pilot_members] + [sizing.least_pairs // 2] * len(design.members[1:])
         members = tuple(
             max(round(_REHEARSAL_SHARE * count), floor) for count, floor in zip(design.members, least, strict=True)
@@ -79,7 +79,8 @@ class Planner:
 
         tolerance = proposal.slack * self._target.tolerance(rehearsal.tally.averages["mean"], rehearsal.tally.variance)
         variance = (_sampling_error(rehearsal) / tolerance) ** 2 * rehearsal.tally.count * members[0]
-        needed = np.max(variance / np.maximum(sampling_allowance(proposal.bias / tolerance), 0.1))
+        bias = joint_bias(proposal.bias, proposal.size_bias / design.members[0])
+        needed = np.max(variance / np.maximum(sampling_allowance(bias / tolerance), 0.1))
         shape = np.maximum(proposal.totals / max(proposal.totals[0], design.members[0] * design.replicas), 1e-30)
         shape[0] = 1
         sizes, count = sizing.split(max(needed, 1) * shape)
@@ -90,8 +91,10 @@ class Planner:
         solution = self._run(self._affordable(proposal.design))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             tally, design = solution.tally, solution.design
-            size_bias, sampling = _ensemble_bias(smaller, solution), _sampling_error(solution)
-            accuracy = self._target.judge(tally.averages["mean"], tally.variance, proposal.bias + size_bias, sampling)
+            size_bias, sampling = _size_bias(smaller, solution), _sampling_error(solution)
+            accuracy = self._target.judge(
+                tally.averages["mean"], tally.variance, joint_bias(proposal.bias, size_bias), sampling
+            )
             tolerance = accuracy.tolerance * proposal.slack
             if np.all(accuracy.estimated_error <= _ACCEPTED * tolerance) or not rounds_left:
                 break
@@ -99,8 +102,8 @@ class Planner:
                 break
             room = AIM**2 - (accuracy.bias / tolerance) ** 2
             more = float(np.max((sampling / tolerance) ** 2 / np.maximum(room, 1e-9)))
-            larger = float(np.clip(np.max(size_bias / tolerance) / ENSEMBLE_BIAS, 2, 8))
-            if more < 1 + larger or np.max(size_bias / tolerance) < ENSEMBLE_BIAS:
+            larger = float(np.clip(np.max(size_bias / tolerance) / SIZE_BIAS, 2, 8))
+            if more < 1 + larger or np.max(size_bias / tolerance) < SIZE_BIAS:
                 longer = replace(design, replicas=2 * math.ceil(design.replicas * min(more, 64) / 2))
                 longer = self._affordable(longer, done=design.replicas)
                 if longer.replicas <= design.replicas:
@@ -158,7 +161,7 @@ def _sampling_error(solution: Solution) -> Floats:
     return rms(errors)
 
 
-def _ensemble_bias(smaller: Solution, larger: Solution) -> Floats:
+def _size_bias(smaller: Solution, larger: Solution) -> Floats:
     """It falls as 1 / members, so two sizes reveal it. Their gap is first cleared of its sampling variance."""
     gap = rms(smaller.tally.averages["mean"] - larger.tally.averages["mean"])
     excess = np.maximum(gap**2 - _sampling_error(smaller) ** 2 - _sampling_error(larger) ** 2, 0)

@@ -10,7 +10,7 @@ from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.forecast import Proposal
 from mlenkf_engine.planning.ladder import Assessment, Ladder
 
-_ENTRY_SHARE = 0.04  # a further scheme joins if its first twins cost less than this share of the best design
+_ENTRY_SHARE = 0.015  # a further scheme joins if its first twins cost less than this share of the best design
 
 
 def race_schemes(program: Program, crew: Crew, budget: Budget, most_levels: int) -> tuple[Ladder, Proposal]:
@@ -28,11 +28,10 @@ def race_schemes(program: Program, crew: Crew, budget: Budget, most_levels: int)
             ladder = min(standings, key=lambda entrant: standings[entrant].rank)
             proposal, trial = standings[ladder]
             start = ladder.rungs[max(len(ladder.rungs) - 2, 0)].design
-            settled = len(ladder.rungs) > 1 and start.first_step is None
-            if waiting and settled and ladder.work_of_twins(start) < _ENTRY_SHARE * standings[ladder].rank[1]:
-                ladder, trial = Ladder(program, crew, budget, waiting.pop(0), start.step), None
-            elif proposal and not trial:
-                return ladder, proposal
+            if proposal and not trial:
+                if not waiting or start.first_step or ladder.work_of_twins(start) > _ENTRY_SHARE * proposal.work:
+                    return ladder, proposal
+                ladder = Ladder(program, crew, budget, waiting.pop(0), start.step)
         try:
             if trial:
                 ladder.climb(trial)

@@ -1,7 +1,7 @@
 """How the error is shared between bias and sampling, and how members are shared between replicas."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,16 +9,21 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.program import Program
 
 AIM = 0.88  # of the tolerance; the rest covers the uncertainty of the error's own estimate
-ENSEMBLE_BIAS = 0.12  # of the tolerance, set aside for the bias of a finite ensemble
+SIZE_BIAS = 0.25  # of the tolerance: the most that a replica's finite size should cost
 
 _REPLICAS = 16  # enough for standard errors that are good to about a fifth
 _LEAST_MEMBERS = 256
 _CACHED_NUMBERS = 100_000
 
 
-def sampling_allowance(step_bias: Floats) -> Floats:
+def joint_bias(of_step: Floats, of_size: Floats | float) -> Floats:
+    """The two vary from row to row in different ways, so they are taken as half correlated."""
+    return np.asarray(np.sqrt(of_step**2 + of_size**2 + of_step * of_size))
+
+
+def sampling_allowance(bias: Floats) -> Floats:
     """The sampling variance that may be added to this bias, all in units of the tolerance."""
-    return np.maximum(AIM**2 - (step_bias + ENSEMBLE_BIAS) ** 2, 0)
+    return np.maximum(AIM**2 - bias**2, 0)
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,10 @@ class Sizing:
         least = max(_LEAST_MEMBERS, 2 * pilot)
         roomy = max(_CACHED_NUMBERS // rows.total, 16 * least)
         return cls(problem.job.method.replicas or _REPLICAS, least, 2 * matching, pilot, roomy)
+
+    def against_bias(self, bias_of_one: float) -> "Sizing":
+        """With replicas large enough for a bias of that many tolerances, divided by their members."""
+        return replace(self, least_members=int(max(self.least_members, min(bias_of_one / SIZE_BIAS, 1e15))))
 
     def split(self, totals: Floats) -> tuple[Floats, Floats]:
         """Members (..., levels) in whole vectors and an even number of replicas (...), for these totals."""

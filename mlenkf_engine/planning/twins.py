@@ -13,7 +13,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.batches import run_batch
+from mlenkf_engine.ensemble.batches import run_batch, worth_threads
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
@@ -55,6 +55,14 @@ class Twins:
     gap_variance: Floats
     stable: bool
 
+    @property
+    def size_bias(self) -> Floats:
+        """A guess (d,) at the bias times the members, which the run itself checks later.
+
+        It is about one deviation, and less where matched draws leave little variance: none in a linear model.
+        """
+        return np.sqrt(np.minimum(self.variance, 16 * self.fine_variance))
+
 
 @dataclass(frozen=True)
 class _Twin:
@@ -74,7 +82,8 @@ class _Twin:
 
 def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
     coarse, fine = crew.run(
-        [_Twin(program, replace(design, twin="coarse")), _Twin(program, replace(design, twin="fine"))]
+        [_Twin(program, replace(design, twin="coarse")), _Twin(program, replace(design, twin="fine"))],
+        together=worth_threads(program, design),
     )
     difference, average = fine - coarse, fine.mean(axis=1)
     tolerance = Target(program.problem.job.method).tolerance(average[:, 0], average[:, 1] ** 2)

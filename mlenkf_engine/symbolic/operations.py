@@ -8,10 +8,15 @@ import numpy as np
 
 
 class Op(IntEnum):
-    # Only on tapes, where a product and the sum that uses it take one pass.
+    # Only on tapes. Storing a result costs more than computing it, so these do several operations in one pass.
     MULTIPLY_ADD = auto()  # a b + c
     MULTIPLY_SUBTRACT = auto()  # a b - c
     SUBTRACT_PRODUCT = auto()  # c - a b
+    ADD_TWO_PRODUCTS = auto()  # a b + c d + e
+    ADD_TRIPLE_PRODUCT = auto()  # a b c + d
+    SUBTRACT_TRIPLE_PRODUCT = auto()  # d - a b c
+    SCALE_DIFFERENCE_ADD = auto()  # (a - b) c + d
+    SCALE_DIFFERENCE_SUBTRACT = auto()  # (a - b) c - d
     COPY = auto()
 
     ADD = auto()
@@ -82,7 +87,7 @@ JUMPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.WHERE, Op.
 KINKS = frozenset({Op.MIN, Op.MAX, Op.ABS, Op.ATAN2})
 
 # Work is counted in units of about a nanosecond of one core; these are for one member.
-CHEAP_WORK = 0.1
+CHEAP_WORK = 0.2
 WORK = {
     Op.DIVIDE: 0.7,
     Op.SQRT: 0.9,

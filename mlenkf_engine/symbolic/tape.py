@@ -1,7 +1,5 @@
 """Compiles graphs to a tape: a list of register operations that one kernel can run for any model."""
 
-import math
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +9,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.symbolic.graph import Expr, walk
 from mlenkf_engine.symbolic.operations import CHEAP_WORK, WORK, Op
+from mlenkf_engine.symbolic.optimise import fuse, share
 
 _CLOCK = (Op.TIME, Op.STEP_END, Op.STEP_SIZE)
 
@@ -34,7 +33,7 @@ class Rows(NamedTuple):
 
 @dataclass(frozen=True)
 class Tape:
-    """An instruction is (operation, result, a, b, c), the last four being registers.
+    """An instruction is (operation, result, a, b, c, d, e), all but the first being registers.
 
     The registers are the ensemble's rows, then time, step end, step size and inputs, then constants, then
     intermediate values.
@@ -49,7 +48,7 @@ class Tape:
 
 def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
     """A tape that gives each named row its new value, all computed from the rows as they were."""
-    outputs = dict(zip(assignments, _fuse(_share(list(assignments.values()))), strict=True))
+    outputs = dict(zip(assignments, fuse(share(list(assignments.values()))), strict=True))
     nodes = walk(list(outputs.values()))
     registers, scratch = _place_leaves(nodes, rows)
 
@@ -58,7 +57,7 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
         return rows.total + len(scratch) - 1
 
     def instruction(op: Op, result: int, operands: list[int]) -> list[int]:
-        return [op, result, *(operands * 3)[:3]]
+        return [op, result, *(operands * 5)[:5]]
 
     setup = []
     for node in nodes:
@@ -90,8 +89,8 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
     body += [instruction(Op.COPY, row, [source]) for row, source in copies.items()]
 
     return Tape(
-        setup=np.array(setup, dtype=np.int64).reshape(-1, 5),
-        body=np.array(body, dtype=np.int64).reshape(-1, 5),
+        setup=np.array(setup, dtype=np.int64).reshape(-1, 7),
+        body=np.array(body, dtype=np.int64).reshape(-1, 7),
         scratch=np.array(scratch),
         timed=any(node.uses(Op.TIME, Op.STEP_END) for node in outputs.values()),
         work=sum(WORK.get(Op(line[0]), CHEAP_WORK) for line in body),
@@ -110,44 +109,3 @@ def _place_leaves(nodes: list[Expr], rows: Rows) -> tuple[dict[Expr, int], list[
         elif not node.arguments:
             registers[node] = first[node.op] + int(node.value)
     return registers, scratch
-
-
-def _share(roots: list[Expr]) -> list[Expr]:
-    """Make equal subexpressions one node, and divide by a constant through its reciprocal."""
-    known: dict[object, Expr] = {}
-    new: dict[Expr, Expr] = {}
-
-    def unique(op: Op, arguments: tuple[Expr, ...], value: float) -> Expr:
-        key = (op, frozenset(arguments) if op in (Op.ADD, Op.MULTIPLY) else arguments, value)
-        return known.get(key) or known.setdefault(key, Expr(op, arguments, value))
-
-    for node in walk(roots):
-        op, arguments = node.op, tuple(new[argument] for argument in node.arguments)
-        if op is Op.DIVIDE and not node.is_shared and _has_exact_reciprocal(arguments[1]):
-            op, arguments = Op.MULTIPLY, (unique(Op.CONSTANT, (), 1 / arguments[1].value), arguments[0])
-        new[node] = unique(op, arguments, node.value)
-    return [new[root] for root in roots]
-
-
-def _has_exact_reciprocal(divisor: Expr) -> bool:
-    """Exact enough that divisor / divisor stays 1, which `floor` and comparisons can tell."""
-    value = divisor.value
-    return divisor.op is Op.CONSTANT and value != 0 and math.isfinite(1 / value) and value * (1 / value) == 1
-
-
-def _fuse(roots: list[Expr]) -> list[Expr]:
-    """Fold each product that only one sum uses into that sum."""
-    nodes = walk(roots)
-    uses = Counter([*roots, *(argument for node in nodes for argument in node.arguments)])
-    new: dict[Expr, Expr] = {}
-    for node in nodes:
-        op, arguments = node.op, node.arguments
-        if op in (Op.ADD, Op.SUBTRACT):
-            for side, if_subtracted in ((1, Op.SUBTRACT_PRODUCT), (0, Op.MULTIPLY_SUBTRACT)):
-                product = arguments[side]
-                if product.op is Op.MULTIPLY and not product.is_shared and uses[product] == 1:
-                    op = Op.MULTIPLY_ADD if op is Op.ADD else if_subtracted
-                    arguments = (*product.arguments, arguments[1 - side])
-                    break
-        new[node] = Expr(op, tuple(new[argument] for argument in arguments)) if arguments else node
-    return [new[root] for root in roots]

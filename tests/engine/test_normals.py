@@ -53,7 +53,7 @@ def test_the_transform_is_right_even_for_the_rarest_bits():
     for uniform in [0, 1, 2, 3, 2**10, 2**24 + 1, 1518500249, 2**31 - 2**20]:
         for turn in [-(2**31), -12345678, 0, 2**31 - 2]:
             radius, angle = np.sqrt(-2 * np.log((uniform + 0.5) / 2**31)), turn * np.pi / 4 / 2**31
-            found = pair(np.uint64(uniform << 33 | turn % 2**32).view(np.int64))
+            found = pair(np.uint64(uniform << 32 | turn % 2**32).view(np.int64))
             assert found == pytest.approx(radius * np.array([np.sin(angle), np.cos(angle)]), abs=3e-6)
     assert abs(np.hypot(*pair(-1))) < 1e-4
 
