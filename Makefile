@@ -5,7 +5,7 @@ PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--custom-compile-command "make lock"
 
-.PHONY: serve test lint lock install
+.PHONY: serve test lint lock install speed
 
 serve: .venv/installed ## Options go in ARGS: make serve ARGS="--port 9000"
 	@exec $(BIN)/mlenkf serve $(ARGS)
@@ -22,6 +22,11 @@ lock: | $(BIN)/pip ## After a change to pyproject.toml. To take newer versions: 
 	$(PIP_INSTALL) uv
 	$(COMPILE) $(ARGS) --output-file requirements.lock
 	$(COMPILE) $(ARGS) --extra dev --constraint requirements.lock --output-file requirements-dev.lock
+
+speed: ## Beside the peers, in an environment of their own
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install --quiet --editable ".[peers]"
+	.venv-peers/bin/python -m benchmarks.speed $(ARGS)
 
 install: .venv/installed-dev
 

@@ -29,8 +29,9 @@ class Layout:
         level_zero = (1, 2 if design.twin == "fine" else 1, design.twin == "coarse")
         for level, count in enumerate(design.members):
             manners = [_manner(program, design, count, draws) for draws in (program.noises, program.rows.readings)]
-            if manners[0] == MATCHED and program.rows.states == program.noises == 1 and count >= _MEMBERS_FOR_SQUARE:
-                manners[0] = MATCHED_TO_SQUARE
+            # The square's correction differs between long and short steps, and would loosen a pair.
+            if manners[0] == MATCHED and program.is_scalar and not (level or design.twin):
+                manners[0] = MATCHED_TO_SQUARE if count >= _MEMBERS_FOR_SQUARE else MATCHED
             halves = [(1, 2**level, False), (-1, 2**level // 2, True)] if level else [level_zero]
             for sign, refinement, merged in halves:
                 segments.append((self.columns, count, sign, level, refinement, merged, *manners))

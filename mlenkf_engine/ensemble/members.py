@@ -23,13 +23,13 @@ class Ensemble:
         self._series = program.problem.series
         self._segments, self._stop = self.layout.segments, stop
         base = np.random.SeedSequence([program.problem.seed, design.streams]).generate_state(1, np.uint64)
-        self._keys = base + np.array(replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        self.keys = base + np.array(replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         self._steps = design.steps(self._series).tolist()
         self._machines: dict[int, Machine] = {}
 
     def draw_prior(self) -> None:
         prior = self.program.problem.prior
-        kernels.draw_prior(self.members, self._segments, self._keys, self.rows.readings, prior.mean, prior.root)
+        kernels.draw_prior(self.members, self._segments, self.keys, self.rows.readings, prior.mean, prior.root)
         self.evaluate(self.program.from_update_scale, 0)
 
     def advance(self, row: int) -> None:
@@ -39,7 +39,7 @@ class Ensemble:
             self.faults = kernels.advance(
                 self.members,
                 self._segments,
-                self._keys,
+                self.keys,
                 2 * row + 1,
                 self._machine(self.program.step(self.design.scheme)),
                 self.rows.readings,
@@ -70,7 +70,7 @@ class Ensemble:
     def innovate(self, row: int, noise_root: Floats) -> None:
         """Replace each member's predicted readings by its innovations, with readings perturbed for it."""
         reading = self._series.values[row]
-        kernels.innovate(self.members, self._segments, self._keys, 2 * row + 2, self.rows.states, reading, noise_root)
+        kernels.innovate(self.members, self._segments, self.keys, 2 * row + 2, self.rows.states, reading, noise_root)
 
     def correct(self, gain: Floats) -> None:
         kernels.correct(self.members, self.rows.readings, self.members, gain)

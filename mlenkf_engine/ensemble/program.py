@@ -21,6 +21,7 @@ class Program:
         self.noises = len(system.equation.diffusion)
         draws = max(self.noises, readings, states, len(problem.expectations))
         self.rows = Rows(readings, states, draws, problem.series.inputs.shape[1])
+        self.is_scalar = states == self.noises == 1
         self._steps: dict[str, Tape] = {}
 
     def step(self, scheme: str) -> Tape:

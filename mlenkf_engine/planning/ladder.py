@@ -21,7 +21,7 @@ from mlenkf_engine.planning.twins import Twins, run_twins
 _REPLICAS = 8
 _MOST_RUNGS, _MOST_BREAKDOWNS = 24, 60
 _MOST_WASTED_WORK = 1e9  # on runs that broke down
-_LARGER_SHARE = 0.17
+_LARGER_SHARE = 0.14
 _CHEAP_SHARE = 0.03  # of the plan's work: at this price, measuring beats extrapolating
 _NO_STABLE_STEP = "no affordable step gives a stable filter; check the equation's time scales, and the prior"
 

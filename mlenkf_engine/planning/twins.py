@@ -20,6 +20,7 @@ from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.record import Record
 from mlenkf_engine.planning.target import Target, rms
 
+_LEFT_BY_SQUARE = 0.5  # roughly, of the variance: level 0 matches its draws to the square too, but twins do not
 _SIDE_SHARE = 0.02  # deviations and predictions must be right to this share of a deviation, or to the tolerance
 
 
@@ -95,14 +96,15 @@ def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
     def variance(run: Floats) -> Floats:
         return np.asarray(design.members[0] * run[:, :, 0].var(axis=1, ddof=1).mean(axis=0))
 
+    on_level_zero = _LEFT_BY_SQUARE if design.matched and program.is_scalar else 1
     return Twins(
         design=design,
         variance=rms(average[:, 1]) ** 2,
         tolerance=tolerance,
         gap=Gap.of(difference[:, :, 0]),
         side_gap=float(Gap.of(difference[:, :, 1:] / allowed[:, None]).low.max()),
-        coarse_variance=variance(coarse),
-        fine_variance=variance(fine),
+        coarse_variance=variance(coarse) * on_level_zero,
+        fine_variance=variance(fine) * on_level_zero,
         gap_variance=variance(difference),
         stable=bool(np.all(rms(np.log(ratios)) < np.log(2))),
     )
