@@ -6,6 +6,9 @@ x-mlenkf: &mlenkf
   restart: unless-stopped
   environment:
     MLENKF_REDIS_URL: redis://redis:6379/0
+    # The API listens on every address of its container, and is published on loopback alone.
+    MLENKF_ALLOW_UNAUTHENTICATED: "true"
+    MLENKF_ALLOWED_HOSTS: api
   depends_on:
     redis:
       condition: service_healthy

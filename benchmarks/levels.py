@@ -85,7 +85,7 @@ if __name__ == "__main__":
     exact = run(job | {"method": {"name": "kalman"}}).mean[:, 0]
     plain, bias_of = {"scheme": "euler", "sampling": "plain"}, biases(job, exact, 32)
     plans = [
-        plain | {"step": 1 / steps, "members": [4000] + [round(4000 * share / 2.83**k) + 1 for k in range(levels)]}
+        plain | {"step": 1 / steps, "members": [4000] + [round(4000 * share / 2.83**k) + 2 for k in range(levels)]}
         for steps, share in [(2, 0.17), (3, 0.08), (4, 0.05), (5, 0.035)]
         for levels in (6, 7)
     ]

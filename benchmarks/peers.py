@@ -5,6 +5,7 @@ A `Case` has additive noise of one size, equal intervals, and every state read.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -97,42 +98,35 @@ def with_cuthbert(case, scheme, steps, members):
     return lambda seed: np.asarray(compiled(jax.random.key(seed)))
 
 
-def _dapper():
-    import dapper
-    import dapper.mods
-    from dapper.da_methods import EnKF
-    from dapper.tools import progressbar
-
-    progressbar.disable_progbar = True
-    return dapper, EnKF
-
-
 def with_dapper(case, scheme, steps, members):
-    (dapper, enkf), size = _dapper(), len(case.start)
+    """Its analysis step alone, which spares it the statistics that its own loop gathers."""
+    from dapper.da_methods.ensemble import EnKF_analysis
+    from dapper.tools.randvars import GaussRV
+
+    noise = GaussRV(C=case.variance, M=len(case.start))
 
     def filtered(seed):
-        generator = np.random.Generator(np.random.SFC64(seed))
-        dapper.set_seed(seed + 1)
-        model = dapper.mods.HiddenMarkovModel(
-            {"M": size, "noise": 0, "model": lambda x, t, dt: case.advance(scheme, steps, x.T.copy(), generator).T},
-            dapper.mods.partial_Id_Obs(size, np.arange(size)) | {"noise": case.variance},
-            dapper.mods.Chronology(case.interval, dko=1, Ko=len(case.readings) - 1, BurnIn=0),
-            dapper.mods.GaussRV(mu=case.start, C=case.spread, M=size),
-        )
-        experiment = enkf("PertObs", N=members)
-        experiment.assimilate(model, np.zeros((len(case.readings) + 1, size)), case.readings)
-        return np.array(experiment.stats.mu.a)
+        generator, means = np.random.Generator(np.random.SFC64(seed)), []
+        x = generator.normal(case.start, case.spread**0.5, (members, len(case.start)))
+        for reading in case.readings:
+            x = case.advance(scheme, steps, x.T.copy(), generator).T
+            x = EnKF_analysis(x, x, noise, reading, "PertObs", stats=SimpleNamespace(trHK={}), ko=0)
+            means.append(x.mean(axis=0))
+        return np.array(means)
 
     return filtered
 
 
 def lorenz96_with_dapper(job, truth):
-    dapper, enkf = _dapper()
+    from dapper.da_methods import EnKF
+    from dapper.mods import Chronology
     from dapper.mods.Lorenz96.sakov2008 import HMM
+    from dapper.tools import progressbar
 
+    progressbar.disable_progbar = True
     model = HMM.copy()
-    model.tseq = dapper.mods.Chronology(0.05, dko=1, Ko=len(truth) - 1, BurnIn=20)
-    experiment = enkf("PertObs", N=40, infl=1.06)
+    model.tseq = Chronology(0.05, dko=1, Ko=len(truth) - 1, BurnIn=20)
+    experiment = EnKF("PertObs", N=40, infl=1.06)
     experiment.assimilate(model, np.vstack([truth[:1], truth]), np.array(job["observations"]["values"]))
     return np.array(experiment.stats.mu.a)
 

@@ -50,7 +50,7 @@ class Crew:
             self._reported_at = time.monotonic()
             self._progress(self._reported)
 
-    def run(self, tasks: Sequence[Task[Outcome]], together: bool = True) -> Generator[Outcome, None, None]:
+    def run(self, tasks: Sequence[Task[Outcome]], at_once: int = 2**30) -> Generator[Outcome, None, None]:
         """The outcomes in the order of the tasks, whichever thread ran them. Only a few wait in memory."""
         stop, shares = np.zeros(1, dtype=bool), np.zeros(len(tasks))
 
@@ -60,7 +60,7 @@ class Crew:
 
         waiting = iter(range(len(tasks)))
         running: deque[Future[Outcome]] = deque()
-        window = 2 * self._threads if together else 1
+        window = at_once if at_once <= self._threads else 2 * self._threads
         try:
             for _ in tasks:
                 running.extend(self._pool.submit(work, index) for index in islice(waiting, window - len(running)))

@@ -12,6 +12,8 @@ from mlenkf_engine.symbolic.calculus import derivative, evaluate
 from mlenkf_engine.symbolic.graph import ZERO, Expr, apply, walk
 from mlenkf_engine.symbolic.operations import JUMPS, KINKS, Op
 
+_MOST_ENTRIES_TO_COMPARE = 2000  # beyond it the correction terms would cost more than they gain
+
 
 class Noise(Enum):
     """What decides which schemes apply, and their orders."""
@@ -70,6 +72,8 @@ class Equation:
         if not any(entry.states for column in self.diffusion for entry in column.values()):
             return Noise.ADDITIVE
         pairs = {(min(pair), max(pair)) for pair in self.couplings if pair[0] != pair[1]}
+        if sum(len(self.diffusion[j]) + len(self.diffusion[k]) for j, k in pairs) > _MOST_ENTRIES_TO_COMPARE:
+            return Noise.GENERAL
         return Noise.COMMUTATIVE if all(self._commute(*pair) for pair in sorted(pairs)) else Noise.GENERAL
 
     def _commute(self, j: int, k: int) -> bool:

@@ -1,4 +1,4 @@
-"""A job checked as a whole and made ready to run. All that can be refused is refused here, without numba."""
+"""A job checked as a whole and made ready to run. No numba is loaded for it."""
 
 import secrets
 from dataclasses import dataclass
@@ -11,12 +11,14 @@ from mlenkf_engine.errors import JobError, Refusals, refusal, suggestion
 from mlenkf_engine.exact.linear import LinearSystem, linearise
 from mlenkf_engine.fields import explain
 from mlenkf_engine.job import Job, Model
+from mlenkf_engine.limits import Limits
 from mlenkf_engine.localization import build_taper
 from mlenkf_engine.method import check_method, check_tolerances, given_design
 from mlenkf_engine.presets import PRESETS
 from mlenkf_engine.prior import Gaussian, build_prior
 from mlenkf_engine.reading_noise import ReadingNoise
 from mlenkf_engine.schemes import Scheme, schemes_for
+from mlenkf_engine.screening import screen
 from mlenkf_engine.series import Series, build_series
 from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.parser import parse
@@ -28,6 +30,7 @@ _LARGEST_DEFAULT_COVARIANCE = 32
 @dataclass(frozen=True)
 class Problem:
     job: Job
+    limits: Limits
     system: System
     prior: Gaussian
     series: Series
@@ -48,12 +51,9 @@ class Problem:
         return (self.job.statistics.covariance or default) == "full"
 
 
-def check(data: object) -> Job:
-    """The job with a seed, if it can be run; otherwise raises JobError."""
-    return prepare(data).job
-
-
-def prepare(data: object) -> Problem:
+def prepare(data: object, limits: Limits | None = None) -> Problem:
+    limits = limits or Limits()
+    screen(data, limits)
     try:
         job = Job.model_validate(data)
     except ValidationError as error:
@@ -88,7 +88,7 @@ def prepare(data: object) -> Problem:
     refusals.raise_any()
     _expect_parameters_used(job.model, system)
     design = None if exact else given_design(job.method, schemes[0], system.equation.noise)
-    return Problem(job, system, prior, series, reading_noise, expectations, schemes, design, taper, linear)
+    return Problem(job, limits, system, prior, series, reading_noise, expectations, schemes, design, taper, linear)
 
 
 def _expect_parameters_used(model: Model, system: System) -> None:

@@ -1,5 +1,6 @@
 """Where compiled kernels are cached, and how to have them ready before the first job."""
 
+import fcntl
 import hashlib
 import os
 import sys
@@ -36,7 +37,11 @@ def warm_up() -> None:
         "prior": {"mean": [0], "covariance": 1},
         "observations": {"values": [0, 1]},
     }
-    run({**job, "method": {"step": 1, "members": [32, 16]}})
+    cache_directory().mkdir(parents=True, exist_ok=True)
+    with (cache_directory() / "lock").open("w") as lock:
+        if not is_compiled():  # one process compiles while the others wait for it
+            fcntl.flock(lock, fcntl.LOCK_EX)
+        run({**job, "method": {"step": 1, "members": [32, 16]}})
+    (cache_directory() / "complete").touch()
     run({**job, "method": {"name": "kalman"}})
-    if cache_directory().is_dir():
-        (cache_directory() / "complete").touch()
+    run(job)

@@ -1,5 +1,6 @@
 """The ASGI application."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.metadata import version
@@ -11,20 +12,24 @@ from fastapi_offline import FastAPIOffline
 from service.dependencies import Resources
 from service.openapi import add_schemas
 from service.problems import add_problem_handlers
-from service.routes import health, jobs, models
+from service.routes import health, jobs, metrics, models
 from service.settings import Settings
-from worker.queue import WorkQueue
+from worker.changes import Changes
+from worker.queue import QUICK, WorkQueue
 from worker.store import JobStore
 
 
 def create_app(settings: Settings, redis_url: str) -> FastAPI:
     @asynccontextmanager
     async def lifespan(app: FastAPI) -> AsyncIterator[None]:
-        resources = app.state.resources = Resources(settings, JobStore(redis_url), WorkQueue(redis_url))
+        store = JobStore(redis_url)
+        resources = app.state.resources = Resources(settings, store, WorkQueue(redis_url, QUICK), Changes(store))
+        listening = asyncio.create_task(resources.changes.listen())
         # Celery loads much on its first message, which should not be a client's.
         await run_in_threadpool(resources.queue.announce)
         yield
-        await resources.store.close()
+        listening.cancel()
+        await store.close()
         resources.queue.close()
 
     app = FastAPIOffline(
@@ -33,10 +38,13 @@ def create_app(settings: Settings, redis_url: str) -> FastAPI:
         version=version("mlenkf"),
         redoc_url=None,
         lifespan=lifespan,
+        generate_unique_id_function=lambda route: route.name,
     )
     app.include_router(jobs.router)
     app.include_router(models.router)
     app.include_router(health.router)
+    app.include_router(metrics.router)
+    app.add_middleware(metrics.TimeRequests)
     add_problem_handlers(app)
     add_schemas(app)
     return app

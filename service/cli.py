@@ -50,9 +50,10 @@ def _parser() -> argparse.ArgumentParser:
             command.add_arguments(subparser)
         for setting in command.SETTINGS:
             field = Settings.model_fields[setting]
-            default = "" if field.default is None else f", default {field.default}"
+            default = "" if field.default in (None, (), False) else f", default {field.default}"
             subparser.add_argument(
                 _option(setting),
+                action="store_true" if field.annotation is bool else "store",
                 default=argparse.SUPPRESS,
                 help=f"{field.description} ({_variable(setting)}{default})",
             )

@@ -1,12 +1,13 @@
 """What routes are given. Each provider is async, because FastAPI sends plain functions to a thread."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 from fastapi import Depends, Request
 
 from service.errors import RequestError
 from service.settings import Settings
+from worker.changes import Changes
 from worker.queue import WorkQueue
 from worker.store import JobStore
 
@@ -16,6 +17,7 @@ class Resources:
     settings: Settings
     store: JobStore
     queue: WorkQueue
+    changes: Changes
 
 
 def _resources(request: Request) -> Resources:
@@ -35,12 +37,25 @@ async def _queue(request: Request) -> WorkQueue:
     return _resources(request).queue
 
 
-async def no_query(request: Request) -> None:
-    """Refuse query parameters, which would otherwise be ignored in silence."""
-    if request.query_params:
-        raise RequestError(next(iter(request.query_params)), "This route takes no query parameters. Remove it.")
+async def _changes(request: Request) -> Changes:
+    return _resources(request).changes
+
+
+def only_query(*known: str) -> Any:
+    """Refuses other query parameters, and repeated ones, which would be ignored in silence."""
+
+    async def check(request: Request) -> None:
+        for name in request.query_params:
+            if name not in known:
+                takes = f"only {', '.join(known)}" if known else "no query parameters"
+                raise RequestError(name, f"This route takes {takes}. Remove it.")
+            if len(request.query_params.getlist(name)) > 1:
+                raise RequestError(name, "This parameter is given twice. Keep one.")
+
+    return Depends(check)
 
 
 SettingsDep = Annotated[Settings, Depends(_settings)]
 StoreDep = Annotated[JobStore, Depends(_store)]
 QueueDep = Annotated[WorkQueue, Depends(_queue)]
+ChangesDep = Annotated[Changes, Depends(_changes)]

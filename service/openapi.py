@@ -7,14 +7,18 @@ from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
 from mlenkf_engine import Job
-from service.job_view import JobView
+from service.job_view import JobList, JobView
 from service.problems import PROBLEM_MEDIA_TYPE, Problem
 
 _REFERENCE = "#/components/schemas/{model}"
 _REFUSALS = {
+    400: "The body could not be read.",
+    401: "The server has keys, and the request has none of them.",
+    403: "The server has no keys, and the request comes from another site or names an unknown host.",
     404: "There is no such job.",
     413: "The body is too large.",
     422: "The request is not valid.",
+    429: "The queue is full. Try again after `Retry-After` seconds.",
     503: "The service cannot answer now. Try again after `Retry-After` seconds.",
 }
 
@@ -36,7 +40,7 @@ def add_schemas(app: FastAPI) -> None:
     def complete() -> dict[str, Any]:
         document = generate()
         _, schemas = models_json_schema(
-            [(Job, "validation"), (JobView, "serialization"), (Problem, "serialization")],
+            [(Job, "validation"), (JobView, "serialization"), (JobList, "serialization"), (Problem, "serialization")],
             ref_template=_REFERENCE,
         )
         document.setdefault("components", {}).setdefault("schemas", {}).update(schemas["$defs"])

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 from redis.exceptions import OutOfMemoryError, RedisError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
+from starlette.routing import compile_path
 
 from mlenkf_engine import JobError
 from service.errors import RequestError
@@ -40,17 +42,24 @@ class Problem(BaseModel):
 
 def add_problem_handlers(app: FastAPI) -> None:
     @app.exception_handler(HTTPException)
-    async def refused(_: Request, error: HTTPException) -> Response:
-        detail = error.detail
+    async def refused(request: Request, error: HTTPException) -> Response:
+        detail, headers = error.detail, error.headers
+        if error.status_code == 405:
+            headers = {"Allow": _allowed_methods(request) or (headers or {}).get("Allow", "")}
         if detail == HTTPStatus(error.status_code).phrase:
             detail = _ROUTER_REFUSALS.get(error.status_code, detail)
-        return _problem(error.status_code, detail, headers=error.headers)
+        return _problem(error.status_code, detail, headers=headers)
 
     @app.exception_handler(JobError)
     @app.exception_handler(RequestError)
     async def invalid(_: Request, error: JobError | RequestError) -> Response:
         faults = [Fault.model_construct(field=field, message=message) for field, message in error.errors]
         return _problem(422, "The request is not valid. `errors` says what to change.", errors=faults)
+
+    @app.exception_handler(RequestValidationError)
+    async def invalid_parameter(request: Request, error: RequestValidationError) -> Response:
+        fault = error.errors()[0]
+        return await invalid(request, RequestError(str(fault["loc"][-1]), fault["msg"] + "."))
 
     @app.exception_handler(ClientDisconnect)
     async def cut_short(_: Request, error: ClientDisconnect) -> Response:
@@ -71,11 +80,19 @@ def add_problem_handlers(app: FastAPI) -> None:
         return _problem(500, "The request met a bug. The server's log has the details.")
 
 
+def _allowed_methods(request: Request) -> str:
+    """The router names only those of the first route that has the path."""
+    for template, operations in request.app.openapi()["paths"].items():
+        if compile_path(template)[0].match(request.scope["path"]):
+            return ", ".join(operations).upper()
+    return ""
+
+
 def _problem(
     status: int, detail: str, errors: list[Fault] | None = None, headers: Mapping[str, str] | None = None
 ) -> Response:
     problem = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, errors=errors)
-    retry = {"Retry-After": "2"} if status == 503 else {}
+    retry = {"Retry-After": "2"} if status in (429, 503) else {}
     # json.dumps escapes what is not ASCII, so no text quoted from the request can fail to encode.
     body = json.dumps(problem.model_dump(exclude_none=True))
     return Response(body, status, {**retry, **(headers or {})}, PROBLEM_MEDIA_TYPE)

@@ -3,7 +3,8 @@
 import json
 import re
 import sys
-from typing import NoReturn
+from itertools import chain
+from typing import Any, NoReturn
 
 from service.errors import RequestError
 
@@ -40,6 +41,8 @@ def _checked(value: object, path: str, depth: int) -> object:
     if isinstance(value, str) and _SURROGATE.search(value):
         _refuse(path, _HALF_A_CHARACTER)
     if isinstance(value, list):
+        if _is_table(value):
+            return value
         return [
             _checked(item, f"{path}[{index}]", depth + 1) if isinstance(item, (list, tuple, str)) else item
             for index, item in enumerate(value)
@@ -55,6 +58,12 @@ def _checked(value: object, path: str, depth: int) -> object:
             members[key] = _checked(item, key_path, depth + 1)
         return members
     return value
+
+
+def _is_table(items: list[Any]) -> bool:
+    """Numbers, or rows of them, hold nothing to check. Asking this way is quick enough for millions."""
+    kinds = set(map(type, items))
+    return (set(map(type, chain.from_iterable(items))) if kinds == {list} else kinds) <= {float, int, type(None)}
 
 
 def _refuse(path: str, message: str) -> NoReturn:

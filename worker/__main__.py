@@ -4,6 +4,7 @@ The URL of Redis comes in the environment, since it may hold a password and argu
 """
 
 import argparse
+import gc
 import logging
 import os
 import signal
@@ -13,39 +14,42 @@ import time
 from redis import Redis
 
 from mlenkf_engine.warmup import is_compiled, warm_up
-from worker.leases import Leases
 from worker.logs import configure_logging
-from worker.queue import DEFAULT_QUEUE, WorkQueue
+from worker.queue import LONG, QUEUES, WorkQueue
 from worker.runner import TICK_SECONDS, Runner
 
 _REDIS_TIMEOUT_SECONDS = 30  # time enough to send a large result
 _RETIRE_SECONDS = 3
+_LONG_NICENESS = 10  # the API and small jobs get the processor first
 
 logger = logging.getLogger("worker")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m worker")
-    parser.add_argument("--queue", default=DEFAULT_QUEUE)
+    parser.add_argument("--queue", choices=QUEUES, required=True)
     parser.add_argument("--threads", type=int)
     arguments = parser.parse_args()
     redis_url = os.environ["MLENKF_REDIS_URL"]
     configure_logging()
 
-    if not is_compiled():
+    if not is_compiled() and arguments.queue == LONG:
         logger.info("First start: compiling the kernels, which takes up to a minute. Jobs will wait.")
     warm_up()
+    gc.freeze()  # a full collection would otherwise walk all of numba, in the middle of some small job
+    if arguments.queue == LONG:
+        os.nice(_LONG_NICENESS)
 
     redis = Redis.from_url(redis_url, socket_timeout=_REDIS_TIMEOUT_SECONDS, socket_connect_timeout=3)
-    queue = WorkQueue(redis_url, arguments.queue)
-    runner = Runner(Leases(redis, queue.name), queue, arguments.threads)
+    queues = {name: WorkQueue(redis_url, name) for name in QUEUES}
+    runner = Runner(redis, queues, arguments.queue, arguments.threads)
     # Jobs run off the main thread, which stays free to renew leases and to answer signals.
-    consumer = threading.Thread(target=queue.consume, args=[runner.work], name="celery", daemon=True)
+    consumer = threading.Thread(target=queues[arguments.queue].consume, args=[runner.work], name="celery", daemon=True)
 
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         consumer.start()
-        logger.info("Worker ready")
+        logger.info("Worker ready on the %s queue", arguments.queue)
         while consumer.is_alive():
             runner.tick()
             time.sleep(TICK_SECONDS)

@@ -4,36 +4,51 @@ import json
 import logging
 from collections.abc import Callable
 
-from mlenkf_engine import FilterError, JobError, run
-from worker.leases import Claim
+from mlenkf_engine import FilterError, JobError
+from mlenkf_engine.ensemble.sharing import RELEASE, Board, Stage
+from mlenkf_engine.limits import Limits
+from mlenkf_engine.problem import Problem, prepare
+from mlenkf_engine.solving import assist, solve
+from worker.leases import Claim, Share
 from worker.record import Failure
 
-_MAX_RESULT_MIB = 256  # Redis drops the connection of a client that sends a value twice this size
+_LARGEST_VALUE = 500 * 2**20  # Redis drops the connection of a client that sends much more
 
 logger = logging.getLogger(__name__)
 
 
-class Abandoned(Exception):
-    """Raised from the progress callback to stop a job that is no longer ours."""
+class Interrupted(Exception):
+    """Raised through the engine to stop computing here, with no verdict on the job."""
 
 
-def compute(claim: Claim, threads: int | None, progress: Callable[[float], None]) -> bytes | Failure:
+def _problem(claim: Claim) -> Problem:
+    return prepare(json.loads(claim.request), Limits.model_validate_json(claim.limits))
+
+
+def compute(claim: Claim, threads: int | None, progress: Callable[[float], None], board: Board) -> bytes | Failure:
     try:
-        result = run(json.loads(claim.request), threads=threads, progress=progress).to_json()
-    except Abandoned:
+        result = solve(_problem(claim), threads, progress, board).to_json()
+    except Interrupted:
         raise
     except FilterError as error:
         return Failure(error.code, error.message)
     except JobError as error:  # accepted by an API of another release
-        return Failure("invalid_job", " ".join(f"{field}: {message}" for field, message in error.errors))
+        return Failure("invalid_job", str(error))
     except MemoryError:
         return Failure("out_of_memory", "The job does not fit in the worker's memory. Use fewer members.")
     except Exception:
         logger.exception("Job %s met a bug", claim.job_id)
         return Failure("internal_error", "The job met a bug. The worker's log has it under the job's id.")
-    if len(result) > _MAX_RESULT_MIB * 2**20:
-        return Failure(
-            "result_too_large",
-            f"The result is over {_MAX_RESULT_MIB} MiB. Ask for fewer statistics, or send fewer rows.",
-        )
+    if len(result) > _LARGEST_VALUE:
+        return Failure("result_too_large", "The result is too large to store. Ask for fewer statistics or rows.")
     return result
+
+
+def compute_share(share: Share, threads: int | None, progress: Callable[[float], None], board: Board) -> None:
+    """A batch that fails here is left to the job's own worker, which will meet the same fault and report it."""
+    try:
+        if (stage := Stage.model_validate_json(share.stage)).release == RELEASE:
+            assist(_problem(share.claim), stage, share.batches, threads, progress, board)
+            logger.info("Job %s: computed batches %s for its worker", share.claim.job_id, share.batches)
+    except Exception as error:
+        logger.info("Job %s: gave up batches %s (%s)", share.claim.job_id, share.batches, type(error).__name__)

@@ -1,5 +1,7 @@
 """A worker's side of Redis: hold a job for as long as the lease on it is renewed."""
 
+import os
+import socket
 from dataclasses import dataclass
 
 from redis import Redis
@@ -17,13 +19,25 @@ class Claim:
     job_id: str
     attempt: int
     request: bytes
+    limits: bytes
+
+
+@dataclass(frozen=True)
+class Share:
+    """Some batches of a job that another worker holds."""
+
+    claim: Claim
+    stage: bytes
+    batches: list[int]
 
 
 class Leases:
     def __init__(self, redis: Redis, queue: str, lease_seconds: float = LEASE_SECONDS) -> None:
-        self._queue = queue
+        self._queue, self._name = queue, f"{socket.gethostname()}:{os.getpid()}:{queue}"
         self._lease_ms = round(lease_seconds * 1000)
         self._claim = redis.register_script(lua("claim"))
+        self._assist = redis.register_script(lua("assist"))
+        self._is_held = redis.register_script(lua("is_held"))
         self._renew = redis.register_script(lua("renew"))
         self._finish = redis.register_script(lua("finish"))
         self._release = redis.register_script(lua("release"))
@@ -32,11 +46,17 @@ class Leases:
 
     def claim(self) -> Claim | None:
         """Take the oldest queued job, if there is one."""
-        reply = self._claim(args=[self._queue, self._lease_ms])
-        if not reply:
+        reply = self._claim(args=[self._queue, self._lease_ms, self._name])
+        return _claim(*reply) if reply else None
+
+    def assist(self, batches: int) -> Share | None:
+        if not (reply := self._assist(args=[batches])):
             return None
-        job_id, attempt, request = reply
-        return Claim(job_id.decode(), attempt, request)
+        *claim, stage, numbers = reply
+        return Share(_claim(*claim), stage, [int(number) for number in numbers])
+
+    def is_held(self, claim: Claim) -> bool:
+        return bool(self._is_held(args=[claim.job_id, claim.attempt]))
 
     def renew(self, claim: Claim, progress: float) -> bool:
         """False means that the job is no longer ours."""
@@ -51,8 +71,8 @@ class Leases:
             ending = [Status.SUCCEEDED, "result", outcome, "progress", "1"]
         return bool(self._finish(args=[claim.job_id, claim.attempt, *ending]))
 
-    def release(self, claim: Claim) -> None:
-        self._release(args=[claim.job_id, claim.attempt])
+    def release(self, claim: Claim, queue: str) -> None:
+        self._release(args=[claim.job_id, claim.attempt, queue])
 
     def sweep(self) -> int:
         """Requeue or fail the jobs of lost workers, and count the queued jobs that have no message."""
@@ -64,9 +84,13 @@ class Leases:
         ]
         return int(self._sweep(args=arguments))
 
-    def report_ready(self, worker_name: str) -> None:
-        """Count the worker as ready for the length of one lease."""
-        self._presence(args=[worker_name, self._lease_ms])
+    def report_ready(self) -> None:
+        """Count this process as ready for the length of one lease."""
+        self._presence(args=[self._name, self._lease_ms])
 
-    def withdraw(self, worker_name: str) -> None:
-        self._presence(args=[worker_name, 0])
+    def withdraw(self) -> None:
+        self._presence(args=[self._name, 0])
+
+
+def _claim(job_id: bytes, attempt: bytes | int, *stored: bytes) -> Claim:
+    return Claim(job_id.decode(), int(attempt), *stored)

@@ -12,7 +12,7 @@ from redis import RedisError
 
 from worker.redis_url import broker_url
 
-DEFAULT_QUEUE = "jobs"
+QUICK, LONG = QUEUES = ("quick", "long")
 
 _TASK = "mlenkf.work"
 _TIMEOUT_SECONDS = 3
@@ -26,7 +26,7 @@ def message_key(queue: str) -> str:
 
 
 class WorkQueue:
-    def __init__(self, redis_url: str, name: str = DEFAULT_QUEUE) -> None:
+    def __init__(self, redis_url: str, name: str) -> None:
         self.name = name
         self._celery = Celery("mlenkf")
         self._celery.conf.update(
@@ -52,13 +52,15 @@ class WorkQueue:
             worker_enable_remote_control=False,
         )
 
-    def announce(self, count: int = 1) -> None:
+    def announce(self, count: int = 1) -> bool:
         """Wake up to `count` workers. The jobs are already stored, so failing only delays them."""
         try:
             for _ in range(count):
                 self._celery.send_task(_TASK, ignore_result=True)
         except (OperationalError, RedisError, OSError) as error:
             logger.warning("Could not wake a worker; the next sweep will: %s", error)
+            return False
+        return True
 
     def consume(self, work: Callable[[], None]) -> None:
         """Be a Celery worker that calls `work` for each message, one at a time, for ever."""

@@ -36,11 +36,13 @@ class Record:
     created_at: datetime
     started_at: datetime | None
     finished_at: datetime | None
+    expires_at: datetime | None
     error: Failure | None
     result: bytes | None  # JSON, exactly as the engine wrote it
 
     @classmethod
-    def from_fields(cls, job_id: str, fields: dict[str, bytes]) -> Self:
+    def from_reply(cls, reply: list[bytes]) -> Self:
+        fields = {name.decode(): value for name, value in zip(reply[::2], reply[1::2], strict=True)}
         if (version := int(fields["format"])) > FORMAT_VERSION:
             raise NewerFormatError(
                 f"This job is stored in format {version}, and this server reads up to {FORMAT_VERSION}. "
@@ -50,12 +52,13 @@ class Record:
         if "error_code" in fields:
             error = Failure(fields["error_code"].decode(), fields["error_message"].decode())
         return cls(
-            id=job_id,
+            id=fields["id"].decode(),
             status=Status(fields["status"].decode()),
             progress=float(fields["progress"]),
             created_at=_moment(fields["created_at"]),
             started_at=_moment(fields["started_at"]) if "started_at" in fields else None,
             finished_at=_moment(fields["finished_at"]) if "finished_at" in fields else None,
+            expires_at=_moment(fields["expires_at"]) if "expires_at" in fields else None,
             error=error,
             result=fields.get("result"),
         )

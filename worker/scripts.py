@@ -1,8 +1,10 @@
 """The Lua scripts in lua/. Every read and write of a job is one of them, and so is atomic."""
 
+from functools import cache
 from importlib.resources import files
 
 
+@cache
 def lua(name: str) -> str:
     """A script's source, with the prelude put in after the line that declares its flags."""
     folder = files("worker") / "lua"

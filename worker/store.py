@@ -1,19 +1,42 @@
-"""The API's side of Redis: submit jobs and read them."""
+"""The API's side of Redis: submit jobs, read them, and end them. An owner reaches only its own."""
 
+import hashlib
 import re
 import secrets
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
 
 from redis.asyncio import BlockingConnectionPool, Redis
+from redis.asyncio.client import PubSub
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import ConnectionError as RedisConnectionError
 
-from worker.record import FORMAT_VERSION, Record
+from mlenkf_engine.limits import Limits
+from worker.queue import LONG, QUICK
+from worker.record import FORMAT_VERSION, Record, Status
 from worker.scripts import lua
 
 _TIMEOUT_SECONDS = 3
 _ID_BYTES = 16
 _ID = re.compile(f"[0-9a-f]{{{2 * _ID_BYTES}}}")
+_SCRIPTS = ("submit", "read", "list", "cancel", "delete", "ready_workers", "census")
+
+
+class QueueFullError(Exception):
+    pass
+
+
+class KeyReusedError(Exception):
+    """The idempotency key belongs to a job with another body."""
+
+
+@dataclass(frozen=True)
+class Submission:
+    request: str  # the checked job as JSON
+    fingerprint: str = ""  # of the body as it was sent
+    idempotency_key: str | None = None
 
 
 class JobStore:
@@ -29,27 +52,66 @@ class JobStore:
             retry=Retry(NoBackoff(), retries=1, supported_errors=(RedisConnectionError,)),
         )
         self._redis = Redis.from_pool(pool)
-        self._submit = self._redis.register_script(lua("submit"))
-        self._read = self._redis.register_script(lua("read"))
-        self._ready_workers = self._redis.register_script(lua("ready_workers"))
+        self._scripts = {name: self._redis.register_script(lua(name)) for name in _SCRIPTS}
 
-    async def submit(self, request: str, queue: str) -> Record:
-        job_id = secrets.token_hex(_ID_BYTES)
-        return _record(job_id, await self._submit(args=[job_id, FORMAT_VERSION, queue, request]))
+    async def submit(
+        self, owner: str, submission: Submission, limits: Limits, keep_seconds: float, most_queued: int
+    ) -> Record:
+        """The limits are stored with the job, so that every worker plans it alike."""
+        key = submission.idempotency_key
+        digest = "" if key is None else hashlib.sha256(f"{owner} {key}".encode()).hexdigest()
+        fields: dict[str, str | int] = {
+            "format": FORMAT_VERSION,
+            "request": submission.request,
+            "limits": limits.model_dump_json(),
+            "keep": round(1000 * keep_seconds),
+        }
+        head = [secrets.token_hex(_ID_BYTES), owner, most_queued, digest, submission.fingerprint]
+        verdict, *job = await self._call("submit", *head, *(part for field in fields.items() for part in field))
+        if verdict != b"stored":
+            raise QueueFullError if verdict == b"full" else KeyReusedError
+        return Record.from_reply(job[0])
 
-    async def read(self, job_id: str) -> Record | None:
-        if not _ID.fullmatch(job_id):  # a client's text never becomes part of a key
-            return None
-        reply = await self._read(args=[job_id])
-        return _record(job_id, reply) if reply else None
+    async def read(self, owner: str, job_id: str, with_result: bool = True) -> Record | None:
+        reply = await self._call_on_job("read", job_id, owner, int(with_result))
+        return Record.from_reply(reply) if reply else None
 
-    async def ready_workers(self) -> list[str]:
-        return [name.decode() for name in await self._ready_workers()]
+    async def cancel(self, owner: str, job_id: str) -> Record | None:
+        reply = await self._call_on_job("cancel", job_id, owner)
+        return Record.from_reply(reply) if reply else None
+
+    async def delete(self, owner: str, job_id: str) -> bool:
+        return bool(await self._call_on_job("delete", job_id, owner))
+
+    async def page(
+        self, owner: str, status: Status | None, before: int | None, count: int
+    ) -> tuple[list[Record], int | None]:
+        """Jobs without their results, newest first, and the `before` of the next page."""
+        place, jobs = await self._call("list", owner, status or "all", "+inf" if before is None else before, count)
+        return [Record.from_reply(job) for job in jobs], int(float(place)) if place else None
+
+    async def ready_processes(self) -> list[str]:
+        """Each as host:pid:queue."""
+        return [name.decode() for name in await self._call("ready_workers")]
+
+    async def ready_workers(self) -> int:
+        """A worker is a process on each queue."""
+        counts = Counter(name.rpartition(":")[2] for name in await self.ready_processes())
+        return min(counts[QUICK], counts[LONG])
+
+    async def census(self) -> Counter[str]:
+        reply = await self._call("census")
+        return Counter({name.decode(): int(count) for name, count in zip(reply[::2], reply[1::2], strict=True)})
+
+    def subscription(self) -> PubSub:
+        return self._redis.pubsub()
 
     async def close(self) -> None:
         await self._redis.aclose()
 
+    async def _call(self, script: str, *arguments: Any) -> Any:
+        return await self._scripts[script](args=arguments)
 
-def _record(job_id: str, reply: list[bytes]) -> Record:
-    fields = {name.decode(): value for name, value in zip(reply[::2], reply[1::2], strict=True)}
-    return Record.from_fields(job_id, fields)
+    async def _call_on_job(self, script: str, job_id: str, *arguments: Any) -> Any:
+        # A client's text never becomes part of a key.
+        return await self._call(script, job_id, *arguments) if _ID.fullmatch(job_id) else None

@@ -13,13 +13,14 @@ from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.filter import filter_rows
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.ensemble.record import Record, shapes
+from mlenkf_engine.ensemble.record import Record
+from mlenkf_engine.ensemble.shapes import member_numbers, recorded_numbers, replica_bytes
 from mlenkf_engine.ensemble.tally import Tally
 from mlenkf_engine.ensemble.work import work_of
 
 _CACHED_NUMBERS = 100_000  # a batch's members should stay in the second-level cache
 _RECORDED_NUMBERS = 2_000_000
-_THREADED_WORK_IN_A_ROW = 150_000
+_THREADED_WORK_IN_A_ROW, _WORK_OF_A_PART = 150_000, 500_000
 
 
 def run_batch(ensemble: Ensemble, record: Record, stop: Flags, report: Callable[[float], None]) -> dict[str, Floats]:
@@ -46,16 +47,22 @@ class Batch:
 
 def cut(program: Program, design: Design, first: int = 0) -> list[range]:
     """The design's replicas from `first` on."""
-    problem = program.problem
-    members = program.rows.total * (2 * sum(design.members) - design.members[0])
-    recorded = len(problem.series) * sum(map(math.prod, shapes(problem, len(design.members), True).values()))
-    parts = 2 if worth_threads(program, design) else 1
+    members, recorded = member_numbers(program, design), recorded_numbers(program.problem, len(design.members))
+    parts = _parts(program, design)
     size = min(_CACHED_NUMBERS // members, _RECORDED_NUMBERS // recorded, math.ceil((design.replicas - first) / parts))
     count = min(parts * math.ceil((design.replicas - first) / max(size, 1) / parts), design.replicas - first)
     ends = [first + (design.replicas - first) * part // count for part in range(count + 1)]
     return [range(start, end) for start, end in pairwise(ends)]
 
 
-def worth_threads(program: Program, design: Design) -> bool:
-    """Threads that spend most of each row in Python only wait for each other."""
-    return work_of(program, design) > _THREADED_WORK_IN_A_ROW * len(program.problem.series)
+def _parts(program: Program, design: Design) -> int:
+    """As many as keep a row's kernels longer than its Python, during which threads only wait for each other."""
+    in_a_row = work_of(program, design) / len(program.problem.series)
+    return 1 if in_a_row < _THREADED_WORK_IN_A_ROW else 2 ** min(max(int(math.log2(in_a_row / _WORK_OF_A_PART)), 1), 6)
+
+
+def most_at_once(program: Program, design: Design) -> int:
+    """How many batches may run side by side."""
+    if _parts(program, design) == 1:
+        return 1
+    return max(program.problem.limits.memory // replica_bytes(program, design), 1)

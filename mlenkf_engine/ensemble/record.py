@@ -6,25 +6,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble import measure
 from mlenkf_engine.ensemble.failures import prediction_failure, update_failure
 from mlenkf_engine.ensemble.members import Ensemble
-from mlenkf_engine.problem import Problem
-
-
-def shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[str, tuple[int, ...]]:
-    """What is kept for each row and replica."""
-    d, m, statistics = len(problem.system.states), len(problem.system.observe), problem.job.statistics
-    kept: dict[str, tuple[int, ...]] = dict.fromkeys(["mean", "predicted_mean", "predicted_variance"], (d,))
-    kept |= {"covariance": (d, d)} if with_statistics and problem.wants_covariance else {"variance": (d,)}
-    kept["readings"] = (4, m)  # as `weigh` reports them
-    kept["repair"] = (2,)  # its share of a reading's variance, and whether that is noticeable
-    if levels > 1:
-        kept |= {"level_mean": (levels, d), "level_variance": (levels,)}
-    if with_statistics and problem.expectations:
-        kept["expectations"] = (len(problem.expectations),)
-    if with_statistics and statistics.quantiles:
-        kept["quantiles"] = (len(statistics.quantiles), d)
-    if with_statistics and statistics.histogram_bins:
-        kept["below_edges"] = (d, statistics.histogram_bins - 1)
-    return kept
+from mlenkf_engine.ensemble.shapes import shapes
 
 
 class Record:

@@ -8,13 +8,19 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.batches import Batch, cut, worth_threads
+from mlenkf_engine.crew import Crew, Task
+from mlenkf_engine.ensemble.batches import Batch, cut, most_at_once
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.scout import Scout
+from mlenkf_engine.ensemble.shapes import recorded_numbers
+from mlenkf_engine.ensemble.sharing import Board, SharedBatch, Stage
 from mlenkf_engine.ensemble.tally import Tally
+from mlenkf_engine.ensemble.work import work_of
 from mlenkf_engine.result import Level
+
+_LEAST_SHARED_WORK = 1e9
+_MOST_SHARED_BYTES = 2**28
 
 
 @dataclass(frozen=True)
@@ -24,23 +30,39 @@ class Solution:
     edges: Floats | None
 
 
-def solve(
-    program: Program, design: Design, crew: Crew, so_far: Solution | None = None, deadline: float = math.inf
-) -> Solution:
-    """`so_far` holds the design's first replicas. Past the deadline, two replicas are enough."""
-    tally, edges = (so_far.tally, so_far.edges) if so_far else (None, None)
-    if not so_far and design.streams == 0 and (bins := program.problem.job.statistics.histogram_bins):
-        [edges] = crew.run([Scout(program, design, bins)])
-    batches = [
-        Batch(program, design, replicas, edges) for replicas in cut(program, design, tally.count if tally else 0)
-    ]
-    with closing(crew.run(batches, together=worth_threads(program, design))) as tallies:
-        for found in tallies:
-            tally = tally + found if tally else found
-            if tally.count >= 2 and time.monotonic() > deadline:
-                break
-    assert tally, "a design has at least one replica"
-    return Solution(replace(design, replicas=tally.count), tally, edges)
+class Solver:
+    def __init__(self, program: Program, crew: Crew, board: Board | None = None) -> None:
+        self.program, self.crew, self._board = program, crew, board
+
+    def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
+        """`so_far` holds the design's first replicas. Past the deadline, two replicas are enough."""
+        tally, edges = (so_far.tally, so_far.edges) if so_far else (None, self.edges(design))
+        stage = Stage(design=design, first=tally.count if tally else 0)
+        batches = self.batches(stage, edges)
+        if self._board and self._is_worth_sharing(design, len(batches)):
+            self._board.open(stage, len(batches))
+            batches = [SharedBatch(batch, self._board, stage, index) for index, batch in enumerate(batches)]
+        with closing(self.crew.run(batches, most_at_once(self.program, design))) as tallies:
+            for found in tallies:
+                tally = tally + found if tally else found
+                if tally.count >= 2 and time.monotonic() > deadline:
+                    break
+        assert tally, "a design has at least one replica"
+        return Solution(replace(design, replicas=tally.count), tally, edges)
+
+    def edges(self, design: Design) -> Floats | None:
+        bins = self.program.problem.job.statistics.histogram_bins
+        if not bins or design.streams:
+            return None
+        [edges] = self.crew.run([Scout(self.program, design, bins)])
+        return edges
+
+    def batches(self, stage: Stage, edges: Floats | None) -> list[Task[Tally]]:
+        return [Batch(self.program, stage.design, part, edges) for part in cut(self.program, stage.design, stage.first)]
+
+    def _is_worth_sharing(self, design: Design, batches: int) -> bool:
+        size = 8 * batches * recorded_numbers(self.program.problem, len(design.members))
+        return work_of(self.program, design) > _LEAST_SHARED_WORK and size < _MOST_SHARED_BYTES
 
 
 def describe_levels(program: Program, solution: Solution) -> list[Level]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Floats, pack, unpack
 from mlenkf_engine.covariance import diagonal
 from mlenkf_engine.estimates import Estimates
 
@@ -23,6 +23,15 @@ class Tally:
         averages = {name: values.sum(axis=1) / count for name, values in arrays.items()}
         with_errors = [name for name in _WITH_ERRORS if name in arrays]
         return cls(count, averages, {n: np.square(arrays[n] - averages[n][:, None]).sum(axis=1) for n in with_errors})
+
+    def to_bytes(self) -> bytes:
+        return pack({"count": np.array(self.count), **self.averages, **{f"{n}^2": v for n, v in self.squares.items()}})
+
+    @classmethod
+    def from_bytes(cls, packed: bytes) -> "Tally":
+        arrays = unpack(packed)
+        squares = {name: arrays.pop(f"{name}^2") for name in _WITH_ERRORS if name in arrays}
+        return cls(int(arrays.pop("count")), arrays, squares)
 
     def __add__(self, other: "Tally") -> "Tally":
         count = self.count + other.count

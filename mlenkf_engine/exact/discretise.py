@@ -1,5 +1,6 @@
 """The exact transition of a linear equation over each interval: (z, 1) becomes F (z, 1) plus noise N(0, Q)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ _SERIES_TERMS = 14  # enough for a norm of 1/4
 _ACCURACY = 1e-10
 _SPLIT = (3 - 5**0.5) / 2  # an irrational share, so that no periodic coefficient can hide between the nodes
 _DEEPEST_SPLIT = 60
-_MOST_PIECES = 20_000_000
+_MOST_PIECES = 2_000_000
 _NUMBERS_AT_ONCE = 2**20
 
 
@@ -32,10 +33,15 @@ class Transition(NamedTuple):
         self.matrix[rows], self.noise[rows] = other
 
 
-def discretise(system: LinearSystem, starts: Floats, ends: Floats, inputs: Floats, longest: float) -> Transition:
-    """Coefficients that change with time are looked at in pieces no longer than `longest`."""
+def discretise(
+    system: LinearSystem, starts: Floats, ends: Floats, inputs: Floats, longest: float, pulse: Callable[[], None]
+) -> Transition:
+    """Coefficients that change with time are looked at in pieces no longer than `longest`.
+
+    That can take a while, during which `pulse` is called.
+    """
     if system.drift.uses(1 << Op.TIME) or system.diffusion.uses(1 << Op.TIME):
-        return _Integrator(system, longest).integrate(starts, ends, inputs)
+        return _Integrator(system, longest, pulse).integrate(starts, ends, inputs)
     kinds, kind = np.unique(np.column_stack([ends - starts, inputs]), axis=0, return_inverse=True)
     lengths = kinds[:, 0, None, None]
     drift, noise = _coefficients(system, kinds[:, 0], kinds[:, 1:])
@@ -71,8 +77,8 @@ def _exponential(drift: Floats, noise: Floats) -> Transition:
 class _Integrator:
     """For coefficients that change with time: fourth-order Magnus steps, split until the parts agree."""
 
-    def __init__(self, system: LinearSystem, longest: float) -> None:
-        self._system, self._longest = system, longest
+    def __init__(self, system: LinearSystem, longest: float, pulse: Callable[[], None]) -> None:
+        self._system, self._longest, self._pulse = system, longest, pulse
         self._pieces = 0
 
     def integrate(self, starts: Floats, ends: Floats, inputs: Floats) -> Transition:
@@ -93,6 +99,7 @@ class _Integrator:
         self, whole: Transition, starts: Floats, ends: Floats, inputs: Floats, scale: Floats, depth: int
     ) -> Transition:
         """`scale` is the size of the entries of F over the interval that this piece came from."""
+        self._pulse()
         self._pieces += len(starts)
         if self._pieces > _MOST_PIECES:
             raise FilterError("too_rough", "the coefficients change too fast to be integrated exactly; use mlenkf")

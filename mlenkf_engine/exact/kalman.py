@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -94,10 +94,11 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
     at_once = min(max(_NUMBERS_AT_ONCE // (size * (size + readings)), 1), 2000)
     longest = resolving_step(problem, series.intervals.max())
     for first in range(0, len(series), at_once):
-        progress(first / len(series))
+        pulse = partial(progress, first / len(series))
+        pulse()
         rows = slice(first, min(first + at_once, len(series)))
         found = []
-        for row, step in enumerate(_steps(problem, linear, rows, longest), first):
+        for row, step in enumerate(_steps(problem, linear, rows, longest, pulse), first):
             predicted = predict(belief, step)
             noise, noise_root = problem.reading_noise.at(row)
             reading_mean = step.observe @ predicted.mean + step.reading_offset
@@ -114,9 +115,13 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
         yield block
 
 
-def _steps(problem: Problem, linear: LinearSystem, rows: slice, longest: float) -> Iterator[Step]:
+def _steps(
+    problem: Problem, linear: LinearSystem, rows: slice, longest: float, pulse: Callable[[], None]
+) -> Iterator[Step]:
     series = problem.series
-    matrix, noise = discretise(linear, series.starts[rows], series.times[rows], series.held_inputs[rows], longest)
+    matrix, noise = discretise(
+        linear, series.starts[rows], series.times[rows], series.held_inputs[rows], longest, pulse
+    )
     noise = symmetrised(noise[:, :-1, :-1])
     finite = np.isfinite(noise).all(axis=(1, 2), keepdims=True)
     noise_root = np.where(finite, square_root(np.where(finite, noise, 0)), np.nan)

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_HOPELESS_SHARE = 0.002  # of the limit: what is worth spending on a tolerance that cannot be met anyway
+_HOPELESS_WORK = 3e9  # what is worth spending on a tolerance that cannot be met anyway
 _CLOCK_MARGIN = 0.8
 
 
@@ -32,4 +32,4 @@ class Budget:
         """What may be spent on a run that would need `wanted` to meet the tolerance."""
         if wanted <= self.left or self.deadline < math.inf:
             return min(wanted, self.left)
-        return min(self.left, _HOPELESS_SHARE * self.most_work)
+        return min(self.left, _HOPELESS_WORK)

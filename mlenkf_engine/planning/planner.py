@@ -7,11 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.crew import Crew
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.failures import BreakdownError
-from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.ensemble.solver import Solution, solve
+from mlenkf_engine.ensemble.solver import Solution, Solver
 from mlenkf_engine.ensemble.work import work_of
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.forecast import Proposal
@@ -21,7 +19,6 @@ from mlenkf_engine.planning.sizing import AIM, SIZE_BIAS, Sizing, joint_bias, sa
 from mlenkf_engine.planning.target import Target, rms
 from mlenkf_engine.result import Accuracy, Notice
 
-_MOST_WORK = 2e12
 _ACCEPTED = 0.96  # of the tolerance
 _REHEARSAL_SHARE = 1 / 16
 _REHEARSAL_STREAMS = 1000
@@ -36,8 +33,10 @@ class Outcome(NamedTuple):
 
 
 class Planner:
-    def __init__(self, program: Program, crew: Crew, deadline: float) -> None:
-        self._program, self._crew, self._budget = program, crew, Budget(_MOST_WORK, deadline)
+    def __init__(self, solver: Solver, deadline: float) -> None:
+        program = solver.program
+        self._solver, self._program, self._crew = solver, program, solver.crew
+        self._budget = Budget(program.problem.limits.work, deadline)
         self._method = program.problem.job.method
         self._target, self._sizing = Target(self._method), Sizing.of(program)
         self._most_levels = 1 if self._method.name == "enkf" else 99
@@ -66,7 +65,7 @@ class Planner:
         start = self._crew.span[1]
         self._crew.span = (start, start + (1 - start) * (0.1 if design.streams else 0.9))
         with self._budget.spending(work):
-            return solve(self._program, design, self._crew, so_far, self._budget.deadline)
+            return self._solver.solve(design, so_far, self._budget.deadline)
 
     def _rehearse(self, proposal: Proposal) -> tuple[Solution, Proposal]:
         """A small copy of the design shows its true variance and, beside the full run, the ensemble's bias."""
@@ -110,6 +109,8 @@ class Planner:
                     break
                 solution = self._run(longer, solution)
             else:
+                if (larger := min(larger, self._sizing.most_members / design.members[0])) < 2:
+                    break
                 members = tuple(16 * math.ceil(larger * count / 16) for count in design.members)
                 replicas = max(2 * math.ceil(design.replicas / larger / 2), self._sizing.replicas)
                 if (

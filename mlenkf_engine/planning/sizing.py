@@ -9,7 +9,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.program import Program
 
 AIM = 0.88  # of the tolerance; the rest covers the uncertainty of the error's own estimate
-SIZE_BIAS = 0.25  # of the tolerance: the most that a replica's finite size should cost
+SIZE_BIAS = 0.35  # of the tolerance: the most that a replica's finite size should cost
 
 _REPLICAS = 16  # enough for standard errors that are good to about a fifth
 _LEAST_MEMBERS = 256
@@ -32,6 +32,7 @@ class Sizing:
     least_members: int  # on level 0
     least_pairs: int  # on each further level
     pilot_members: int
+    most_members: int  # that memory allows on a level
     roomy_members: int  # beyond this, more replicas are faster than larger ones
 
     @classmethod
@@ -43,11 +44,14 @@ class Sizing:
         pilot = max(64, matching, 4 * rows.first_draw if problem.taper is None else 0)
         least = max(_LEAST_MEMBERS, 2 * pilot)
         roomy = max(_CACHED_NUMBERS // rows.total, 16 * least)
-        return cls(problem.job.method.replicas or _REPLICAS, least, 2 * matching, pilot, roomy)
+        most = max(problem.limits.memory // (8 * 8 * rows.total), least)
+        return cls(problem.job.method.replicas or _REPLICAS, least, 2 * matching, pilot, most, min(roomy, most))
 
     def against_bias(self, bias_of_one: float) -> "Sizing":
         """With replicas large enough for a bias of that many tolerances, divided by their members."""
-        return replace(self, least_members=int(max(self.least_members, min(bias_of_one / SIZE_BIAS, 1e15))))
+        return replace(
+            self, least_members=int(max(self.least_members, min(bias_of_one / SIZE_BIAS, self.most_members)))
+        )
 
     def split(self, totals: Floats) -> tuple[Floats, Floats]:
         """Members (..., levels) in whole vectors and an even number of replicas (...), for these totals."""
@@ -56,5 +60,5 @@ class Sizing:
             2 * np.ceil(totals[..., 0] / max(self.roomy_members, self.least_members) / 2), self.replicas
         )
         least = np.where(np.arange(totals.shape[-1]) > 0, self.least_pairs, self.least_members)
-        members = 16 * np.ceil(np.maximum(totals / replicas[..., None], least) / 16)
+        members = 16 * np.ceil(np.clip(totals / replicas[..., None], least, self.most_members) / 16)
         return np.where(totals > 0, members, 0), replicas

@@ -13,7 +13,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.batches import run_batch, worth_threads
+from mlenkf_engine.ensemble.batches import most_at_once, run_batch
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
@@ -84,7 +84,7 @@ class _Twin:
 def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
     coarse, fine = crew.run(
         [_Twin(program, replace(design, twin="coarse")), _Twin(program, replace(design, twin="fine"))],
-        together=worth_threads(program, design),
+        at_once=most_at_once(program, design),
     )
     difference, average = fine - coarse, fine.mean(axis=1)
     tolerance = Target(program.problem.job.method).tolerance(average[:, 0], average[:, 1] ** 2)

@@ -39,7 +39,7 @@ def _check_api(url: str) -> None:
 async def _check_worker(redis_url: str) -> None:
     store = JobStore(redis_url)
     try:
-        names = await store.ready_workers()
+        names = await store.ready_processes()
     except RedisError as error:
         raise CommandError(f"cannot use Redis ({error})") from None
     finally:

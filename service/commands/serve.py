@@ -1,9 +1,11 @@
 """Run the API and workers, on an embedded Valkey server unless --redis-url names another."""
 
+import gc
 import json
 import os
 import socket
 from contextlib import ExitStack
+from ipaddress import ip_address
 
 from service.commands.work import worker_processes
 from service.errors import CommandError
@@ -11,7 +13,7 @@ from service.redis_server import embedded_server, wait_for_server
 from service.settings import Settings
 from service.supervisor import supervised
 
-SETTINGS = ("host", "port", "data_dir", "redis_url", "workers", "threads", "max_body_bytes")
+SETTINGS = tuple(sorted(Settings.model_fields.keys() - {"api_keys"}, key=lambda name: (name.startswith("max_"), name)))
 
 _FIRST_JOB = {
     "model": {"states": ["u"], "drift": ["-u"], "diffusion": [0.5], "observation_covariance": 0.04},
@@ -24,7 +26,7 @@ _FIRST_JOB = {
 def main(settings: Settings) -> None:
     # Unwinds in reverse: the API stops first, then the workers hand back their jobs, then Valkey stops.
     with ExitStack() as stack:
-        listener = stack.enter_context(_listen(settings.host, settings.port))
+        listener = stack.enter_context(_listen(settings))
         if redis_url := settings.redis_url:
             wait_for_server(redis_url)
         else:
@@ -39,13 +41,16 @@ def local_url(host: str, port: int) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def _listen(settings: Settings) -> socket.socket:
+    host, port = settings.host, settings.port
     try:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
     except (socket.gaierror, UnicodeError):
         raise CommandError(f"--host: {host!r} is not an address or a known name") from None
+    if not (ip_address(address[0]).is_loopback or settings.api_keys or settings.allow_unauthenticated):
+        raise CommandError(f"{host} is open to other machines; set MLENKF_API_KEYS, or pass --allow-unauthenticated")
     try:
-        listener = socket.create_server(address, family=family)
+        listener = socket.create_server(address, family=family, backlog=2048)
     except OSError as error:
         reason = os.strerror(error.errno or 0)
         raise CommandError(f"cannot listen on {host} port {port} ({reason}); choose another --port or --host") from None
@@ -63,10 +68,11 @@ def _serve_api(settings: Settings, redis_url: str, listener: socket.socket) -> N
         create_app(settings, redis_url), log_config=None, access_log=False, timeout_graceful_shutdown=3
     )
     url = local_url(settings.host, listener.getsockname()[1])
+    key = ' -H "Authorization: Bearer $KEY"' if settings.api_keys else ""
     print(
         f"Serving on {url}, with the API reference at {url}/docs. Ctrl-C stops it. Try:\n\n"
-        f"  curl {url}/jobs -d '{json.dumps(_FIRST_JOB)}'\n"
-        f"  curl {url}/jobs/ID    # with the id from the first answer\n",
+        f"  curl {url}/jobs{key} -H 'Prefer: wait=60' -d '{json.dumps(_FIRST_JOB)}'\n",
         flush=True,
     )
+    gc.freeze()  # keeps full collections short
     uvicorn.Server(config).run(sockets=[listener])

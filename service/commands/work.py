@@ -7,6 +7,7 @@ from service.errors import CommandError
 from service.redis_server import wait_for_server
 from service.settings import Settings
 from service.supervisor import Child, supervised
+from worker.queue import QUEUES
 
 SETTINGS = ("redis_url", "workers", "threads")
 
@@ -27,4 +28,5 @@ def worker_processes(settings: Settings, redis_url: str) -> list[Child]:
     command = [sys.executable, "-P", "-m", "worker"]
     if settings.threads is not None:
         command += ["--threads", str(settings.threads)]
-    return [Child("worker", command, {"MLENKF_REDIS_URL": redis_url})] * settings.workers
+    environment = {"MLENKF_REDIS_URL": redis_url}
+    return [Child(f"{queue} worker", [*command, "--queue", queue], environment) for queue in QUEUES] * settings.workers

@@ -36,4 +36,4 @@ async def ready(store: StoreDep) -> Ready:
             "No worker is ready, so jobs will wait. A worker's first start compiles for up to a minute; "
             "if none is running, start one with `mlenkf worker`.",
         )
-    return Ready(status="ready", workers=len(workers))
+    return Ready(status="ready", workers=workers)

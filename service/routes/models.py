@@ -3,11 +3,11 @@
 from functools import cache
 from typing import Any
 
-from fastapi import APIRouter, Depends
+from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from mlenkf_engine.presets import PRESETS, example_job
-from service.dependencies import no_query
+from service.dependencies import only_query
 from service.openapi import refusals
 
 router = APIRouter(tags=["models"])
@@ -44,7 +44,7 @@ def _presets() -> PresetList:
     )
 
 
-@router.get("/models", dependencies=[Depends(no_query)], responses=refusals(422))
+@router.get("/models", dependencies=[only_query()], responses=refusals(422))
 async def list_models() -> PresetList:
     """Equations that a job can name in `model.preset`, each with an example that runs."""
     return _presets()

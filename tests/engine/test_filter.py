@@ -193,7 +193,7 @@ def test_progress_rises_and_can_stop_a_single_endless_interval():
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        run(random_walk(method=plan(1e-7, [10_000])), progress=watch)
+        run(random_walk(method=plan(1e-6, [10_000])), progress=watch)
     assert shares == sorted(shares)
 
 

@@ -111,7 +111,7 @@ def test_a_tolerance_out_of_reach_is_missed_openly(budget):
 
 def test_a_given_plan_that_overruns_its_budget_fails():
     with pytest.raises(FilterError, match="max_seconds"):
-        run(random_walk(method=plan(1e-7, [10_000], max_seconds=0.1)))
+        run(random_walk(method=plan(1e-6, [10_000], max_seconds=0.1)))
 
 
 @pytest.mark.parametrize(

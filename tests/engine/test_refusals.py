@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from mlenkf_engine import Job, JobError, run
-from mlenkf_engine.problem import check
+from mlenkf_engine.runner import admit
 from tests.jobs import oscillator, plan, random_walk, refusal_of
 
 NOT_COMMUTATIVE = {"diffusion": [[1, 0], [0, "x"]]}
@@ -73,7 +73,7 @@ def test_a_refusal_names_the_field_and_the_remedy(sections, field, hint):
 
 def test_independent_faults_are_named_together():
     with pytest.raises(JobError) as refused:
-        check(oscillator(model={"drift": ["v", "?"], "diffusion": "s"}))
+        admit(oscillator(model={"drift": ["v", "?"], "diffusion": "s"}))
     assert [error.field for error in refused.value.errors] == ["model.drift[1]", "model.diffusion"]
 
 
@@ -84,10 +84,10 @@ def test_descending_rows_are_reversed():
 
 
 def test_a_typed_job_survives_storage():
-    job = check(Job(**oscillator(method=plan(1, [1e2], seed=None))))
+    job = admit(Job(**oscillator(method=plan(1, [1e2], seed=None)))).job
     assert Job.model_validate_json(job.model_dump_json(exclude_unset=True)) == job
 
 
 def test_checking_a_job_loads_no_numba():
-    program = "import sys, tests.jobs as j; j.check(j.oscillator()); sys.exit('numba' in sys.modules)"
+    program = "import sys, tests.jobs as j; j.admit(j.oscillator()); sys.exit('numba' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

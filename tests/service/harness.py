@@ -1,5 +1,6 @@
 """Run `mlenkf` as its users do, and talk to it."""
 
+import json
 import os
 import re
 import subprocess
@@ -9,6 +10,8 @@ import time
 from pathlib import Path
 
 import httpx
+
+import mlenkf_engine
 
 ROOT = Path(__file__).parents[2]
 PATIENCE_SECONDS = 180  # only ends a test that hangs; a first start compiles
@@ -22,7 +25,13 @@ SMALL_JOB = {
 # Some 4e11 steps, so that it is still running whenever a test looks.
 ENDLESS_JOB = SMALL_JOB | {
     "observations": {"values": [0.1] * 20_000},
-    "method": {"name": "enkf", "step": 0.001, "members": [20_000]},
+    "method": {"name": "enkf", "scheme": "euler", "step": 0.001, "members": [20_000]},
+}
+# A few seconds' work in many batches.
+LARGE_JOB = SMALL_JOB | {
+    "observations": {"values": [0.1] * 20},
+    "method": {"step": 0.005, "members": [8000], "replicas": 48, "seed": 7},
+    "statistics": {"histogram_bins": 4},
 }
 
 
@@ -73,10 +82,10 @@ class Process:
 
         return wait_until(found)
 
-    def worker_pid(self):
-        """The process id of the worker that was last to become ready."""
-        self.wait_for("Worker ready")
-        return int(re.findall(r"\[(\d+)\] Worker ready", self.output)[-1])
+    def worker_pid(self, queue="long"):
+        """The id of the process that was last to become ready on that queue."""
+        self.wait_for(f"Worker ready on the {queue}")
+        return int(re.findall(rf"\[(\d+)\] Worker ready on the {queue}", self.output)[-1])
 
     def stop(self):
         self.popen.terminate()
@@ -108,8 +117,9 @@ class Server(Process):
         return self.http.get(f"/jobs/{job_id}").raise_for_status().json()
 
     def finished(self, job_id):
-        wait_until(lambda: self.job(job_id)["finished_at"])
-        return self.job(job_id)
+        job = self.http.get(f"/jobs/{job_id}", headers={"Prefer": f"wait={PATIENCE_SECONDS - 10}"}).json()
+        assert job["finished_at"], job
+        return job
 
     def result(self, job):
         finished = self.finished(self.submit(job))
@@ -119,6 +129,15 @@ class Server(Process):
 
 def serve(data_dir, *options, **variables):
     return Server("mlenkf", "serve", "--data-dir", data_dir, *options, **variables)
+
+
+def numbers(result):
+    """A result less the one field that differs between runs of a seed."""
+    return result | {"plan": result["plan"] | {"seconds": None}}
+
+
+def expected(job):
+    return numbers(json.loads(mlenkf_engine.run(job).to_json()))
 
 
 def is_running(pid):

@@ -19,6 +19,8 @@ def refusal(*arguments, **variables):
         (["serve", "--port", "70000"], {"MLENKF_PORT": 0}, "--port"),
         (["serve"], {"MLENKF_WORKERS": "many"}, "MLENKF_WORKERS"),
         (["serve", "--port", "0", "--data-dir", __file__], {}, "--data-dir"),
+        (["serve", "--host", "0.0.0.0", "--port", "0"], {}, "--allow-unauthenticated"),
+        (["serve"], {"MLENKF_API_KEYS": " , "}, "MLENKF_API_KEYS"),
         (["worker"], {}, "--redis-url"),
         (["worker", "--redis-url", "localhost"], {}, "redis://"),
     ],

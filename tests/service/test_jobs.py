@@ -47,7 +47,7 @@ def test_a_filter_that_diverges_fails_the_job_and_spares_the_worker(server):
 
 
 def test_the_printed_curl_line_is_a_good_job(server):
-    _, url, _, body = shlex.split(server.wait_for(r"curl .* -d .*")[0])
+    _, url, *_, body = shlex.split(server.wait_for(r"curl .* -d .*")[0])
     job_id = server.http.post(url, content=body).json()["id"]
     assert server.finished(job_id)["status"] == "succeeded"
 

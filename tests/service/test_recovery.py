@@ -7,9 +7,22 @@ from contextlib import ExitStack
 
 from redis import Redis
 
+from benchmarks.faults import run_faults
+from mlenkf_engine.arrays import pack, unpack
 from service.redis_server import embedded_server
-from tests.service.harness import ENDLESS_JOB, SMALL_JOB, Process, Server, is_running, serve, wait_until
-from worker.queue import DEFAULT_QUEUE, message_key
+from tests.service.harness import (
+    ENDLESS_JOB,
+    LARGE_JOB,
+    SMALL_JOB,
+    Process,
+    Server,
+    expected,
+    is_running,
+    numbers,
+    serve,
+    wait_until,
+)
+from worker.queue import LONG, message_key
 
 
 def test_jobs_survive_a_restart_even_in_an_awkward_directory(tmp_path):
@@ -53,15 +66,16 @@ def test_killed_children_come_back_and_the_job_runs_again(tmp_path_factory):
         assert server.job(done["id"]) == done
 
         job_id = server.submit(ENDLESS_JOB)
-        first_start = wait_until(lambda: server.job(job_id)["started_at"])
+        server.wait_for(f"{job_id} is running on the long")
+        first_start = server.job(job_id)["started_at"]
         assert server.worker_pid() == worker
         os.kill(worker, signal.SIGKILL)
         wait_until(lambda: server.job(job_id)["started_at"] not in (first_start, None))
         assert server.worker_pid() != worker
 
 
-def test_a_busy_worker_holds_no_message_and_lost_ones_are_replaced(tmp_path):
-    messages = message_key(DEFAULT_QUEUE)
+def test_a_long_job_holds_up_only_long_ones_and_lost_messages_are_replaced(tmp_path):
+    messages = message_key(LONG)
     with (
         embedded_server(tmp_path) as url,
         Redis.from_url(url) as redis,
@@ -70,11 +84,13 @@ def test_a_busy_worker_holds_no_message_and_lost_ones_are_replaced(tmp_path):
     ):
         endless = api.submit(ENDLESS_JOB)
         wait_until(lambda: api.job(endless)["progress"] > 0)
-        waiting = api.submit(SMALL_JOB)
+        waiting = api.submit(LARGE_JOB)
+        wait_until(lambda: redis.zcard("mlenkf:waiting:long"))
         progress = api.job(endless)["progress"]
         wait_until(lambda: api.job(endless)["progress"] > progress)
         assert redis.llen(messages) >= 1
-        assert redis.info("clients")["blocked_clients"] == 0
+        assert redis.info("clients")["blocked_clients"] <= 1  # the idle quick process
+        assert api.finished(api.submit(SMALL_JOB))["status"] == "succeeded"
 
         # Without its record the running job is abandoned, which frees the worker.
         redis.delete(messages, f"mlenkf:job:{endless}")
@@ -94,4 +110,54 @@ def test_without_redis_the_api_refuses_and_then_recovers(tmp_path_factory):
         assert api.http.get("/healthz").is_success
         with embedded_server(data_dir):
             assert api.finished(api.submit(SMALL_JOB))["status"] == "succeeded"
-        assert api.output.count("Worker ready") == 1
+        assert api.output.count("Worker ready") == 2
+
+
+def test_a_frozen_or_full_redis_gets_503_and_the_service_recovers(tmp_path_factory):
+    data_dir = tmp_path_factory.mktemp("d")
+    with serve(data_dir) as server, Redis(unix_socket_path=str(data_dir / "valkey.sock")) as redis:
+        done, valkey = server.finished(server.submit(SMALL_JOB)), redis.info("server")["process_id"]
+        os.kill(valkey, signal.SIGSTOP)
+        try:
+            frozen = server.http.get(f"/jobs/{done['id']}")
+        finally:
+            os.kill(valkey, signal.SIGCONT)
+        large = server.submit(LARGE_JOB)
+        redis.config_set("maxmemory", 1)
+        full = server.http.post("/jobs", json=SMALL_JOB)
+        assert [(r.status_code, "Retry-After" in r.headers) for r in (frozen, full)] == [(503, True)] * 2
+        assert server.finished(large)["status"] == "succeeded"
+        redis.config_set("maxmemory", 0)
+        assert server.result(SMALL_JOB) | {"plan": None} == done["result"] | {"plan": None}
+
+
+def test_a_large_job_spreads_over_workers_and_gives_the_same_numbers(tmp_path):
+    with (
+        embedded_server(tmp_path) as url,
+        Process("mlenkf", "worker", "--redis-url", url, "--threads", "1", "--workers", "2") as workers,
+        Server("mlenkf", "serve", "--redis-url", url, "--workers", "0") as api,
+    ):
+        wait_until(lambda: api.http.get("/readyz").json().get("workers") == 2)
+        assert numbers(api.result(LARGE_JOB)) == expected(LARGE_JOB)
+        assert "computed batches" in workers.output
+
+
+def test_a_lost_job_keeps_its_finished_replicas(tmp_path_factory):
+    data_dir = tmp_path_factory.mktemp("d")
+    with serve(data_dir, "--threads", "1") as server, Redis(unix_socket_path=str(data_dir / "valkey.sock")) as redis:
+        worker, job_id = server.worker_pid(), server.submit(LARGE_JOB)
+        tallies = f"mlenkf:tallies:{job_id}"
+        wait_until(lambda: redis.hlen(tallies) >= 2)
+        os.kill(worker, signal.SIGKILL)
+        # Mark a kept batch, to see that it is read and not computed again.
+        name, packed = next(iter(redis.hgetall(tallies).items()))
+        arrays = unpack(packed)
+        redis.hset(tallies, name, pack(arrays | {"predicted_variance": arrays["predicted_variance"] + 1e6}))
+        result, undisturbed = numbers(server.finished(job_id)["result"]), expected(LARGE_JOB)
+        assert result.pop("predicted")["variance"][0][0] > 1e3 > undisturbed.pop("predicted")["variance"][0][0]
+        assert result == undisturbed
+        assert not redis.exists(tallies)
+
+
+def test_jobs_end_once_and_right_through_repeated_kills():
+    assert run_faults(jobs=40, kills=4) == {"succeeded with the right result": 40}

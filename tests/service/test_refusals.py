@@ -67,4 +67,4 @@ def test_an_unknown_path_is_not_found(server, path):
 def test_a_wrong_method_is_told_the_right_one(server):
     response = server.http.put("/jobs")
     problem(response, 405)
-    assert response.headers["Allow"] == "POST"
+    assert response.headers["Allow"] == "POST, GET"

@@ -7,12 +7,13 @@ import pytest
 from redis import Redis
 from redis.exceptions import OutOfMemoryError
 
+from mlenkf_engine.limits import Limits
 from service.redis_server import embedded_server
 from tests.service.harness import wait_until
 from worker.leases import MAX_LOST_ATTEMPTS, Leases
-from worker.queue import WorkQueue
+from worker.queue import LONG, QUICK, WorkQueue
 from worker.record import Failure, NewerFormatError, Status
-from worker.store import JobStore
+from worker.store import JobStore, Submission
 
 
 class Api:
@@ -21,11 +22,11 @@ class Api:
     def __init__(self, url):
         self.url = url
 
-    def submit(self, request="{}", queue="jobs"):
-        return self._call(lambda store: store.submit(request, queue)).id
+    def submit(self, request="{}", keep_seconds=600):
+        return self._call(lambda store: store.submit("me", Submission(request), Limits(), keep_seconds, 100)).id
 
     def read(self, job_id):
-        return self._call(lambda store: store.read(job_id))
+        return self._call(lambda store: store.read("me", job_id))
 
     def ready_workers(self):
         return self._call(lambda store: store.ready_workers())
@@ -49,7 +50,7 @@ def api(shared_redis_url, redis):
 @pytest.fixture
 def leases(redis):
     wait_until(lambda: redis.info("server")["uptime_in_seconds"] >= 1)
-    return Leases(redis, "jobs", lease_seconds=0)
+    return Leases(redis, QUICK, lease_seconds=0)
 
 
 def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
@@ -78,7 +79,7 @@ def test_a_job_ends_only_once(api, leases):
     claim = leases.claim()
     assert leases.finish(claim, Failure("diverged", "β ran away"))
     assert not leases.finish(claim, b"[1]")
-    leases.release(claim)
+    leases.release(claim, QUICK)
     leases.sweep()
     record = api.read(job_id)
     assert (record.status, record.error, record.result) == ("failed", Failure("diverged", "β ran away"), None)
@@ -92,9 +93,10 @@ def test_each_job_is_claimed_by_one_worker(api, leases):
 
 
 def test_a_worker_claims_only_from_its_queue(api, leases, redis):
-    job_id = api.submit(queue="long")
+    job_id = api.submit()
+    leases.release(leases.claim(), LONG)
     assert leases.claim() is None
-    assert Leases(redis, "long").claim().job_id == job_id
+    assert Leases(redis, LONG).claim().job_id == job_id
 
 
 def test_a_worker_given_up_for_lost_cannot_write(api, leases):
@@ -106,14 +108,14 @@ def test_a_worker_given_up_for_lost_cannot_write(api, leases):
 
     assert not leases.renew(lost, 0.9)
     assert not leases.finish(lost, b'"stale"')
-    leases.release(lost)
+    leases.release(lost, QUICK)
     assert leases.finish(current, b'"fresh"')
     assert api.read(job_id).result == b'"fresh"'
 
 
 def test_a_renewed_lease_outlives_the_sweep(api, leases, redis):
     job_id = api.submit()
-    Leases(redis, "jobs", lease_seconds=600).renew(leases.claim(), 0.5)
+    Leases(redis, QUICK, lease_seconds=600).renew(leases.claim(), 0.5)
     leases.sweep()
     assert api.read(job_id).status == Status.RUNNING
 
@@ -131,9 +133,9 @@ def test_a_job_handed_back_keeps_its_place_and_its_attempts(api, leases):
     job_id = api.submit()
     first = leases.claim()
     api.submit()
-    leases.release(first)
+    leases.release(first, QUICK)
     for _ in range(MAX_LOST_ATTEMPTS):
-        leases.release(leases.claim())
+        leases.release(leases.claim(), QUICK)
     leases.claim()
     leases.sweep()
     assert leases.claim().job_id == job_id
@@ -142,13 +144,13 @@ def test_a_job_handed_back_keeps_its_place_and_its_attempts(api, leases):
 def test_no_lease_expires_just_after_redis_starts(tmp_path):
     with embedded_server(tmp_path) as url, Redis.from_url(url) as redis:
         job_id = Api(url).submit()
-        Leases(redis, "jobs", lease_seconds=0).claim()
-        Leases(redis, "jobs", lease_seconds=600).sweep()
+        Leases(redis, QUICK, lease_seconds=0).claim()
+        Leases(redis, QUICK, lease_seconds=600).sweep()
         assert Api(url).read(job_id).status == Status.RUNNING
 
 
 def test_the_sweep_counts_missing_messages(api, leases):
-    queue = WorkQueue(api.url, "jobs")
+    queue = WorkQueue(api.url, QUICK)
     for _ in range(3):
         api.submit()
     assert leases.sweep() == 3
@@ -172,11 +174,25 @@ def test_a_full_redis_refuses_new_jobs_and_finishes_old_ones(api, leases, redis)
 
 
 def test_a_worker_is_ready_until_it_withdraws_or_falls_silent(api, leases, redis):
-    Leases(redis, "jobs").report_ready("a")
-    Leases(redis, "jobs", lease_seconds=0.01).report_ready("b")
-    wait_until(lambda: api.ready_workers() == ["a"])
-    leases.withdraw("a")
-    assert api.ready_workers() == []
+    Leases(redis, QUICK).report_ready()
+    assert api.ready_workers() == 0
+    Leases(redis, LONG).report_ready()
+    assert api.ready_workers() == 1
+    Leases(redis, LONG, lease_seconds=0.01).report_ready()
+    wait_until(lambda: api.ready_workers() == 0)
+    Leases(redis, LONG).report_ready()
+    leases.withdraw()
+    assert api.ready_workers() == 0
+
+
+def test_only_a_finished_job_expires_and_it_leaves_nothing_behind(api, leases, redis):
+    job_id = api.submit(keep_seconds=0.001)
+    claim = leases.claim()
+    assert redis.ttl(f"mlenkf:job:{job_id}") == -1
+    leases.finish(claim, b"[1]")
+    wait_until(lambda: api.read(job_id) is None)
+    wait_until(lambda: not leases.sweep() and not redis.exists("mlenkf:expiries"))
+    assert set(redis.keys()) <= {b"mlenkf:totals", b"mlenkf:last_sweep", b"mlenkf:resumed"}
 
 
 def test_a_record_of_a_later_format_is_not_guessed_at(api, redis):

@@ -37,7 +37,7 @@ def test_celery_reads_the_same_server_and_verifies_tls():
 def test_messages_go_to_the_named_database(shared_redis_url, redis, monkeypatch):
     monkeypatch.setenv("CELERY_BROKER_URL", "memory://")
     url = check_redis_url(f"{shared_redis_url}?db=3")
-    queue = WorkQueue(url)
+    queue = WorkQueue(url, "quick")
     queue.announce()
     queue.close()
     with Redis.from_url(url) as third:

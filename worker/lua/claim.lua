@@ -1,9 +1,9 @@
 #!lua flags=allow-oom
--- Lease the oldest job of a queue. Returns its id, attempt and request, or nothing.
-local queue, lease = unpack(ARGV)
+-- Lease the oldest job of a queue. Returns its id, attempt, request and limits, or nothing.
+local queue, lease, worker = unpack(ARGV)
 
 local id
-repeat -- skip records that were deleted while they waited
+repeat -- skip records that were removed by hand while they waited
   id = redis.call('ZPOPMIN', waiting(queue))[1]
   if not id then
     return false
@@ -11,6 +11,6 @@ repeat -- skip records that were deleted while they waited
 until redis.call('HGET', record(id), 'status') == 'queued'
 
 local attempt = redis.call('HINCRBY', record(id), 'attempt', 1)
-redis.call('HSET', record(id), 'status', 'running', 'started_at', now)
+set_status(id, 'running', 'started_at', now, 'worker', worker)
 redis.call('ZADD', LEASES, now + lease, id)
-return { id, attempt, redis.call('HGET', record(id), 'request') }
+return { id, attempt, unpack(redis.call('HMGET', record(id), 'request', 'limits')) }

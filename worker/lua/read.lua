@@ -1,2 +1,4 @@
 #!lua flags=no-writes
-return view(ARGV[1])
+local id, owner, with_result = unpack(ARGV)
+
+return owns(owner, id) and view(id, with_result == '1')

@@ -1,7 +1,7 @@
 #!lua flags=allow-oom
--- Hand a job back in good order, which does not count against it.
-local id, attempt = unpack(ARGV)
+-- Hand a job to a queue in good order, which does not count against it.
+local id, attempt, queue = unpack(ARGV)
 
 if holds(id, attempt) then
-  enqueue(id)
+  enqueue(id, queue)
 end

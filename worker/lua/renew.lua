@@ -5,6 +5,9 @@ local id, attempt, lease, progress = unpack(ARGV)
 if not holds(id, attempt) then
   return 0
 end
-redis.call('HSET', record(id), 'progress', progress)
+if redis.call('HGET', record(id), 'progress') ~= progress then
+  redis.call('HSET', record(id), 'progress', progress)
+  redis.call('PUBLISH', CHANGES, id)
+end
 redis.call('ZADD', LEASES, now + lease, id)
 return 1

@@ -1,9 +1,26 @@
 #!lua
--- Store and queue a new job. Repeating the call changes nothing. The only script a full Redis refuses.
-local id, format, queue, request = unpack(ARGV)
+-- Store and queue a new job. Returns 'stored' and the job, or why not. Repeating the call changes nothing.
+-- The further arguments are fields and their values.
+local id, owner, most_queued, digest, fingerprint = unpack(ARGV)
 
-if redis.call('EXISTS', record(id)) == 0 then
-  redis.call('HSET', record(id), 'format', format, 'queue', queue, 'request', request, 'created_at', now)
-  enqueue(id)
+local earlier = digest ~= '' and redis.call('GET', idempotency(digest))
+if earlier and owns(owner, earlier) then
+  local same = redis.call('HGET', record(earlier), 'fingerprint') == fingerprint
+  return same and { 'stored', view(earlier, true) } or { 'conflict' }
 end
-return view(id)
+if not owns(owner, id) then
+  if redis.call('ZCARD', waiting(QUICK)) + redis.call('ZCARD', waiting(LONG)) >= tonumber(most_queued) then
+    return { 'full' }
+  end
+  local newest = redis.call('ZRANGE', index(owner, 'all'), -1, -1, 'WITHSCORES')[2]
+  local place = math.max(now * 1000, (newest or 0) + 1)
+  redis.call('HSET', record(id), 'owner', owner, 'place', place, 'created_at', now, unpack(ARGV, 6))
+  if digest ~= '' then
+    redis.call('HSET', record(id), 'idempotency', digest, 'fingerprint', fingerprint)
+    redis.call('SET', idempotency(digest), id)
+  end
+  redis.call('ZADD', index(owner, 'all'), place, id)
+  redis.call('HINCRBY', TOTALS, 'submitted', 1)
+  enqueue(id, QUICK)
+end
+return { 'stored', view(id, true) }

@@ -1,12 +1,15 @@
 #!lua flags=allow-oom
--- Take back jobs whose worker fell silent. Returns how many Celery messages the queue lacks.
+-- Take back jobs whose worker fell silent, and forget expired ones. Returns how many messages the queue lacks.
 local queue, messages, lease, max_losses = unpack(ARGV)
+
+local LAST_SWEEP, RESUMED = 'mlenkf:last_sweep', 'mlenkf:resumed'
 
 local function take_back(id)
   if redis.call('HGET', record(id), 'status') ~= 'running' then
     redis.call('ZREM', LEASES, id)
   elseif redis.call('HINCRBY', record(id), 'losses', 1) < tonumber(max_losses) then
-    enqueue(id)
+    redis.call('HINCRBY', TOTALS, 'requeued', 1)
+    enqueue(id, redis.call('HGET', record(id), 'queue'))
   else
     settle(id, 'failed', 'error_code', 'worker_lost', 'error_message',
       'The worker died in each of ' .. max_losses .. ' attempts, most likely for lack of memory. '
@@ -14,13 +17,28 @@ local function take_back(id)
   end
 end
 
--- Nobody could renew while Redis was down, so everyone gets one lease's time after it starts.
+-- Nobody could renew while Redis was frozen or cut off, which shows as a silence between sweeps.
+local silence = now - (redis.call('SET', LAST_SWEEP, now, 'GET') or now)
+if silence > lease / 2 then
+  redis.call('SET', RESUMED, now)
+end
+local just_resumed = now - (redis.call('GET', RESUMED) or 0) < lease / 4
+
+-- Nor while it was down, so everyone gets one lease's time after it starts.
 -- The uptime comes in whole seconds and may be almost one too high.
 local uptime = string.match(redis.call('INFO', 'server'), 'uptime_in_seconds:(%d+)')
-if (uptime - 1) * 1000 >= tonumber(lease) then
+if (uptime - 1) * 1000 >= tonumber(lease) and not just_resumed then
   for _, id in ipairs(redis.call('ZRANGE', LEASES, '-inf', now, 'BYSCORE')) do
     take_back(id)
   end
 end
 
-return math.max(0, redis.call('ZCARD', waiting(queue)) - redis.call('LLEN', messages))
+for _, entry in ipairs(redis.call('ZRANGE', EXPIRIES, '-inf', now - 1, 'BYSCORE', 'LIMIT', 0, 1000)) do
+  local id, owner, status = string.match(entry, '(%S+) (%S+) (%S+)')
+  redis.call('ZREM', index(owner, 'all'), id)
+  redis.call('ZREM', index(owner, status), id)
+  redis.call('ZREM', EXPIRIES, entry)
+end
+
+local help_wanted = queue == LONG and redis.call('ZCARD', SHARING) or 0
+return math.max(0, redis.call('ZCARD', waiting(queue)) + help_wanted - redis.call('LLEN', messages))

@@ -1,0 +1,49 @@
+"""The arrays that a replica holds, and the memory that they take."""
+
+import math
+
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.problem import Problem
+
+_COPIES_OF_A_RECORD = 6  # itself, its tally, the running tally, and what adding them needs
+_COPIES_TO_SORT = 6
+
+
+def shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[str, tuple[int, ...]]:
+    """What is kept for each row and replica."""
+    d, m, statistics = len(problem.system.states), len(problem.system.observe), problem.job.statistics
+    kept: dict[str, tuple[int, ...]] = dict.fromkeys(["mean", "predicted_mean", "predicted_variance"], (d,))
+    kept |= {"covariance": (d, d)} if with_statistics and problem.wants_covariance else {"variance": (d,)}
+    kept["readings"] = (4, m)  # as `weigh` reports them
+    kept["repair"] = (2,)  # its share of a reading's variance, and whether that is noticeable
+    if levels > 1:
+        kept |= {"level_mean": (levels, d), "level_variance": (levels,)}
+    if with_statistics and problem.expectations:
+        kept["expectations"] = (len(problem.expectations),)
+    if with_statistics and statistics.quantiles:
+        kept["quantiles"] = (len(statistics.quantiles), d)
+    if with_statistics and statistics.histogram_bins:
+        kept["below_edges"] = (d, statistics.histogram_bins - 1)
+    return kept
+
+
+def recorded_numbers(problem: Problem, levels: int) -> int:
+    return len(problem.series) * sum(map(math.prod, shapes(problem, levels, with_statistics=True).values()))
+
+
+def member_numbers(program: Program, design: Design) -> int:
+    return program.rows.total * (2 * sum(design.members) - design.members[0])
+
+
+def replica_bytes(program: Program, design: Design) -> int:
+    problem, rows = program.problem, program.rows
+    statistics, members = problem.job.statistics, member_numbers(program, design)
+    copies = (
+        _COPIES_TO_SORT
+        if statistics.quantiles or statistics.histogram_bins
+        else 2 * (problem.job.method.inflation != 1)
+    )
+    gain = 4 * rows.readings * rows.first_draw
+    records = _COPIES_OF_A_RECORD * recorded_numbers(problem, len(design.members))
+    return 8 * (members + copies * members * rows.states // rows.total + gain + records)

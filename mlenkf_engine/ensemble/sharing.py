@@ -1,0 +1,83 @@
+"""Lets a large run outlive its process and spread over others, through a board that the caller provides.
+
+The run that owns a job works through its batches from the front and pins each tally to the board. Helpers take
+batches from the back. The owner waits for nobody: it drops a batch of its own once a helper's copy appears.
+"""
+
+import hashlib
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.metadata import version
+from typing import Protocol
+
+from pydantic import BaseModel, ConfigDict
+
+from mlenkf_engine.arrays import Flags
+from mlenkf_engine.crew import Task
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.ensemble.tally import Tally
+
+_LOOK_EVERY = 0.2  # seconds
+RELEASE = version("mlenkf")
+
+
+class Stage(BaseModel):
+    """Names a list of batches, given the job: a design's replicas from `first` on."""
+
+    model_config = ConfigDict(frozen=True)
+
+    design: Design
+    first: int
+    release: str = RELEASE
+
+    @cached_property
+    def key(self) -> str:
+        return hashlib.sha256(self.model_dump_json().encode()).hexdigest()[:16]
+
+
+class Board(Protocol):
+    """Called from several threads. It may forget, since a batch can always be computed again."""
+
+    def open(self, stage: Stage, batches: int) -> None:
+        """Offer the batches that have no tally yet to helpers."""
+
+    def take(self, stage: Stage, batch: int) -> bytes | None:
+        """The batch's tally if it is there. Either way, it is no longer on offer."""
+
+    def pin(self, stage: Stage, batch: int, tally: bytes) -> None: ...
+
+
+class _DoneElsewhere(Exception):
+    def __init__(self, tally: bytes) -> None:
+        self.tally = tally
+
+
+@dataclass(frozen=True)
+class SharedBatch:
+    compute: Task[Tally]
+    board: Board
+    stage: Stage
+    index: int
+
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Tally:
+        next_look = 0.0
+
+        def look(share: float) -> None:
+            nonlocal next_look
+            report(share)
+            if time.monotonic() >= next_look:
+                if pinned := self.board.take(self.stage, self.index):
+                    raise _DoneElsewhere(pinned)
+                next_look = time.monotonic() + _LOOK_EVERY
+
+        try:
+            look(0)
+            tally = self.compute(stop, look)
+        except _DoneElsewhere as done:
+            report(1)
+            return Tally.from_bytes(done.tally)
+        if not stop[0]:
+            self.board.pin(self.stage, self.index, tally.to_bytes())
+        return tally
