@@ -43,7 +43,7 @@ CASES = {
         lambda: scalar(problems.exp_and_sin(), problems.EXP_AND_SIN, lambda p, x: p.sin(2 * x) + p.exp(-x * x) - x),
         [1e-3],
     ),
-    "lorenz63": (lambda: with_numpy_reference(Case(problems.noisy_lorenz63(), lorenz63, 1.0)), [1e-2]),
+    "lorenz63": (lambda: with_numpy_reference(Case(problems.noisy_lorenz63(), lorenz63, 1.0)), [1e-2, 4e-3]),
 }
 
 

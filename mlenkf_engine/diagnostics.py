@@ -19,7 +19,7 @@ def diagnose(problem: Problem, found: Estimates, plan: Plan) -> Iterator[Notice]
     scores = np.clip(innovations / deviation, -1e100, 1e100)
     if notice := _far_from_prior(scores):
         yield notice
-    scores[(found.rejected > 0.5) | ((deviation**2 > 2 * found.reading_variance) & (np.abs(scores) < 1))] = np.nan
+    scores[found.rejected | ((deviation**2 > 2 * found.reading_variance) & (np.abs(scores) < 1))] = np.nan
     if faults := [fault for j in range(scores.shape[1]) if (fault := _disagreement(problem, scores[:, j], j))]:
         others = f" ({len(faults) - 1} more of the readings disagree too)" if len(faults) > 1 else ""
         yield Notice(code="model_mismatch", message=f"Model and readings disagree{others}: {faults[0]}.")

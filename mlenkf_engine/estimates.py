@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -15,10 +15,7 @@ class Estimates:
     variance: Floats  # (N, d)
     predicted_mean: Floats  # (N, d)
     predicted_variance: Floats  # (N, d)
-    reading_mean: Floats  # (N, m), as predicted
-    reading_variance: Floats  # (N, m), with the reading's own error
-    rejected: Floats  # (N, m), the share of replicas that left the reading out
-    log_likelihood: Floats  # (N,)
+    readings: Floats  # (N, 4, m), as the properties below name them
     standard_error: Floats | None = None  # (N, d)
     repair: Floats | None = None  # (N, 2), the average size of covariance repairs, and the share of replicas with one
     covariance: Floats | None = None  # (N, d, d)
@@ -27,6 +24,25 @@ class Estimates:
     quantiles: Floats | None = None  # (N, q, d)
     edges: Floats | None = None  # (N, d, bins + 1)
     below_edges: Floats | None = None  # (N, d, bins - 1), the probability below each inner edge
+
+    @property
+    def reading_mean(self) -> Floats:
+        """As predicted."""
+        return self.readings[:, 0]
+
+    @property
+    def reading_variance(self) -> Floats:
+        """As predicted, with the reading's own error."""
+        return self.readings[:, 1]
+
+    @property
+    def rejected(self) -> Flags:
+        """By most replicas."""
+        return self.readings[:, 2] > 0.5
+
+    @property
+    def log_likelihood(self) -> float:
+        return float(self.readings[:, 3].sum())
 
 
 def histogram_edges(low: Floats, high: Floats, bins: int) -> Floats:

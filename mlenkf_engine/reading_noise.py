@@ -35,3 +35,8 @@ class ReadingNoise:
         if self._only_variances:
             return np.diag(self._values[row]), np.diag(self._roots[row])
         return self._values[row], self._roots[row]
+
+    def roots(self, rows: range) -> Floats:
+        """(n, m, m)."""
+        held = self._roots[np.array(rows) * self._varies]
+        return np.ascontiguousarray(held[:, :, None] * np.eye(held.shape[1]) if self._only_variances else held)

@@ -35,9 +35,9 @@ def report(problem: Problem, found: Estimates, plan: Plan, accuracy: Accuracy | 
         innovations=Innovations(
             value=series.values - found.reading_mean,
             variance=found.reading_variance,
-            rejected=found.rejected > 0.5,
+            rejected=found.rejected,
         ),
-        log_likelihood=found.log_likelihood.sum(),
+        log_likelihood=found.log_likelihood,
         accuracy=accuracy,
         plan=plan,
         warnings=[*notices, *diagnose(problem, found, plan)],
@@ -84,6 +84,10 @@ def _expect_finite(problem: Problem, found: Estimates) -> None:
             raise fault(f"the expectation {quoted(name)}", found.expectations[:, index], remedy)
     for name, values in vars(found).items():
         if values is not None:
-            values = np.cumsum(values) if name == "log_likelihood" else values
+            values = np.cumsum(values, axis=0) if name == "readings" else values
             if not np.isfinite(values).all():
-                raise fault(f"the {name.replace('_', ' ')}", values, "choose units that keep the numbers nearer 1")
+                raise fault(
+                    "the log-likelihood" if name == "readings" else f"the {name.replace('_', ' ')}",
+                    values,
+                    "choose units that keep the numbers nearer 1",
+                )

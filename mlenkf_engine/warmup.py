@@ -42,6 +42,6 @@ def warm_up() -> None:
         if not is_compiled():  # one process compiles while the others wait for it
             fcntl.flock(lock, fcntl.LOCK_EX)
         run({**job, "method": {"step": 1, "members": [32, 16]}})
+        run({**job, "method": {"name": "kalman"}})
     (cache_directory() / "complete").touch()
-    run({**job, "method": {"name": "kalman"}})
     run(job)

@@ -15,12 +15,12 @@ from redis import Redis
 
 from mlenkf_engine.warmup import is_compiled, warm_up
 from worker.logs import configure_logging
-from worker.queue import LONG, QUEUES, WorkQueue
+from worker.queue import LONG, QUEUES, QUICK, WorkQueue
 from worker.runner import TICK_SECONDS, Runner
 
 _REDIS_TIMEOUT_SECONDS = 30  # time enough to send a large result
 _RETIRE_SECONDS = 3
-_LONG_NICENESS = 10  # the API and small jobs get the processor first
+_NICENESS = {QUICK: 5, LONG: 15}  # the API gets the processor first, and then small jobs
 
 logger = logging.getLogger("worker")
 
@@ -37,8 +37,7 @@ def main() -> None:
         logger.info("First start: compiling the kernels, which takes up to a minute. Jobs will wait.")
     warm_up()
     gc.freeze()  # a full collection would otherwise walk all of numba, in the middle of some small job
-    if arguments.queue == LONG:
-        os.nice(_LONG_NICENESS)
+    os.nice(_NICENESS[arguments.queue])
 
     redis = Redis.from_url(redis_url, socket_timeout=_REDIS_TIMEOUT_SECONDS, socket_connect_timeout=3)
     queues = {name: WorkQueue(redis_url, name) for name in QUEUES}

@@ -17,6 +17,9 @@ class RedisBoard:
         self._queue, self._claim = queue, claim
         self._offer, self._take, self._pin = (redis.register_script(lua(name)) for name in ("offer", "take", "pin"))
 
+    def foresee(self) -> None:
+        """On the long queue, a large job is where it belongs."""
+
     def open(self, stage: Stage, batches: int) -> None:
         with suppress(RedisError):
             claim, named = self._claim, stage.model_dump_json()

@@ -74,15 +74,15 @@ class Leases:
     def release(self, claim: Claim, queue: str) -> None:
         self._release(args=[claim.job_id, claim.attempt, queue])
 
-    def sweep(self) -> int:
-        """Requeue or fail the jobs of lost workers, and count the queued jobs that have no message."""
+    def sweep(self) -> bool:
+        """Requeue or fail the jobs of lost workers, and say whether work is waiting with no message."""
         arguments: list[str | int] = [
             self._queue,
             message_key(self._queue),
             self._lease_ms,
             MAX_LOST_ATTEMPTS,
         ]
-        return int(self._sweep(args=arguments))
+        return bool(self._sweep(args=arguments))
 
     def report_ready(self) -> None:
         """Count this process as ready for the length of one lease."""

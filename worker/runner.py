@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from redis import Redis, RedisError
 
 from mlenkf_engine.crew import available_cores
-from mlenkf_engine.ensemble.sharing import Stage
 from worker.board import RedisBoard
 from worker.compute import Interrupted, compute, compute_share
 from worker.leases import Claim, Leases, Share
@@ -22,7 +21,6 @@ from worker.record import Failure
 
 TICK_SECONDS = 0.5
 _QUICK_SECONDS = 1.0
-_MAX_MESSAGES_A_TICK = 100  # a long backlog must not delay the next renewal
 
 logger = logging.getLogger(__name__)
 
@@ -32,7 +30,7 @@ class _ProvedLong(Interrupted):
 
 
 class _QuickBoard(RedisBoard):
-    def open(self, stage: Stage, batches: int) -> None:
+    def foresee(self) -> None:
         raise _ProvedLong
 
 
@@ -91,7 +89,7 @@ class Runner:
             elif attempt:
                 attempt.held = self._leases.renew(attempt.claim, attempt.progress)
             self._leases.report_ready()
-            announced = self._queues[self._queue].announce(min(self._leases.sweep(), _MAX_MESSAGES_A_TICK))
+            announced = not self._leases.sweep() or self._queues[self._queue].announce()
             if not announced and not self._working.locked():  # a full Redis takes no message, but gives out jobs
                 threading.Thread(target=self.work, daemon=True).start()
         except RedisError as error:

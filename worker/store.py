@@ -14,7 +14,7 @@ from redis.backoff import NoBackoff
 from redis.exceptions import ConnectionError as RedisConnectionError
 
 from mlenkf_engine.limits import Limits
-from worker.queue import LONG, QUICK
+from worker.queue import LONG, QUICK, message_key
 from worker.record import FORMAT_VERSION, Record, Status
 from worker.scripts import lua
 
@@ -98,6 +98,9 @@ class JobStore:
         """A worker is a process on each queue."""
         counts = Counter(name.rpartition(":")[2] for name in await self.ready_processes())
         return min(counts[QUICK], counts[LONG])
+
+    async def has_message(self, queue: str) -> bool:
+        return bool(await self._redis.exists(message_key(queue)))
 
     async def census(self) -> Counter[str]:
         reply = await self._call("census")

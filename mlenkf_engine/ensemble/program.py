@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.problem import Problem
 from mlenkf_engine.schemes import SCHEMES
 from mlenkf_engine.symbolic.graph import Expr, apply, state
@@ -22,6 +23,7 @@ class Program:
         draws = max(self.noises, readings, states, len(problem.expectations))
         self.rows = Rows(readings, states, draws, problem.series.inputs.shape[1])
         self.is_scalar = states == self.noises == 1
+        self.counted_work: dict[Design, float] = {}
         self._steps: dict[str, Tape] = {}
 
     def step(self, scheme: str) -> Tape:

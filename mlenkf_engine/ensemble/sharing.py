@@ -40,6 +40,9 @@ class Stage(BaseModel):
 class Board(Protocol):
     """Called from several threads. It may forget, since a batch can always be computed again."""
 
+    def foresee(self) -> None:
+        """The job is about to prove large."""
+
     def open(self, stage: Stage, batches: int) -> None:
         """Offer the batches that have no tally yet to helpers."""
 

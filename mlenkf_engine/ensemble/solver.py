@@ -32,16 +32,17 @@ class Solution:
 
 class Solver:
     def __init__(self, program: Program, crew: Crew, board: Board | None = None) -> None:
-        self.program, self.crew, self._board = program, crew, board
+        self.program, self.crew, self.board = program, crew, board
 
     def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
         """`so_far` holds the design's first replicas. Past the deadline, two replicas are enough."""
         tally, edges = (so_far.tally, so_far.edges) if so_far else (None, self.edges(design))
         stage = Stage(design=design, first=tally.count if tally else 0)
         batches = self.batches(stage, edges)
-        if self._board and self._is_worth_sharing(design, len(batches)):
-            self._board.open(stage, len(batches))
-            batches = [SharedBatch(batch, self._board, stage, index) for index, batch in enumerate(batches)]
+        if self.board and self._is_worth_sharing(design, len(batches)):
+            self.board.foresee()
+            self.board.open(stage, len(batches))
+            batches = [SharedBatch(batch, self.board, stage, index) for index, batch in enumerate(batches)]
         with closing(self.crew.run(batches, most_at_once(self.program, design))) as tallies:
             for found in tallies:
                 tally = tally + found if tally else found

@@ -54,16 +54,12 @@ class Tally:
 
     def estimates(self, edges: Floats | None) -> Estimates:
         found = self.averages
-        reading_mean, reading_variance, rejected, log_likelihood = found["readings"].swapaxes(0, 1)
         return Estimates(
             mean=found["mean"],
             variance=self.variance,
             predicted_mean=found["predicted_mean"],
             predicted_variance=found["predicted_variance"],
-            reading_mean=reading_mean,
-            reading_variance=reading_variance,
-            rejected=rejected,
-            log_likelihood=log_likelihood.sum(axis=1),
+            readings=found["readings"],
             standard_error=self.standard_error(),
             repair=found["repair"],
             covariance=found.get("covariance"),

@@ -37,6 +37,12 @@ class WorkModel:
 
 
 def work_of(program: Program, design: Design) -> float:
+    if design not in program.counted_work:
+        program.counted_work[design] = _count(program, design)
+    return program.counted_work[design]
+
+
+def _count(program: Program, design: Design) -> float:
     model = WorkModel(program, design.scheme, design.matched)
     steps = design.steps(program.problem.series).sum(dtype=float) * (2 if design.twin == "fine" else 1)
     each = model.member(steps, np.arange(len(design.members)))

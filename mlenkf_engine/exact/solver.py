@@ -24,15 +24,9 @@ def solve_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[fl
 
 def _summarise(problem: Problem, block: Block, integrals: list[GaussianExpectation]) -> dict[str, Floats]:
     logs, statistics, series = problem.system.log_states, problem.job.statistics, problem.series
-    found = {
-        "standard_error": np.zeros_like(block.mean),
-        "reading_mean": block.reading_mean,
-        "reading_variance": block.reading_variance,
-        "rejected": block.rejected,
-        "log_likelihood": block.log_likelihood,
-    }
-    found["predicted_mean"], found["predicted_variance"] = _marginals(block.predicted_mean, block.predicted_root, logs)
-    found["mean"], found["variance"] = _marginals(block.mean, block.root, logs)
+    found = {"standard_error": np.zeros_like(block.mean), "readings": block.readings}
+    found["predicted_mean"], found["predicted_variance"] = _marginals(*block.predicted.swapaxes(0, 1), logs=logs)
+    found["mean"], found["variance"] = _marginals(block.mean, np.square(block.root).sum(axis=2), logs=logs)
     if problem.wants_covariance:
         found["covariance"] = _covariance(found["mean"], block.root, logs)
     if integrals:
@@ -57,8 +51,8 @@ def _summarise(problem: Problem, block: Block, integrals: list[GaussianExpectati
     return found
 
 
-def _marginals(mean: Floats, root: Floats, logs: list[int]) -> tuple[Floats, Floats]:
-    mean, variance = mean.copy(), np.square(root).sum(axis=2)
+def _marginals(mean: Floats, variance: Floats, *, logs: list[int]) -> tuple[Floats, Floats]:
+    mean, variance = mean.copy(), variance.copy()
     mean[:, logs] = np.exp(mean[:, logs] + variance[:, logs] / 2)
     variance[:, logs] = np.expm1(variance[:, logs]) * mean[:, logs] ** 2
     return mean, variance

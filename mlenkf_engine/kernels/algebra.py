@@ -130,18 +130,18 @@ def whiten(covariance: Floats, whitener: Floats, scratch: Floats) -> bool:
         for k in range(len(covariance)):
             whitener[j, k] = 0.0
         for i in range(j):
-            scratch[i] = _dot(whitener[i], covariance[j], i + 1)
+            scratch[i] = dot(whitener[i], covariance[j], i + 1)
             pivot -= scratch[i] ** 2
         indefinite |= pivot < -1e-9 * abs(covariance[j, j])
         if pivot > _NEGLIGIBLE_PIVOT * abs(covariance[j, j]):
             whitener[j, j] = 1 / np.sqrt(pivot)
             for i in range(j):
-                _add_multiple(whitener[j], -scratch[i] * whitener[j, j], whitener[i], i + 1)
+                add_multiple(whitener[j], -scratch[i] * whitener[j, j], whitener[i], i + 1)
     return indefinite
 
 
 @inline
-def _dot(a: Floats, b: Floats, count: int) -> float:
+def dot(a: Floats, b: Floats, count: int) -> float:
     whole = count - count % WIDTH
     sums = spread(0.0)
     for i in range(0, whole, WIDTH):
@@ -153,7 +153,7 @@ def _dot(a: Floats, b: Floats, count: int) -> float:
 
 
 @inline
-def _add_multiple(out: Floats, factor: float, row: Floats, count: int) -> None:
+def add_multiple(out: Floats, factor: float, row: Floats, count: int) -> None:
     whole = count - count % WIDTH
     for i in range(0, whole, WIDTH):
         store(address_of(out), i, load(address_of(out), i) + load(address_of(row), i) * factor)

@@ -5,18 +5,24 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mlenkf_engine.ensemble.sharing import Board
+
+_PILOT_OF_A_LARGE_JOB = 2e8
 _HOPELESS_WORK = 3e9  # what is worth spending on a tolerance that cannot be met anyway
 _CLOCK_MARGIN = 0.8
 
 
 class Budget:
-    def __init__(self, most_work: float, deadline: float) -> None:
+    def __init__(self, most_work: float, deadline: float, board: Board | None) -> None:
+        self._board = board
         self.most_work, self.deadline = most_work, deadline
         self.spent = 0.0
         self._speed, self._timed_work = 1e9, 0.0
 
     @contextmanager
-    def spending(self, work: float) -> Iterator[None]:
+    def spending(self, work: float, on_a_pilot: bool = False) -> Iterator[None]:
+        if self._board and on_a_pilot and self.spent + work > _PILOT_OF_A_LARGE_JOB:
+            self._board.foresee()
         started = time.monotonic()
         yield
         self.spent += work

@@ -95,7 +95,7 @@ class Ladder:
         while True:
             work = self.work_of_twins(design)
             try:
-                with self._budget.spending(work):
+                with self._budget.spending(work, on_a_pilot=True):
                     twins = run_twins(self._program, replace(design, streams=max(design.streams, 1)), self._crew)
             except BreakdownError as error:
                 self.retreat(design, error)

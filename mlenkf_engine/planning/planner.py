@@ -36,7 +36,7 @@ class Planner:
     def __init__(self, solver: Solver, deadline: float) -> None:
         program = solver.program
         self._solver, self._program, self._crew = solver, program, solver.crew
-        self._budget = Budget(program.problem.limits.work, deadline)
+        self._budget = Budget(program.problem.limits.work, deadline, solver.board)
         self._method = program.problem.job.method
         self._target, self._sizing = Target(self._method), Sizing.of(program)
         self._most_levels = 1 if self._method.name == "enkf" else 99

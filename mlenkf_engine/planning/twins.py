@@ -13,7 +13,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.batches import most_at_once, run_batch
+from mlenkf_engine.ensemble.batches import cut, most_at_once, run_batch
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
@@ -69,10 +69,11 @@ class Twins:
 class _Twin:
     program: Program
     design: Design
+    replicas: range
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Floats:
         """(N, replicas, 4, d): the filtered and the predicted mean and deviation."""
-        ensemble = Ensemble(self.program, self.design, range(self.design.replicas), stop)
+        ensemble = Ensemble(self.program, self.design, self.replicas, stop)
         found = run_batch(ensemble, Record(ensemble, with_statistics=False), stop, report)
         moments = np.stack(
             [found[name] for name in ("mean", "variance", "predicted_mean", "predicted_variance")], axis=2
@@ -82,10 +83,9 @@ class _Twin:
 
 
 def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
-    coarse, fine = crew.run(
-        [_Twin(program, replace(design, twin="coarse")), _Twin(program, replace(design, twin="fine"))],
-        at_once=most_at_once(program, design),
-    )
+    parts = cut(program, design)
+    tasks = [_Twin(program, replace(design, twin=twin), part) for twin in ("fine", "coarse") for part in parts]
+    fine, coarse = np.split(np.concatenate([*crew.run(tasks, most_at_once(program, design))], axis=1), 2, axis=1)
     difference, average = fine - coarse, fine.mean(axis=1)
     tolerance = Target(program.problem.job.method).tolerance(average[:, 0], average[:, 1] ** 2)
     deviations = average[:, [1, 3, 3]]

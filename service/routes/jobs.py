@@ -59,9 +59,10 @@ async def submit_job(
     except KeyReusedError:
         raise RequestError("Idempotency-Key", "This key was used with another body. Use a new key.") from None
     logger.info("Job %s accepted", record.id)
-    await run_in_threadpool(queue.announce)
-    if patience:
-        with suppress(RedisError):  # the job is stored, and the client must learn so
+    with suppress(RedisError):  # the job is stored, and the client must learn so
+        if not await store.has_message(queue.name):  # else every worker is busy, and will come to it
+            await run_in_threadpool(queue.announce)
+        if patience:
             record = await wait_for(changes, owner, record.id, patience) or record
     response = job_response(record, 202)
     response.headers["Location"] = f"{router.prefix}/{record.id}"

@@ -27,7 +27,9 @@ def test_a_pattern_that_the_model_misses():
 
 
 def test_levels_that_are_too_small_and_pairs_that_part():
-    assert "pairs_part" in warnings_of(noisy_lorenz63(read="z") | {"method": plan(1 / 64, [4000, 4000], 2)})
+    assert "pairs_part" in warnings_of(
+        noisy_lorenz63(read="z") | {"method": plan(1 / 64, [4000, 4000], 2, scheme="heun")}
+    )
     assert "covariance_repaired" in warnings_of(
         noisy_lorenz63() | {"method": plan(1 / 128, [20, 5, 3], scheme="euler")}
     )

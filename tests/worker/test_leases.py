@@ -149,15 +149,13 @@ def test_no_lease_expires_just_after_redis_starts(tmp_path):
         assert Api(url).read(job_id).status == Status.RUNNING
 
 
-def test_the_sweep_counts_missing_messages(api, leases):
+def test_the_sweep_notices_a_missing_message(api, leases):
     queue = WorkQueue(api.url, QUICK)
-    for _ in range(3):
-        api.submit()
-    assert leases.sweep() == 3
-    queue.announce(2)
-    assert leases.sweep() == 1
-    queue.announce(2)
-    assert leases.sweep() == 0
+    assert not leases.sweep()
+    api.submit()
+    assert leases.sweep()
+    queue.announce()
+    assert not leases.sweep()
     queue.close()
 
 

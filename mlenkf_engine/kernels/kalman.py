@@ -1,0 +1,119 @@
+"""The Kalman filter in square-root form, whose covariances cannot turn negative however unequal the scales.
+
+It works on one joint Gaussian of the m readings and then the d states: a `mean` (m + d,) and a `root`
+(m + d, 2 d + m) with root root' the covariance. Conditioning on a reading is a reflection of the root's columns.
+"""
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.kernels.algebra import add_multiple, dot
+from mlenkf_engine.kernels.jit import helper, kernel
+
+_ROUNDING = 1e-14
+
+
+@helper
+def _length(row: Floats) -> float:
+    return float(np.sqrt(dot(row, row, len(row))))
+
+
+@helper
+def _map(
+    matrix: Floats, mean: Floats, root: Floats, noise_root: Floats, first: int, to_mean: Floats, to_root: Floats
+) -> None:
+    """The image of a Gaussian under matrix (z, 1), plus noise whose root fills the columns from `first` on."""
+    for i in range(len(matrix)):
+        to_mean[i] = dot(matrix[i], mean, len(mean)) + matrix[i, len(mean)]
+        for column in range(to_root.shape[1]):
+            to_root[i, column] = noise_root[i, column - first] if 0 <= column - first < noise_root.shape[1] else 0.0
+        for k in range(len(mean)):
+            if matrix[i, k] != 0:
+                add_multiple(to_root[i], matrix[i, k], root[k], first)
+
+
+@helper
+def _reflect(root: Floats, row: int, column: int) -> None:
+    """Gather what the row has from this column on into this column, by one orthogonal map of all rows from it on."""
+    largest = column
+    for other in range(column, root.shape[1]):  # leading with it, a tiny noise is not lost beside a huge prior
+        largest = other if abs(root[row, other]) > abs(root[row, largest]) else largest
+    for i in range(row, len(root)):
+        root[i, column], root[i, largest] = root[i, largest], root[i, column]
+    normal = root[row, column:]
+    length = np.copysign(_length(normal), normal[0])
+    if length == 0:
+        return
+    normal[0] += length
+    for i in range(row + 1, len(root)):
+        share = dot(root[i, column:], normal, len(normal)) / length / normal[0]
+        add_multiple(root[i, column:], -share, normal, len(normal))
+    for other in range(len(normal)):
+        normal[other] = 0.0 if other else -length
+
+
+@helper
+def _update(mean: Floats, root: Floats, reading: Floats, floors: Floats, report: Floats) -> int:
+    """Condition on each reading in turn. Returns how many columns of the root that used up."""
+    used = 0
+    for j in range(len(reading)):
+        # What the state and the earlier readings determine has nothing to add.
+        if np.isnan(reading[j]) or report[2, j] or _length(root[j, used:]) <= floors[j]:
+            continue
+        _reflect(root, j, used)
+        score = (reading[j] - mean[j]) / root[j, used]
+        report[3, j] = -np.log(abs(root[j, used])) - (score**2 + np.log(2 * np.pi)) / 2
+        for i in range(j + 1, len(mean)):
+            mean[i] += root[i, used] * score
+        used += 1
+    return used
+
+
+@kernel
+def filter_rows(
+    transitions: Floats,
+    noise_roots: Floats,
+    observe: Floats,
+    reading_roots: Floats,
+    readings: Floats,
+    inflation: float,
+    outlier_sigma: float,
+    means: Floats,
+    roots: Floats,
+    predicted: Floats,
+    reports: Floats,
+) -> None:
+    """Over n rows. means (n + 1, d) and roots (n + 1, d, d) begin with the belief before them.
+
+    `predicted` (n, 2, d) gets means and variances, and `reports` (n, 4, m), which must be zero, what `weigh` gives.
+    """
+    m, d = readings.shape[1], means.shape[1]
+    mean, root, floors = np.empty(m + d), np.empty((m + d, 2 * d + m)), np.empty(m + d)
+    factors = np.empty(d)
+    for row in range(len(readings)):
+        report = reports[row]
+        _map(transitions[row], means[row], roots[row], noise_roots[row], d, mean[m:], root[m:])
+        _map(observe[row], mean[m:], root[m:], reading_roots[row], 2 * d, mean[:m], root[:m])
+        for i in range(d):
+            floors[m + i] = _ROUNDING * _length(root[m + i])
+            predicted[row, 0, i], predicted[row, 1, i] = mean[m + i], _length(root[m + i]) ** 2
+        has_exact_reading = has_reading = False
+        for j in range(m):
+            report[0, j], report[1, j] = mean[j], _length(root[j]) ** 2
+            report[2, j] = abs(readings[row, j] - mean[j]) > outlier_sigma * _length(root[j])
+            floors[j] = _ROUNDING * _length(root[j])
+            for i in range(d):
+                floors[j] += abs(observe[row, j, i]) * floors[m + i]
+            has_exact_reading |= _length(reading_roots[row, j]) == 0
+            has_reading |= not (np.isnan(readings[row, j]) or report[2, j])
+
+        used = _update(mean, root, readings[row], floors, report)
+        for i in range(d):
+            # What an exact reading leaves of a variance is rounding noise.
+            known = has_exact_reading and _length(root[m + i, used:]) <= floors[m + i]
+            factors[i] = 0.0 if known else inflation if has_reading else 1.0
+        for i in range(d):
+            _reflect(root, m + i, used + i)
+            means[row + 1, i] = mean[m + i]
+            for k in range(d):
+                roots[row + 1, i, k] = factors[i] * root[m + i, used + k] if k <= i else 0.0
