@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.errors import quoted
 from mlenkf_engine.estimates import Estimates
 from mlenkf_engine.problem import Problem
 from mlenkf_engine.result import Notice, Plan
@@ -23,6 +24,18 @@ def diagnose(problem: Problem, found: Estimates, plan: Plan) -> Iterator[Notice]
     if faults := [fault for j in range(scores.shape[1]) if (fault := _disagreement(problem, scores[:, j], j))]:
         others = f" ({len(faults) - 1} more of the readings disagree too)" if len(faults) > 1 else ""
         yield Notice(code="model_mismatch", message=f"Model and readings disagree{others}: {faults[0]}.")
+    if (rejected := found.rejected.sum()) > max(3, 0.1 * (present := np.sum(~np.isnan(innovations)))):
+        yield Notice(
+            code="many_outliers",
+            message=f"{rejected} of {present} readings were left out as outliers, so the filter may have lost the "
+            "series. Raise method.outlier_sigma or the model's noise.",
+        )
+    if problem.source and (blank := np.isnan(innovations).all(axis=0)).any():
+        name = quoted(problem.source.value_columns[blank.argmax()])
+        yield Notice(code="blank_column", message=f"Column {name} holds no readings. Check observations.value_columns.")
+    if unused := [name for name in problem.job.observations.inputs if name not in problem.system.names.used]:
+        message = f"No expression uses the input {quoted(unused[0])}, so it has no effect. Use it, or remove it."
+        yield Notice(code="unused_input", message=message)
     if notice := _repairs(found):
         yield notice
     if len(plan.levels) > 1 and plan.levels[-1].variance > plan.levels[0].variance / 2 > 0:

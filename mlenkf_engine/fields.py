@@ -1,7 +1,7 @@
 """The kinds of value that a job's fields hold, and the wording of their refusals."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -17,7 +17,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from mlenkf_engine.errors import FieldError, quoted, suggestion
+from mlenkf_engine.errors import FieldError, JobError, quoted, suggestion
 from mlenkf_engine.symbolic.parser import RESERVED
 
 
@@ -72,6 +72,10 @@ Readings: TypeAlias = Annotated[
 PerState: TypeAlias = Annotated[Annotated[Positive, ONE] | Annotated[list[Positive], LIST], LIST_OR_NOT]
 Point: TypeAlias = Annotated[Annotated[Number, ONE] | Annotated[list[Number], LIST], LIST_OR_NOT]
 WHOLE = BeforeValidator(_whole)  # JSON writes 100000 as 1e5 too
+ColumnName: TypeAlias = Annotated[
+    Annotated[int, Field(strict=True, ge=1), WHOLE, Tag("<number>")] | Annotated[Text, Tag("<text>")], TEXT_OR_NOT
+]
+Parsed = TypeVar("Parsed", bound=BaseModel)
 
 
 class Section(BaseModel):
@@ -103,11 +107,18 @@ _PLAINER = {
 }
 
 
-def explain(error: ValidationError) -> Iterator[FieldError]:
+def validated(section: type[Parsed], data: object, within: str = "") -> Parsed:
+    try:
+        return section.model_validate(data)
+    except ValidationError as error:
+        raise JobError(_explain(error, within)) from None
+
+
+def _explain(error: ValidationError, within: str) -> Iterator[FieldError]:
     for fault in error.errors(include_url=False, include_input=False)[:20]:
         path = [part for part in fault["loc"] if str(part)[:1] + str(part)[-1:] not in ("<>", "[]")]
         if fault["type"] == "unknown_field":
             path.append(fault["ctx"]["name"])
-        field = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in path)
+        field = within + "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in path)
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
         yield FieldError(field.removeprefix(".") or "job", _PLAINER.get(fault["type"], message))

@@ -9,13 +9,16 @@ from mlenkf_engine.fields import (
     LIST_OR_NOT,
     ONE,
     WHOLE,
+    ColumnName,
     Expression,
     Matrix,
     Name,
     Number,
+    NumberOrText,
     PerState,
     Point,
     Positive,
+    Reading,
     Readings,
     Section,
     Text,
@@ -55,8 +58,8 @@ class Model(Section):
 class Prior(Section):
     """The Gaussian belief before any reading. Entries may use parameters."""
 
-    time: Number | None = None
-    """When it holds. Default: the time of the first row."""
+    time: NumberOrText | None = None
+    """When it holds, as a number or a date. Default: the time of the first row."""
     mean: Vector
     """One entry for each state, or one for all."""
     covariance: Matrix
@@ -66,10 +69,26 @@ class Prior(Section):
 class Observations(Section):
     """The N rows of readings."""
 
-    times: list[Number] | None = None
-    """In order, at any spacing; equal times are applied in turn. Default: 1 to N."""
-    values: Readings
-    """N rows of m readings, or a flat list when m is 1. null leaves out one reading."""
+    times: list[NumberOrText] | None = None
+    """Numbers or dates in order, at any spacing; equal times are applied in turn. Default: 1 to N."""
+    values: Readings | None = None
+    """N rows of m readings, or a flat list when m is 1. null leaves out one reading. Absent with an upload."""
+    inputs: dict[Name, list[Reading]] = {}
+    """N numbers under each name. A row's value applies to its reading and holds until the next row."""
+    time_unit: Literal["second", "minute", "hour", "day", "week", "year"] | None = None
+    """With dates: the unit of `t`, which counts from the prior's time. Default: `day`. A year is 365.25 days."""
+    date_format: Annotated[Text, Field(max_length=100)] | None = None
+    """A strptime pattern for dates that can be read two ways, or `number`, `spreadsheet`, `unix` or `unix_ms`."""
+    time_column: ColumnName | None = None
+    """With an upload: a header, or a column's number from 1. Guessed if absent; null means times 1 to N."""
+    value_columns: Annotated[list[ColumnName], Field(min_length=1)] | None = None
+    """With an upload: a column for each reading, in the order of `model.observe`. Guessed if only one choice fits."""
+    input_columns: dict[Name, ColumnName] = {}
+    """With an upload: the column of each input."""
+    decimal: Literal[".", ","] | None = None
+    """With an upload: the decimal mark, for numbers such as 1,234 that can be read two ways."""
+    sheet: Text | None = None
+    """With an uploaded workbook: the sheet, if several hold numbers."""
 
 
 class Rates(Section):
@@ -133,6 +152,8 @@ class Method(Section):
     """A factor on the deviations from the mean after each update."""
     localization: Localization | None = None
     """For many states and few members."""
+    outlier_sigma: Positive | None = None
+    """Leave out a reading that is further than this many predicted standard deviations from its prediction."""
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**64), WHOLE] | None = None
     """Makes the run repeatable. Drawn and reported when absent."""
 
@@ -157,8 +178,8 @@ class Job(Section):
     """The equation and how it is read."""
     prior: Prior
     """The belief before any reading."""
-    observations: Observations
-    """The readings."""
+    observations: Observations = Observations()
+    """The readings, or how to find them in an uploaded table."""
     method: Method = Method()
     """How to filter, and how accurately."""
     statistics: Statistics = Statistics()

@@ -1,6 +1,6 @@
 """Matrices of expressions, in the three spellings that a job allows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,8 +60,8 @@ def parse_matrix(
     return SparseMatrix((size, columns), {place: entry for place, entry in entries.items() if not entry.equals(0)})
 
 
-def checked_covariances(matrices: Floats, field: str) -> Floats:
-    """Refuses a stack (n, k, k) that holds anything but covariances. With n > 1 they belong to the rows."""
+def checked_covariances(matrices: Floats, field: str, place: Callable[[int], str] = lambda _: "") -> Floats:
+    """Refuses a stack (n, k, k) that holds anything but covariances. `place` words where one of them applies."""
     finite = np.isfinite(matrices).all(axis=(1, 2))
     matrices = np.where(np.isfinite(matrices), matrices, 0)
     lopsided = ~np.isclose(matrices, matrices.mT, rtol=1e-6, atol=0)
@@ -76,5 +76,5 @@ def checked_covariances(matrices: Floats, field: str) -> Floats:
         ),
     ]:
         if faulty.any():
-            raise refusal(field, message.format(f" at row {faulty.argmax()}" if len(matrices) > 1 else ""))
+            raise refusal(field, message.format(place(int(faulty.argmax()))))
     return symmetrised(matrices)

@@ -3,13 +3,11 @@
 import secrets
 from dataclasses import dataclass
 
-from pydantic import ValidationError
-
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.errors import JobError, Refusals, refusal, suggestion
+from mlenkf_engine.errors import Refusals, refusal, suggestion
 from mlenkf_engine.exact.linear import LinearSystem, linearise
-from mlenkf_engine.fields import explain
+from mlenkf_engine.fields import validated
 from mlenkf_engine.job import Job, Model
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.localization import build_taper
@@ -17,6 +15,7 @@ from mlenkf_engine.method import check_method, check_tolerances, given_design
 from mlenkf_engine.presets import PRESETS
 from mlenkf_engine.prior import Gaussian, build_prior
 from mlenkf_engine.reading_noise import ReadingNoise
+from mlenkf_engine.result import Source
 from mlenkf_engine.schemes import Scheme, schemes_for
 from mlenkf_engine.screening import screen
 from mlenkf_engine.series import Series, build_series
@@ -31,6 +30,7 @@ _LARGEST_DEFAULT_COVARIANCE = 32
 class Problem:
     job: Job
     limits: Limits
+    source: Source | None
     system: System
     prior: Gaussian
     series: Series
@@ -51,13 +51,11 @@ class Problem:
         return (self.job.statistics.covariance or default) == "full"
 
 
-def prepare(data: object, limits: Limits | None = None) -> Problem:
+def prepare(data: object, limits: Limits | None = None, source: Source | None = None) -> Problem:
+    """`source` says how the rows were read, if they came from a table."""
     limits = limits or Limits()
     screen(data, limits)
-    try:
-        job = Job.model_validate(data)
-    except ValidationError as error:
-        raise JobError(explain(error)) from None
+    job = validated(Job, data)
     if job.method.seed is None:
         job = job.model_copy(update={"method": job.method.model_copy(update={"seed": secrets.randbits(32)})})
 
@@ -65,7 +63,7 @@ def prepare(data: object, limits: Limits | None = None) -> Problem:
     with refusals.gather():
         check_method(job.method)
     with refusals.gather():
-        system = build_system(job.model, [])
+        system = build_system(job.model, list(job.observations.inputs))
     refusals.raise_any()
 
     exact = job.method.name == "kalman"
@@ -88,7 +86,9 @@ def prepare(data: object, limits: Limits | None = None) -> Problem:
     refusals.raise_any()
     _expect_parameters_used(job.model, system)
     design = None if exact else given_design(job.method, schemes[0], system.equation.noise)
-    return Problem(job, limits, system, prior, series, reading_noise, expectations, schemes, design, taper, linear)
+    return Problem(
+        job, limits, source, system, prior, series, reading_noise, expectations, schemes, design, taper, linear
+    )
 
 
 def _expect_parameters_used(model: Model, system: System) -> None:

@@ -19,14 +19,18 @@ class ReadingNoise:
     def __init__(self, matrix: SparseMatrix, series: Series) -> None:
         self._varies = matrix.uses(1 << Op.TIME | 1 << Op.INPUT)
         self._only_variances = self._varies and matrix.is_diagonal
+
+        def place(row: int) -> str:
+            return f" at {series.describe(series.times[row])}" if self._varies else ""
+
         if self._only_variances:
             entries = [matrix.entries.get((j, j), ZERO) for j in range(matrix.shape[0])]
             columns = [np.broadcast_to(v, len(series)) for v in evaluate(entries, series.times, series.inputs)]
-            self._values = np.hstack([checked_covariances(v[:, None, None], _FIELD)[:, 0] for v in columns])
+            self._values = np.hstack([checked_covariances(v[:, None, None], _FIELD, place)[:, 0] for v in columns])
             self._roots = np.sqrt(self._values)
         else:
             rows = slice(None) if self._varies else slice(1)
-            self._values = checked_covariances(matrix.at(series.times[rows], series.inputs[rows]), _FIELD)
+            self._values = checked_covariances(matrix.at(series.times[rows], series.inputs[rows]), _FIELD, place)
             self._roots = square_root(self._values)
 
     def at(self, row: int) -> tuple[Floats, Floats]:

@@ -20,6 +20,7 @@ from mlenkf_engine.result import (
     Plan,
     Quantiles,
     Result,
+    Source,
 )
 from mlenkf_engine.symbolic.parser import COMPARISONS
 
@@ -29,6 +30,8 @@ def report(problem: Problem, found: Estimates, plan: Plan, accuracy: Accuracy | 
     series = problem.series
     return Result(
         states=problem.system.states,
+        time_unit=series.clock.unit,
+        source=_source(problem),
         **_distributions(problem, found),
         **_statistics(problem, found),
         predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
@@ -44,10 +47,16 @@ def report(problem: Problem, found: Estimates, plan: Plan, accuracy: Accuracy | 
     )
 
 
+def _source(problem: Problem) -> Source | None:
+    if dates := problem.series.clock.date_format:
+        return (problem.source or Source()).model_copy(update={"date_format": dates.name})
+    return problem.source
+
+
 def _distributions(problem: Problem, found: Estimates) -> dict[str, Any]:
     covariance = None if found.covariance is None else drop_negative_eigenvalues(found.covariance)
     return {
-        "times": problem.series.times,
+        "times": problem.series.shown,
         "mean": found.mean,
         "variance": np.maximum(found.variance if covariance is None else diagonal(covariance), 0),
         "covariance": covariance,

@@ -125,6 +125,31 @@ class Plan(_Part):
     """The time spent computing."""
 
 
+class Source(_Part):
+    """How the rows were read."""
+
+    date_format: str | None = None
+    """How dates were read; null if the times are numbers."""
+    time_column: str | None = None
+    """Of an uploaded table, as are all fields below. Null if the times are 1 to N."""
+    value_columns: list[str] = []
+    """In the order of the readings."""
+    input_columns: dict[str, str] = {}
+    """By input."""
+    first_row: int | None = None
+    """The file's first row that holds readings."""
+    last_row: int | None = None
+    """And its last."""
+    encoding: str | None = None
+    """Of a text file."""
+    separator: str | None = None
+    """Between its cells."""
+    decimal: str | None = None
+    """The decimal mark."""
+    sheet: str | None = None
+    """Of a workbook."""
+
+
 class Notice(_Part):
     """Something that the user should know before trusting the result."""
 
@@ -167,6 +192,8 @@ class Result(Described):
     """The d names."""
     time_unit: str | None = None
     """The unit of `t` when times are dates."""
+    source: Source | None = None
+    """Which columns were used and how dates were read; null for numbers given in the job."""
     predicted: Marginals
     """The states before each update."""
     innovations: Innovations
@@ -187,4 +214,4 @@ class Result(Described):
 def _plain(value: BaseModel | np.ndarray[Any, Any]) -> object:
     if isinstance(value, BaseModel):
         return dict(value)
-    return value.tolist() if value.flags.c_contiguous else np.ascontiguousarray(value)
+    return value.tolist() if value.flags.c_contiguous or value.dtype.kind == "U" else np.ascontiguousarray(value)

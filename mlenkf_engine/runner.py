@@ -7,7 +7,7 @@ from mlenkf_engine.demands import check_demands
 from mlenkf_engine.job import Job
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.problem import Problem, prepare
-from mlenkf_engine.result import Result
+from mlenkf_engine.result import Result, Source
 
 
 def run(
@@ -24,8 +24,8 @@ def run(
     return solve(admit(job), threads, progress)
 
 
-def admit(job: object, limits: Limits | None = None) -> Problem:
+def admit(job: object, limits: Limits | None = None, source: Source | None = None) -> Problem:
     """Refuses all that can be refused without running the job, and gives it a seed if it has none."""
-    problem = prepare(job, limits)
+    problem = prepare(job, limits, source)
     check_demands(problem)
     return problem

@@ -1,15 +1,25 @@
 """The rows of a job as arrays, in time order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.clock import Clock
+from mlenkf_engine.dates import as_text, detect_format
 from mlenkf_engine.errors import refusal
+from mlenkf_engine.inputs import input_table
 from mlenkf_engine.job import Observations
 from mlenkf_engine.matrices import expect_length
 from mlenkf_engine.system import System
+
+TABLE_FIELDS = ("time_column", "value_columns", "input_columns", "decimal", "sheet")
+_TIMES = "observations.times"
 
 
 @dataclass(frozen=True)
@@ -18,6 +28,8 @@ class Series:
     times: Floats  # (N,)
     values: Floats  # (N, m), NaN where missing, on the scale on which they are compared
     inputs: Floats  # (N, k)
+    shown: NDArray[Any]  # (N,), the times as the result gives them
+    clock: Clock
 
     def __len__(self) -> int:
         return len(self.times)
@@ -50,22 +62,49 @@ class Series:
         return np.concatenate([self.inputs[:1], self.inputs[:-1]])
 
     def describe(self, time: float) -> str:
-        return f"t = {time:.10g}"
+        return self.clock.describe(time)
 
 
-def build_series(observations: Observations, prior_time: float | None, system: System) -> Series:
+def build_series(observations: Observations, prior_time: float | str | None, system: System) -> Series:
+    for name in TABLE_FIELDS:
+        if getattr(observations, name):
+            raise refusal(
+                f"observations.{name}", "is only for an uploaded table; remove it, or send the table as `data`"
+            )
+    if observations.values is None:
+        raise refusal("observations.values", "is required; add it, or upload a table as the part `data`")
     values = _values(observations.values, system)
-    times = np.arange(1.0, len(values) + 1)
-    if observations.times is not None:
-        expect_length(observations.times, len(values), "row of values", "observations.times")
-        times = np.array(observations.times)
-    order = _time_order(times)
-    start = times[order][0] if prior_time is None else prior_time
+    given = [*map(float, range(1, len(values) + 1))] if observations.times is None else observations.times
+    expect_length(given, len(values), "row of values", _TIMES)
+    clock = _clock(given, observations, prior_time)
+    times, shown = clock.read(given, _TIMES)
+    order = _time_order(times, shown)
+    start = times[order][0] if prior_time is None else clock.read([prior_time], "prior.time", indexed=False).numbers[0]
     if start > times[order][0]:
         raise refusal("prior.time", "is after the first row; move it back, or leave out the earlier rows")
     if not np.isfinite(float(times[order][-1]) - float(start)):
-        raise refusal("observations.times", "span more than a number can hold; use a larger unit")
-    return Series(float(start), times[order].copy(), values[order].copy(), np.empty((len(times), 0)))
+        raise refusal(_TIMES, "span more than a number can hold; use a larger unit")
+    inputs = input_table(observations.inputs, values, system)
+    return Series(float(start), times[order].copy(), values[order].copy(), inputs[order].copy(), shown[order], clock)
+
+
+def _clock(times: Sequence[float | str], observations: Observations, prior_time: float | str | None) -> Clock:
+    dates = detect_format(times, observations.date_format, _TIMES)
+    if dates is None:
+        if observations.time_unit:
+            raise refusal("observations.time_unit", "is only for dates, and these times are numbers; remove it")
+        return Clock()
+    ends = [dates.read(times[row], f"{_TIMES}[{row}]") for row in (0, len(times) - 1)]
+    origin = min(ends, key=lambda moment: moment.replace(tzinfo=moment.tzinfo or UTC))
+    if isinstance(prior_time, float) and prior_time < 10**7 and not dates.pattern:
+        raise refusal("prior.time", "is a number, but the rows' times are dates; give a date, or leave it out")
+    if prior_time is not None:
+        origin = dates.read(prior_time, "prior.time")
+    return Clock(dates, observations.time_unit or "day", origin)
+
+
+def check_order(times: Sequence[float | str], date_format: str | None) -> None:
+    _time_order(*_clock(times, Observations(date_format=date_format), None).read(times, _TIMES))
 
 
 def _values(rows: list[float | None] | list[list[float | None] | None], system: System) -> Floats:
@@ -90,7 +129,7 @@ def _values(rows: list[float | None] | list[list[float | None] | None], system: 
     return values
 
 
-def _time_order(times: Floats) -> slice:
+def _time_order(times: Floats, shown: NDArray[Any]) -> slice:
     rises, falls = times[1:] > times[:-1], times[1:] < times[:-1]
     if not falls.any():
         return slice(None)
@@ -98,7 +137,7 @@ def _time_order(times: Floats) -> slice:
         return slice(None, None, -1)
     row = 1 + int((falls if rises.sum() >= falls.sum() else rises).argmax())
     raise refusal(
-        f"observations.times[{row}]",
-        f"is out of order: {times[row]:.10g} follows {times[row - 1]:.10g}; "
+        f"{_TIMES}[{row}]",
+        f"is out of order: {as_text(shown[row].item())} follows {as_text(shown[row - 1].item())}; "
         "sort the rows, or send each series as a job of its own",
     )

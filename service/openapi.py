@@ -16,6 +16,7 @@ _REFUSALS = {
     401: "The server has keys, and the request has none of them.",
     403: "The server has no keys, and the request comes from another site or names an unknown host.",
     404: "There is no such job.",
+    409: "The job has no result.",
     413: "The body is too large.",
     422: "The request is not valid.",
     429: "The queue is full. Try again after `Retry-After` seconds.",
@@ -27,6 +28,19 @@ def content(model: type[BaseModel], description: str, media_type: str = "applica
     """The description of a request body or a response."""
     schema = {"$ref": _REFERENCE.format(model=model.__name__)}
     return {"description": description, "content": {media_type: {"schema": schema}}}
+
+
+_UPLOAD = {
+    "type": "object",
+    "properties": {
+        "job": {"type": "string", "description": "The job as JSON, without `times` and `values`."},
+        "data": {"type": "string", "format": "binary", "description": "A CSV, TSV, xlsx or JSON table."},
+    },
+    "required": ["job", "data"],
+    "additionalProperties": False,
+}
+JOB_BODY = content(Job, "The job, alone or beside a table.")
+JOB_BODY["content"]["multipart/form-data"] = {"schema": _UPLOAD}
 
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:

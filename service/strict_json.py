@@ -20,9 +20,11 @@ def parse_json(body: bytes) -> object:
         _refuse("", "The body is empty. Send the job as JSON.")
     try:
         # Objects stay tuples of pairs for now, so that a repeated key can be found with its path.
-        document = json.loads(body.decode("utf-8-sig"), object_pairs_hook=tuple, parse_int=_integer)
+        document = json.loads(
+            body.decode(json.detect_encoding(body)).lstrip("\ufeff"), object_pairs_hook=tuple, parse_int=_integer
+        )
     except UnicodeDecodeError as error:
-        _refuse("", f"Byte {error.start} is not UTF-8. Send the job as JSON in UTF-8.")
+        _refuse("", f"Byte {error.start} is not {error.encoding.upper()}. Send the job as JSON in UTF-8.")
     except json.JSONDecodeError as error:
         _refuse("", f"The body is not JSON. {error.msg}: line {error.lineno}, column {error.colno}.")
     except RecursionError:

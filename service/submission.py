@@ -8,9 +8,11 @@ from fastapi import Depends, Header, HTTPException, Request
 from fastapi.concurrency import run_in_threadpool
 
 from mlenkf_engine.limits import Limits
-from mlenkf_engine.runner import admit
 from service.dependencies import SettingsDep
+from service.intake import take_in
+from service.multipart import split_upload
 from service.strict_json import parse_json
+from worker.request import stored_request
 from worker.store import Submission
 
 IdempotencyKey = Annotated[
@@ -20,15 +22,20 @@ IdempotencyKey = Annotated[
 
 
 async def _submitted_job(request: Request, settings: SettingsDep, key: IdempotencyKey = None) -> Submission:
-    # The content type is not consulted: `curl -d` calls its JSON a form.
     body = await _read_body(request, settings.max_body_bytes)
-    return await run_in_threadpool(_checked_job, body, settings.limits, key or None)
+    return await run_in_threadpool(
+        _checked_job, request.headers.get("content-type", ""), body, settings.limits, key or None
+    )
 
 
-def _checked_job(body: bytes, limits: Limits, key: str | None) -> Submission:
-    document = parse_json(body)
-    request = admit(document, limits).job.model_dump_json(exclude_unset=True)
-    fingerprint = hashlib.sha256(json.dumps(document, sort_keys=True).encode()).hexdigest() if key else ""
+def _checked_job(content_type: str, body: bytes, limits: Limits, key: str | None) -> Submission:
+    # Whatever is not an upload is taken for JSON: `curl -d` calls its JSON a form.
+    job, table = split_upload(content_type, body) if content_type.lower().startswith("multipart/") else (body, None)
+    document = parse_json(job)
+    request = stored_request(take_in(document, table, limits))
+    fingerprint = (
+        hashlib.sha256(json.dumps(document, sort_keys=True).encode() + (table or b"")).hexdigest() if key else ""
+    )
     return Submission(request, fingerprint, key)
 
 

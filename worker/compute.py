@@ -1,16 +1,14 @@
 """From a stored request to its outcome. Whatever goes wrong in the engine becomes the job's error."""
 
-import json
 import logging
 from collections.abc import Callable
 
 from mlenkf_engine import FilterError, JobError
 from mlenkf_engine.ensemble.sharing import RELEASE, Board, Stage
-from mlenkf_engine.limits import Limits
-from mlenkf_engine.problem import Problem, prepare
 from mlenkf_engine.solving import assist, solve
 from worker.leases import Claim, Share
 from worker.record import Failure
+from worker.request import problem_of
 
 _LARGEST_VALUE = 500 * 2**20  # Redis drops the connection of a client that sends much more
 
@@ -21,13 +19,9 @@ class Interrupted(Exception):
     """Raised through the engine to stop computing here, with no verdict on the job."""
 
 
-def _problem(claim: Claim) -> Problem:
-    return prepare(json.loads(claim.request), Limits.model_validate_json(claim.limits))
-
-
 def compute(claim: Claim, threads: int | None, progress: Callable[[float], None], board: Board) -> bytes | Failure:
     try:
-        result = solve(_problem(claim), threads, progress, board).to_json()
+        result = solve(problem_of(claim.request), threads, progress, board).to_json()
     except Interrupted:
         raise
     except FilterError as error:
@@ -48,7 +42,7 @@ def compute_share(share: Share, threads: int | None, progress: Callable[[float],
     """A batch that fails here is left to the job's own worker, which will meet the same fault and report it."""
     try:
         if (stage := Stage.model_validate_json(share.stage)).release == RELEASE:
-            assist(_problem(share.claim), stage, share.batches, threads, progress, board)
+            assist(problem_of(share.claim.request), stage, share.batches, threads, progress, board)
             logger.info("Job %s: computed batches %s for its worker", share.claim.job_id, share.batches)
     except Exception as error:
         logger.info("Job %s: gave up batches %s (%s)", share.claim.job_id, share.batches, type(error).__name__)

@@ -19,7 +19,6 @@ class Claim:
     job_id: str
     attempt: int
     request: bytes
-    limits: bytes
 
 
 @dataclass(frozen=True)
@@ -92,5 +91,5 @@ class Leases:
         self._presence(args=[self._name, 0])
 
 
-def _claim(job_id: bytes, attempt: bytes | int, *stored: bytes) -> Claim:
-    return Claim(job_id.decode(), int(attempt), *stored)
+def _claim(job_id: bytes, attempt: bytes | int, request: bytes) -> Claim:
+    return Claim(job_id.decode(), int(attempt), request)

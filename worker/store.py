@@ -13,7 +13,6 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import ConnectionError as RedisConnectionError
 
-from mlenkf_engine.limits import Limits
 from worker.queue import LONG, QUICK, message_key
 from worker.record import FORMAT_VERSION, Record, Status
 from worker.scripts import lua
@@ -54,16 +53,12 @@ class JobStore:
         self._redis = Redis.from_pool(pool)
         self._scripts = {name: self._redis.register_script(lua(name)) for name in _SCRIPTS}
 
-    async def submit(
-        self, owner: str, submission: Submission, limits: Limits, keep_seconds: float, most_queued: int
-    ) -> Record:
-        """The limits are stored with the job, so that every worker plans it alike."""
+    async def submit(self, owner: str, submission: Submission, keep_seconds: float, most_queued: int) -> Record:
         key = submission.idempotency_key
         digest = "" if key is None else hashlib.sha256(f"{owner} {key}".encode()).hexdigest()
         fields: dict[str, str | int] = {
             "format": FORMAT_VERSION,
             "request": submission.request,
-            "limits": limits.model_dump_json(),
             "keep": round(1000 * keep_seconds),
         }
         head = [secrets.token_hex(_ID_BYTES), owner, most_queued, digest, submission.fingerprint]

@@ -49,7 +49,7 @@ class Update:
             ensemble.innovate(row, noise_root)
             ensemble.correct(gain)
             if self._method.inflation != 1:
-                ensemble.inflate(self._method.inflation)
+                ensemble.inflate(np.where(self._whitener.any(axis=(1, 2)), self._method.inflation, 1))
         ensemble.evaluate(program.from_update_scale, row)
 
     def _gain(self, row: int, noise: Floats) -> Floats:
@@ -61,7 +61,9 @@ class Update:
         if self._may_be_indefinite and any_indefinite(self._covariance):
             self._repair(row, noise)
         reading, report = self._problem.series.values[row], self._record.arrays["readings"][row]
-        weigh(reading, noise, np.inf, self._mean, self._covariance, self._whitener, report)
+        weigh(
+            reading, noise, self._method.outlier_sigma or np.inf, self._mean, self._covariance, self._whitener, report
+        )
         return self._of_states @ self._whitener.mT @ self._whitener
 
     def _repair(self, row: int, noise: Floats) -> None:

@@ -75,11 +75,11 @@ class Ensemble:
     def correct(self, gain: Floats) -> None:
         kernels.correct(self.members, self.rows.readings, self.members, gain)
 
-    def inflate(self, factor: float) -> None:
-        """About the multilevel mean, so that every level undergoes the same map."""
+    def inflate(self, factors: Floats) -> None:
+        """Each replica by its factor, about the multilevel mean, so that every level undergoes the same map."""
         mean, variance = np.empty((2, len(self.members), self.rows.states))
         self.marginals(self.rows.readings, mean, variance)
-        self.states += (factor - 1) * (self.states - mean[:, :, None])
+        self.states += (factors[:, None, None] - 1) * (self.states - mean[:, :, None])
 
     def _machine(self, tape: Tape) -> Machine:
         if id(tape) not in self._machines:

@@ -61,7 +61,7 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
             problem.reading_noise.roots(range(first, first + count)),
             series.values[rows],
             method.inflation,
-            np.inf,
+            method.outlier_sigma or np.inf,
             means,
             roots,
             block.predicted,

@@ -5,17 +5,18 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 from typing import Annotated
 
+import orjson
 from fastapi import APIRouter, HTTPException, Path, Query, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from redis import RedisError
 
-from mlenkf_engine import Job
 from service.access import Owner
 from service.dependencies import ChangesDep, QueueDep, SettingsDep, StoreDep, only_query
 from service.errors import RequestError
 from service.job_view import JobList, JobSummary, JobView, job_response, summary_json
-from service.openapi import content, refusals
+from service.openapi import JOB_BODY, content, refusals
+from service.result_table import result_csv
 from service.submission import SubmittedJob
 from service.waiting import Patience, wait_for
 from worker.record import Record, Status
@@ -39,7 +40,7 @@ def found(record: Record | None) -> Record:
     "",
     status_code=202,
     dependencies=[only_query()],
-    openapi_extra={"requestBody": {"required": True, **content(Job, "The model, the readings, the method.")}},
+    openapi_extra={"requestBody": {"required": True, **JOB_BODY}},
     responses={202: content(JobView, "The job is stored."), **refusals(400, 413, 429)},
 )
 async def submit_job(
@@ -53,7 +54,7 @@ async def submit_job(
 ) -> Response:
     """Check a job, store it and queue it. `Location` says where to follow it."""
     try:
-        record = await store.submit(owner, submission, settings.limits, settings.keep_seconds, settings.max_queued)
+        record = await store.submit(owner, submission, settings.keep_seconds, settings.max_queued)
     except QueueFullError:
         raise HTTPException(429, f"{settings.max_queued} jobs are waiting already. Try again shortly.") from None
     except KeyReusedError:
@@ -125,3 +126,19 @@ async def follow_job(id: JobId, owner: Owner, store: StoreDep, changes: ChangesD
 
     headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
     return StreamingResponse(events(), media_type="text/event-stream", headers=headers)
+
+
+@router.get(
+    "/{id}/result.csv",
+    dependencies=[only_query()],
+    response_class=Response,
+    responses={200: {"description": "A row for each time.", "content": {"text/csv": {}}}, **refusals(404, 409)},
+)
+async def download_result(id: JobId, owner: Owner, store: StoreDep) -> Response:
+    """The result as a table. Covariances and histograms are only in the JSON."""
+    record = found(await store.read(owner, id))
+    if (result := record.result) is None:
+        raise HTTPException(409, f"The job has no result, as its status is {record.status}. GET the job to see why.")
+    table = await run_in_threadpool(lambda: result_csv(orjson.loads(result)))
+    headers = {"Cache-Control": "no-store", "Content-Disposition": f'attachment; filename="{record.id}.csv"'}
+    return Response(table, headers=headers, media_type="text/csv")

@@ -37,7 +37,7 @@ NOT_COMMUTATIVE = {"diffusion": [[1, 0], [0, "x"]]}
             "model.observation_covariance",
             "symmetric",
         ),
-        ({"model": {"observation_covariance": "2 - t"}}, "model.observation_covariance", "at row 4"),
+        ({"model": {"observation_covariance": "2 - t"}}, "model.observation_covariance", "at t = 2.5"),
         ({"model": {"observation_covariance": "x^2"}}, "model.observation_covariance", "state"),
         ({"model": {"transform": {"y": "log"}}}, "model.transform.y", "not a state"),
         ({"model": {"transform": {"v": "log"}}}, "prior.mean[1]", "positive"),

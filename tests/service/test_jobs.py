@@ -60,7 +60,7 @@ def test_requests_and_answers_fit_the_openapi_document(server):
         (submit["responses"]["422"], server.http.post("/jobs", json={}).json()),
         (read["responses"]["200"], server.finished(server.submit(SMALL_JOB))),
     ]:
-        (content,) = described["content"].values()
+        content, *_ = described["content"].values()
         validator = jsonschema.Draft202012Validator(content["schema"] | {"components": document["components"]})
         validator.validate(value)
         assert not validator.is_valid({})

@@ -7,7 +7,6 @@ import pytest
 from redis import Redis
 from redis.exceptions import OutOfMemoryError
 
-from mlenkf_engine.limits import Limits
 from service.redis_server import embedded_server
 from tests.service.harness import wait_until
 from worker.leases import MAX_LOST_ATTEMPTS, Leases
@@ -23,7 +22,7 @@ class Api:
         self.url = url
 
     def submit(self, request="{}", keep_seconds=600):
-        return self._call(lambda store: store.submit("me", Submission(request), Limits(), keep_seconds, 100)).id
+        return self._call(lambda store: store.submit("me", Submission(request), keep_seconds, 100)).id
 
     def read(self, job_id):
         return self._call(lambda store: store.read("me", job_id))

@@ -1,0 +1,72 @@
+"""A result as one CSV table: a row for each time, forecasts last."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import Any
+
+Columns = Iterator[tuple[str, list[Any]]]
+
+
+def result_csv(result: dict[str, Any]) -> str:
+    """`result` is the result's JSON, parsed."""
+    states = result["states"]
+    parts = [{"kind": ["filtered"] * len(result["times"]), **_filtered(result)}]
+    if forecast := result.get("forecast"):
+        observed = _by_place(forecast["observed"], {"mean": "reading_mean", "variance": "reading_variance"})
+        parts.append(
+            {"kind": ["forecast"] * len(forecast["times"]), **dict(_described(forecast, states)), **dict(observed)}
+        )
+    names = list(dict.fromkeys(["time", *(name for part in parts for name in part if name != "kind"), "kind"]))
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\r\n")
+    writer.writerow(names)
+    for part in parts:
+        writer.writerows(zip(*(part.get(name, [None] * len(part["time"])) for name in names), strict=True))
+    return text.getvalue()
+
+
+def _filtered(result: dict[str, Any]) -> dict[str, list[Any]]:
+    states = result["states"]
+    innovations = {"value": "innovation", "variance": "innovation_variance", "rejected": "rejected"}
+    return dict(
+        [
+            *_described(result, states),
+            *_moments(result["predicted"], states, "predicted_"),
+            *_moments(result.get("smoothed") or {}, states, "smoothed_"),
+            *_by_place(result["innovations"], innovations),
+        ]
+    )
+
+
+def _described(part: dict[str, Any], states: list[str]) -> Columns:
+    yield "time", part["times"]
+    yield from _moments(part, states, "")
+    if quantiles := part["quantiles"]:
+        for k, probability in enumerate(quantiles["probabilities"]):
+            yield from (
+                (f"quantile_{probability}_{s}", [row[k][i] for row in quantiles["values"]])
+                for i, s in enumerate(states)
+            )
+    taken: set[str] = set()
+    for name, expectation in part["expectations"].items():
+        # Only letters and digits, behind a prefix: whatever separator a spreadsheet assumes, no cell is a formula.
+        name = re.sub(r"\W", "_", name)
+        while name in taken:
+            name += "_"
+        taken.add(name)
+        yield f"expectation_{name}", expectation["value"]
+        if expectation["standard_error"]:
+            yield f"error_of_expectation_{name}", expectation["standard_error"]
+
+
+def _moments(part: dict[str, Any], states: list[str], prefix: str) -> Columns:
+    for field in ("mean", "variance", "standard_error"):
+        if part.get(field):
+            yield from ((f"{prefix}{field}_{state}", [row[i] for row in part[field]]) for i, state in enumerate(states))
+
+
+def _by_place(part: dict[str, Any], names: dict[str, str]) -> Columns:
+    for field, name in names.items():
+        yield from ((f"{name}_{j}", list(column)) for j, column in enumerate(zip(*part[field], strict=True)))
