@@ -67,7 +67,7 @@ def compare(name, job, step, scheme, sampling):
     h = job["observations"]["times"][0] / STEPS
     problem = prepare(job | {"method": {"scheme": scheme, "sampling": sampling, "step": h, "members": [MEMBERS]}})
     taped, by_hand = (Ensemble(Program(problem), problem.design, range(1), np.zeros(1, bool)) for _ in range(2))
-    taped.draw_prior(), by_hand.draw_prior()
+    taped.begin(), by_hand.begin()
     arguments = (
         by_hand.members[0, by_hand.rows.readings :],
         by_hand.keys[0],

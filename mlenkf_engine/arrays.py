@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
+Arrays: TypeAlias = dict[str, Floats]
 Keys: TypeAlias = NDArray[np.uint64]
 
 

@@ -25,8 +25,10 @@ def square_root(matrices: Floats) -> Floats:
         return np.sqrt(np.maximum(matrices, 0))
     values, vectors = np.linalg.eigh(scaled)
     values[values < 1e-15 * matrices.shape[-1]] = 0  # rounding noise, whose root would be far larger
-    root: Floats = scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
-    return root
+    root = scale[..., :, None] * vectors * np.sqrt(values)[..., None, :]
+    # The same root for a diagonal matrix, whatever else is in its stack.
+    is_diagonal = np.count_nonzero(matrices, axis=(-2, -1)) == np.count_nonzero(scale, axis=-1)
+    return np.where(np.asarray(is_diagonal)[..., None, None], np.sqrt(np.maximum(matrices, 0)), root)
 
 
 def is_indefinite(matrices: Floats, slack: float = 1e-9) -> Flags:
@@ -51,7 +53,7 @@ def symmetrised(matrices: Floats) -> Floats:
 
 
 def drop_negative_eigenvalues(matrices: Floats) -> Floats:
-    """Of a stack (n, k, k). A matrix that has none is returned as it is."""
+    """Of a stack. A matrix that has none is returned as it is."""
     repaired = symmetrised(matrices)
     faulty = is_indefinite(repaired, slack=1e-14)
     if faulty.any():

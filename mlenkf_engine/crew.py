@@ -21,7 +21,7 @@ _REPORT_EVERY = 0.05  # seconds
 
 class Task(Protocol[Outcome]):
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Outcome:
-        """Reports the share that is done, and may return anything once stop[0] is set."""
+        """Reports the share that is done, and may return or raise anything once stop[0] is set."""
 
 
 def available_cores() -> int:

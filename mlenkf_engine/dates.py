@@ -98,8 +98,10 @@ def _read_freely(text: str) -> datetime:
     return moment
 
 
-def detect_format(values: Sequence[float | str], pattern: str | None, field: str) -> DateFormat | None:
-    """None if they are plain numbers."""
+def detect_format(
+    values: Sequence[float | str], pattern: str | None, field: str, day_first: bool | None = None
+) -> DateFormat | None:
+    """None if they are plain numbers. `day_first` is how earlier rows of the series were read."""
     if pattern:
         return None if pattern == AS_NUMBERS else DateFormat(pattern, pattern)
     if all(_YEAR_MONTH_DAY.fullmatch(as_text(value)) for value in values):
@@ -123,10 +125,12 @@ def detect_format(values: Sequence[float | str], pattern: str | None, field: str
         return DateFormat(
             "with month names" if _MONTH_NAME.search(first) else "year and month" if is_short else "ISO 8601"
         )
-    return _order_of_day_and_month(values, field)
+    if day_first is None:
+        day_first = _is_day_first(values, field)
+    return DateFormat("day first" if day_first else "month first", day_first=day_first)
 
 
-def _order_of_day_and_month(values: Sequence[float | str], field: str) -> DateFormat:
+def _is_day_first(values: Sequence[float | str], field: str) -> bool:
     matches = [(row, match) for row, value in enumerate(values) if (match := _DAY_AND_MONTH.fullmatch(as_text(value)))]
     mark, year = matches[0][1].group(2, 4)
     orders = [mark.join([*order, "%Y" if len(year) == 4 else "%y"]) for order in (("%d", "%m"), ("%m", "%d"))]
@@ -137,7 +141,7 @@ def _order_of_day_and_month(values: Sequence[float | str], field: str) -> DateFo
     differing = next((row for row, match in matches if int(match[1]) != int(match[3])), None)
     if day_first is None and mark != "." and differing is not None:  # nobody writes month.day.year
         _ambiguous(values, differing, field, "day first or month first", choices)
-    return DateFormat("month first" if day_first is False else "day first", day_first=day_first is not False)
+    return day_first is not False
 
 
 def _ambiguous(values: Sequence[float | str], row: int, field: str, ways: str, choices: str) -> NoReturn:

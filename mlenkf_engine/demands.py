@@ -4,15 +4,15 @@ import math
 
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.ensemble.shapes import recorded_numbers, replica_bytes
-from mlenkf_engine.ensemble.work import work_of
+from mlenkf_engine.ensemble.shapes import kept_bytes, recorded_numbers, replica_bytes, smoothing_numbers
+from mlenkf_engine.ensemble.work import smoothing_work, work_of
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.limits import beyond
 from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.problem import Problem
 
 _BYTES_IN_JSON = 20  # for each number
-_EXACT_ROW_WORK = 50_000
+_EXACT_ROW_WORK = 10_000
 _SURELY_CHEAP = 1e-5  # of the work limit, in member steps: then no tape need be compiled to know
 
 
@@ -23,8 +23,10 @@ def check_demands(problem: Problem) -> None:
         remedy = beyond("max_result_mib", 'send fewer rows, ask for fewer statistics or for "covariance": "diagonal"')
         raise refusal("statistics", f"would make a result of {mib:.0f} MiB, over {limits.max_result_mib}; {remedy}")
     if problem.linear:
-        size = len(problem.system.states) + len(problem.system.observe)
-        _expect_affordable(problem, rows * (_EXACT_ROW_WORK + size**3 / 2), "observations.values", "send fewer rows")
+        _expect_affordable(
+            problem, exact_work(problem) + smoothing_work(problem), "observations.values", "send fewer rows"
+        )
+        _expect_room(problem, 8 * smoothing_numbers(problem), "smooth", "send fewer rows")
         return
 
     program = Program(problem)
@@ -36,15 +38,31 @@ def check_demands(problem: Problem) -> None:
         field, remedy = "method.step" if method.step else "method", "give a plan with step and few members"
     elif problem.job.method.allocation == "theorem":
         field, remedy = "method.tolerance", "raise the tolerance"
-    if (mib := replica_bytes(program, design) / 2**20) > limits.max_memory_mib:
-        remedy = beyond("max_memory_mib", "use more replicas of fewer members")
-        raise refusal(field, f"would need {mib:.0f} MiB of memory, over {limits.max_memory_mib}; {remedy}")
+    _expect_room(problem, replica_bytes(program, design), field, "use more replicas of fewer members, or fewer rows")
+    if problem.job.keep_state and (fault := state_too_large(program, design)):
+        raise refusal("keep_state", fault)
     steps = design.steps(problem.series).sum(dtype=float) + rows
     member_steps = (
         steps * design.replicas * sum((m + 64) * c for m, c in zip(design.members, design.level_costs(), strict=True))
     )
-    if member_steps * program.rows.total > _SURELY_CHEAP * limits.work:
+    if problem.job.smooth or member_steps * program.rows.total > _SURELY_CHEAP * limits.work:
         _expect_affordable(problem, work_of(program, design), field, remedy)
+
+
+def exact_work(problem: Problem) -> float:
+    return len(problem.series) * (_EXACT_ROW_WORK + (len(problem.system.states) + len(problem.system.observe)) ** 3)
+
+
+def state_too_large(program: Program, design: Design) -> str | None:
+    mib, most = kept_bytes(program, design) / 2**20, program.problem.limits.max_state_mib
+    remedy = beyond("max_state_mib", "use fewer members or a wider tolerance")
+    return f"would keep {mib:.0f} MiB, over {most}; {remedy}" if mib > most else None
+
+
+def _expect_room(problem: Problem, size: int, field: str, remedy: str) -> None:
+    if size > problem.limits.memory:
+        need = f"would need {size / 2**20:.0f} MiB of memory, over {problem.limits.max_memory_mib}"
+        raise refusal(field, f"{need}; {beyond('max_memory_mib', remedy)}")
 
 
 def _expect_affordable(problem: Problem, work: float, field: str, remedy: str) -> None:

@@ -14,11 +14,10 @@ _CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes
 _FAR = 6.0  # predicted standard deviations, for a single reading
 
 
-def diagnose(problem: Problem, found: Estimates, plan: Plan) -> Iterator[Notice]:
-    innovations = problem.series.values - found.reading_mean
+def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan) -> Iterator[Notice]:
     deviation = np.maximum(np.sqrt(found.reading_variance), 1e-9 * np.abs(found.reading_mean) + 1e-100)
     scores = np.clip(innovations / deviation, -1e100, 1e100)
-    if notice := _far_from_prior(scores):
+    if not problem.context.parent and (notice := _far_from_prior(scores)):
         yield notice
     scores[found.rejected | ((deviation**2 > 2 * found.reading_variance) & (np.abs(scores) < 1))] = np.nan
     if faults := [fault for j in range(scores.shape[1]) if (fault := _disagreement(problem, scores[:, j], j))]:
@@ -30,8 +29,8 @@ def diagnose(problem: Problem, found: Estimates, plan: Plan) -> Iterator[Notice]
             message=f"{rejected} of {present} readings were left out as outliers, so the filter may have lost the "
             "series. Raise method.outlier_sigma or the model's noise.",
         )
-    if problem.source and (blank := np.isnan(innovations).all(axis=0)).any():
-        name = quoted(problem.source.value_columns[blank.argmax()])
+    if (source := problem.context.source) and (blank := np.isnan(innovations).all(axis=0)).any():
+        name = quoted(source.value_columns[blank.argmax()])
         yield Notice(code="blank_column", message=f"Column {name} holds no readings. Check observations.value_columns.")
     if unused := [name for name in problem.job.observations.inputs if name not in problem.system.names.used]:
         message = f"No expression uses the input {quoted(unused[0])}, so it has no effect. Use it, or remove it."

@@ -1,6 +1,6 @@
 """What a filter of either kind found, row by row, before it is dressed as a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,12 @@ class Estimates:
     quantiles: Floats | None = None  # (N, q, d)
     edges: Floats | None = None  # (N, d, bins + 1)
     below_edges: Floats | None = None  # (N, d, bins - 1), the probability below each inner edge
+    smoothed_mean: Floats | None = None  # (N, d); as in the next two, the forecasts' rows mean nothing
+    smoothed_spread: Floats | None = None  # (N, d, d), or (N, d) when only variances are wanted
+    smoothed_error: Floats | None = None  # (N, d)
+
+    def __getitem__(self, rows: slice) -> "Estimates":
+        return replace(self, **{name: values[rows] for name, values in vars(self).items() if values is not None})
 
     @property
     def reading_mean(self) -> Floats:

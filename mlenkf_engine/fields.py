@@ -51,6 +51,7 @@ def _nan_as_missing(value: object) -> object:
 ONE, LIST, ROWS = Tag("<one>"), Tag("<list>"), Tag("<rows>")
 BY_NESTING = Discriminator(_nesting)
 LIST_OR_NOT = Discriminator(lambda value: "<list>" if _is_list(value) else "<one>")
+OBJECT_OR_NOT = Discriminator(lambda value: "<object>" if isinstance(value, dict | BaseModel) else "<one>")
 TEXT_OR_NOT = Discriminator(lambda value: "<text>" if isinstance(value, str) else "<number>")
 
 Number: TypeAlias = Annotated[float, Field(strict=True, allow_inf_nan=False)]
@@ -103,6 +104,7 @@ _PLAINER = {
     "list_type": "must be a list, in square brackets",
     "float_type": "must be a number, written without quotes",
     "int_type": "must be a whole number, written without quotes",
+    "bool_type": "must be true or false, written without quotes",
     "finite_number": "must be a finite number",
 }
 

@@ -2,11 +2,12 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, StrictBool, Tag
 
 from mlenkf_engine.fields import (
     LIST,
     LIST_OR_NOT,
+    OBJECT_OR_NOT,
     ONE,
     WHOLE,
     ColumnName,
@@ -171,16 +172,33 @@ class Statistics(Section):
     """Whether to report whole covariance matrices. Default: `full` up to 32 states."""
 
 
+class Lag(Section):
+    """Smoothing that looks only so far ahead."""
+
+    lag: Annotated[int, Field(strict=True, ge=0), WHOLE]
+    """How many later rows each row's estimate may use."""
+
+
 class Job(Section):
     """An equation, a prior and readings to filter."""
 
-    model: Model
-    """The equation and how it is read."""
-    prior: Prior
-    """The belief before any reading."""
+    model: Model | None = None
+    """The equation and how it is read. Required, unless the job continues another."""
+    prior: Prior | None = None
+    """The belief before any reading. Required, unless the job continues another."""
     observations: Observations = Observations()
     """The readings, or how to find them in an uploaded table."""
     method: Method = Method()
     """How to filter, and how accurately."""
     statistics: Statistics = Statistics()
     """What to report besides means and variances."""
+    forecast_times: list[NumberOrText] = []
+    """Rising times after the last row. Inputs hold their last value."""
+    smooth: Annotated[Annotated[StrictBool, ONE] | Annotated[Lag, Tag("<object>")], OBJECT_OR_NOT] = False
+    """Also estimate each row from the rows after it: all of them, or as many as `lag`."""
+    fit: dict[Name, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
+    """Parameters to estimate by maximum likelihood, each within [low, high] and starting from `model.parameters`."""
+    keep_state: StrictBool = False
+    """Keep the final ensemble, so that another job can continue from it."""
+    continue_from: Annotated[Text, Field(max_length=100)] | None = None
+    """The id of a job that kept its state. This job then has only new rows, and if wanted statistics and forecasts."""

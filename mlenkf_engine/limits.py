@@ -16,6 +16,7 @@ class Limits(BaseModel):
         default=3600, gt=0, allow_inf_nan=False, description="work for a job, counted in seconds of a typical core"
     )
     max_result_mib: int = Field(default=256, ge=1, le=480, description="size of a result as JSON")
+    max_state_mib: int = Field(default=64, ge=1, le=480, description="size of a state kept for continuing")
 
     @property
     def work(self) -> float:

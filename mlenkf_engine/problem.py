@@ -1,14 +1,20 @@
 """A job checked as a whole and made ready to run. No numba is loaded for it."""
 
 import secrets
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-from mlenkf_engine.arrays import Floats
+import numpy as np
+from pydantic import BaseModel
+
+from mlenkf_engine.arrays import Floats, unpack
+from mlenkf_engine.continuation import Ending
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.errors import Refusals, refusal, suggestion
+from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal, suggestion
 from mlenkf_engine.exact.linear import LinearSystem, linearise
 from mlenkf_engine.fields import validated
-from mlenkf_engine.job import Job, Model
+from mlenkf_engine.fitting.checks import check_fit, nearby_values
+from mlenkf_engine.job import Job, Model, Prior
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.localization import build_taper
 from mlenkf_engine.method import check_method, check_tolerances, given_design
@@ -16,9 +22,10 @@ from mlenkf_engine.presets import PRESETS
 from mlenkf_engine.prior import Gaussian, build_prior
 from mlenkf_engine.reading_noise import ReadingNoise
 from mlenkf_engine.result import Source
+from mlenkf_engine.rows import build_series
 from mlenkf_engine.schemes import Scheme, schemes_for
 from mlenkf_engine.screening import screen
-from mlenkf_engine.series import Series, build_series
+from mlenkf_engine.series import Series
 from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.parser import parse
 from mlenkf_engine.system import System, build_system
@@ -26,11 +33,18 @@ from mlenkf_engine.system import System, build_system
 _LARGEST_DEFAULT_COVARIANCE = 32
 
 
+class Context(BaseModel):
+    """What bears on a job besides its own fields."""
+
+    limits: Limits = Limits()
+    source: Source | None = None  # how its rows were read from a table
+    parent: Ending | None = None  # of the job that it continues
+
+
 @dataclass(frozen=True)
 class Problem:
     job: Job
-    limits: Limits
-    source: Source | None
+    context: Context
     system: System
     prior: Gaussian
     series: Series
@@ -40,37 +54,86 @@ class Problem:
     design: Design | None  # if the job gives its own
     taper: Floats | None  # (m + d, m), on the covariances with the readings
     linear: LinearSystem | None  # for the exact one
+    parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
+
+    @property
+    def limits(self) -> Limits:
+        return self.context.limits
 
     @property
     def seed(self) -> int:
         return self.job.method.seed or 0
 
     @property
+    def lag(self) -> int | None:
+        return None if isinstance(self.job.smooth, bool) else self.job.smooth.lag
+
+    @property
     def wants_covariance(self) -> bool:
         default = "full" if len(self.system.states) <= _LARGEST_DEFAULT_COVARIANCE else "diagonal"
         return (self.job.statistics.covariance or default) == "full"
 
+    def inflations(self, readings: Floats) -> Floats:
+        """The factor that each row applied, from the reports (..., 4, m) on its readings."""
+        return np.where(readings[..., 3, :].any(axis=-1), self.job.method.inflation, 1.0)
 
-def prepare(data: object, limits: Limits | None = None, source: Source | None = None) -> Problem:
-    """`source` says how the rows were read, if they came from a table."""
-    limits = limits or Limits()
-    screen(data, limits)
+    def continuing(self, arrays: bytes | None) -> "Problem":
+        return replace(self, parent_arrays=unpack(arrays)) if arrays else self
+
+    def with_parameters(self, values: Mapping[str, float]) -> "Problem":
+        """The same rows and the same choice of schemes, for other values."""
+        if not values:
+            return self
+        model, _ = _sections(self.job)
+        job = self.job.model_copy(
+            update={"model": model.model_copy(update={"parameters": model.parameters | {**values}})}
+        )
+        return replace(_assemble(job, self.context, self.series), schemes=self.schemes, design=self.design)
+
+
+def prepare(data: object, context: Context | None = None) -> Problem:
+    context = context or Context()
+    screen(data, context.limits)
     job = validated(Job, data)
+    if job.continue_from is not None:
+        raise refusal(
+            "continue_from", "names a job of a service; post this job there, or pass run() the parent's result"
+        )
     if job.method.seed is None:
         job = job.model_copy(update={"method": job.method.model_copy(update={"seed": secrets.randbits(32)})})
+    problem = _assemble(job, context, None)
+    _expect_parameters_used(_sections(job)[0], problem.system)
+    if job.smooth and job.method.localization:
+        raise refusal("smooth", "needs the whole covariance of the states, which localization gives up; remove one")
+    if job.fit:
+        check_fit(job, problem.system)
+        # A parameter that starts at 0 can hide a nonlinear term, or noise that rules out a scheme.
+        nearby = problem.with_parameters(nearby_values(job, problem.system))
+        general = _assemble(nearby.job, context, problem.series)
+        problem = replace(problem, schemes=general.schemes, design=general.design)
+    return problem
 
+
+def _sections(job: Job) -> tuple[Model, Prior]:
+    if job.model is None or job.prior is None:
+        raise JobError(FieldError(name, "is required; add it") for name in ("model", "prior") if not getattr(job, name))
+    return job.model, job.prior
+
+
+def _assemble(job: Job, context: Context, series: Series | None) -> Problem:
+    (model, prior), method, parent = _sections(job), job.method, context.parent
     refusals = Refusals()
     with refusals.gather():
-        check_method(job.method)
+        check_method(method)
     with refusals.gather():
-        system = build_system(job.model, list(job.observations.inputs))
+        system = build_system(model, list(parent.inputs if parent else job.observations.inputs))
     refusals.raise_any()
 
-    exact = job.method.name == "kalman"
+    exact = method.name == "kalman"
     with refusals.gather():
-        prior = build_prior(job.prior, system)
+        gaussian = build_prior(prior, system)
     with refusals.gather():
-        series = build_series(job.observations, job.prior.time, system)
+        series = series or build_series(job, prior.time, system, parent)
         reading_noise = ReadingNoise(system.reading_covariance, series)
     with refusals.gather():
         expectations = {
@@ -78,17 +141,15 @@ def prepare(data: object, limits: Limits | None = None, source: Source | None = 
             for name, source in job.statistics.expectations.items()
         }
     with refusals.gather():
-        schemes = [] if exact else schemes_for(job.method.scheme, system.equation)
+        schemes = [] if exact else schemes_for(method.scheme, system.equation)
         linear = linearise(system) if exact else None
     with refusals.gather():
-        check_tolerances(job.method, len(system.states))
-        taper = build_taper(job.method.localization, system) if job.method.localization else None
+        check_tolerances(method, len(system.states))
+        taper = build_taper(method.localization, system) if method.localization else None
     refusals.raise_any()
-    _expect_parameters_used(job.model, system)
-    design = None if exact else given_design(job.method, schemes[0], system.equation.noise)
-    return Problem(
-        job, limits, source, system, prior, series, reading_noise, expectations, schemes, design, taper, linear
-    )
+    assert series, "else its refusal was raised"
+    design = None if exact else given_design(method, schemes[0], system.equation.noise)
+    return Problem(job, context, system, gaussian, series, reading_noise, expectations, schemes, design, taper, linear)
 
 
 def _expect_parameters_used(model: Model, system: System) -> None:

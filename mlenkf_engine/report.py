@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.covariance import diagonal, drop_negative_eigenvalues
@@ -11,8 +12,9 @@ from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.estimates import Estimates
 from mlenkf_engine.problem import Problem
 from mlenkf_engine.result import (
-    Accuracy,
+    Distributions,
     Expectation,
+    Forecast,
     Histogram,
     Innovations,
     Marginals,
@@ -25,43 +27,49 @@ from mlenkf_engine.result import (
 from mlenkf_engine.symbolic.parser import COMPARISONS
 
 
-def report(problem: Problem, found: Estimates, plan: Plan, accuracy: Accuracy | None, notices: list[Notice]) -> Result:
+def report(problem: Problem, found: Estimates, plan: Plan, notices: list[Notice], **parts: Any) -> Result:
     _expect_finite(problem, found)
-    series = problem.series
+    series, last = problem.series, problem.series.observed
+    found, ahead, times = found[:last], found[last:], series.shown[:last]
+    if len(series) > last:
+        observed = Marginals(mean=ahead.reading_mean, variance=ahead.reading_variance)
+        parts["forecast"] = Forecast(**_described(problem, ahead, series.shown[last:]), observed=observed)
+    if found.smoothed_mean is not None and found.smoothed_spread is not None:
+        parts["smoothed"] = Distributions(
+            **_moments(times, found.smoothed_mean, found.smoothed_spread, found.smoothed_error)
+        )
+    innovations = series.values[:last] - found.reading_mean
     return Result(
         states=problem.system.states,
         time_unit=series.clock.unit,
         source=_source(problem),
-        **_distributions(problem, found),
-        **_statistics(problem, found),
+        **_described(problem, found, times),
         predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
-        innovations=Innovations(
-            value=series.values - found.reading_mean,
-            variance=found.reading_variance,
-            rejected=found.rejected,
-        ),
+        innovations=Innovations(value=innovations, variance=found.reading_variance, rejected=found.rejected),
         log_likelihood=found.log_likelihood,
-        accuracy=accuracy,
         plan=plan,
-        warnings=[*notices, *diagnose(problem, found, plan)],
+        warnings=[*notices, *diagnose(problem, found, innovations, plan)],
+        **parts,
     )
 
 
 def _source(problem: Problem) -> Source | None:
+    source = problem.context.source
     if dates := problem.series.clock.date_format:
-        return (problem.source or Source()).model_copy(update={"date_format": dates.name})
-    return problem.source
+        return (source or Source()).model_copy(update={"date_format": dates.name})
+    return source
 
 
-def _distributions(problem: Problem, found: Estimates) -> dict[str, Any]:
-    covariance = None if found.covariance is None else drop_negative_eigenvalues(found.covariance)
-    return {
-        "times": problem.series.shown,
-        "mean": found.mean,
-        "variance": np.maximum(found.variance if covariance is None else diagonal(covariance), 0),
-        "covariance": covariance,
-        "standard_error": found.standard_error,
-    }
+def _described(problem: Problem, found: Estimates, times: NDArray[Any]) -> dict[str, Any]:
+    spread = found.variance if found.covariance is None else found.covariance
+    return _moments(times, found.mean, spread, found.standard_error) | _statistics(problem, found)
+
+
+def _moments(times: NDArray[Any], mean: Floats, spread: Floats, error: Floats | None) -> dict[str, Any]:
+    """`spread` holds covariances, or only variances."""
+    covariance = drop_negative_eigenvalues(spread) if spread.ndim == 3 else None
+    variance = np.maximum(spread if covariance is None else diagonal(covariance), 0)
+    return {"times": times, "mean": mean, "variance": variance, "covariance": covariance, "standard_error": error}
 
 
 def _statistics(problem: Problem, found: Estimates) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict, GetPydanticSchema, WithJsonSchema
 from pydantic_core import core_schema
 
 from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.continuation import KeptState
 
 _AS_GIVEN = GetPydanticSchema(lambda *_: core_schema.any_schema())
 
@@ -185,6 +186,24 @@ class Described(Distributions):
     """Null unless asked for."""
 
 
+class Forecast(Described):
+    """The states at `forecast_times`, given all rows."""
+
+    observed: Marginals
+    """The readings to expect, with their own error; on the log scale under `observation_transform`."""
+
+
+class Fit(_Part):
+    """Maximum-likelihood estimates. The rest of the result uses them."""
+
+    parameters: dict[str, float]
+    """By name."""
+    standard_errors: dict[str, float | None]
+    """From the curvature of the log-likelihood; null on a bound, or where it is flat."""
+    converged: bool
+    """Whether the search came to rest."""
+
+
 class Result(Described):
     """The filtered states: one row for each row of readings, in time order."""
 
@@ -200,12 +219,20 @@ class Result(Described):
     """How far each reading lay from its prediction."""
     log_likelihood: float
     """The sum of the Gaussian innovation terms over all rows."""
+    forecast: Forecast | None = None
+    """Null without `forecast_times`."""
+    smoothed: Distributions | None = None
+    """Each row given later rows too. Null without `smooth`."""
+    fit: Fit | None = None
+    """Null without `fit`."""
     accuracy: Accuracy | None = None
     """Null when a plan was given."""
     plan: Plan
     """What was run."""
     warnings: list[Notice] = []
     """Empty when nothing is amiss."""
+
+    _kept: KeptState | None = None  # for continuing; no part of the JSON
 
     def to_json(self) -> bytes:
         return orjson.dumps(self, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)

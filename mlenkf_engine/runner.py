@@ -3,29 +3,43 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mlenkf_engine.continuation import inherit
 from mlenkf_engine.demands import check_demands
+from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Job
-from mlenkf_engine.limits import Limits
-from mlenkf_engine.problem import Problem, prepare
-from mlenkf_engine.result import Result, Source
+from mlenkf_engine.problem import Context, Problem, prepare
+from mlenkf_engine.result import Result
 
 
 def run(
-    job: Job | Mapping[str, Any], *, threads: int | None = None, progress: Callable[[float], None] | None = None
+    job: Job | Mapping[str, Any],
+    *,
+    threads: int | None = None,
+    progress: Callable[[float], None] | None = None,
+    continue_from: Result | None = None,
 ) -> Result:
     """Filter a job's readings.
 
     `threads` defaults to one for each core, and does not change the numbers. `progress` is called on the calling
-    thread with the share that is done; an exception from it stops the run. Raises JobError for a job that
-    cannot be run, and FilterError when the filter fails on the way.
+    thread with the share that is done; an exception from it stops the run. `continue_from` is the result of a job
+    with `keep_state`. Raises JobError for a job that cannot be run, and FilterError when the filter fails.
     """
     from mlenkf_engine.solving import solve  # late, so that importing the package loads neither numba nor SciPy
 
-    return solve(admit(job), threads, progress)
+    if continue_from is None:
+        return solve(admit(job), threads, progress)
+    if not (kept := continue_from._kept):
+        raise refusal(
+            "continue_from", 'is the result of a job that kept no state; run that one with "keep_state": true'
+        )
+    fields = job.model_dump(exclude_unset=True) if isinstance(job, Job) else job
+    return solve(
+        admit(inherit(fields, kept.ending), Context(parent=kept.ending)).continuing(kept.arrays), threads, progress
+    )
 
 
-def admit(job: object, limits: Limits | None = None, source: Source | None = None) -> Problem:
+def admit(job: object, context: Context | None = None) -> Problem:
     """Refuses all that can be refused without running the job, and gives it a seed if it has none."""
-    problem = prepare(job, limits, source)
+    problem = prepare(job, context)
     check_demands(problem)
     return problem

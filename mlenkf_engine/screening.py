@@ -23,6 +23,8 @@ def screen(job: object, limits: Limits) -> None:
     for name in ("states", "observe", "size"):
         count = size if isinstance(size := model.get(name), int | float) else _length(size)
         expect_at_most(count, "entries", "max_states", limits, f"model.{name}")
+    rows = _length(observations.get("values")) + _length(job.get("forecast_times"))
+    expect_at_most(rows, "rows with the readings", "max_rows", limits, "forecast_times")
     size = 0
     for section in _WITH_EXPRESSIONS:
         for field, value in _parts(job.get(section), section, 0):

@@ -4,23 +4,30 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from mlenkf_engine.continuation import KeptState
 from mlenkf_engine.crew import Crew
+from mlenkf_engine.demands import state_too_large
 from mlenkf_engine.ensemble.batches import most_at_once
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.sharing import Board, SharedBatch, Stage
 from mlenkf_engine.ensemble.solver import Solver, describe_levels
+from mlenkf_engine.estimates import Estimates
+from mlenkf_engine.exact.linear import LinearSystem
 from mlenkf_engine.exact.solver import solve_exactly
+from mlenkf_engine.fitting.fit import Fitter
+from mlenkf_engine.keeping import keep
 from mlenkf_engine.planning.planner import Planner
 from mlenkf_engine.planning.target import Target
 from mlenkf_engine.problem import Problem
 from mlenkf_engine.report import report
-from mlenkf_engine.result import Notice, Plan, Result
+from mlenkf_engine.result import Accuracy, Notice, Plan, Result
 
+_FIT_SHARE = 0.7  # of max_seconds
 _BLAS = ThreadpoolController().select(user_api="blas")  # NumPy's and SciPy's, both loaded by now
 
 
@@ -31,34 +38,58 @@ def _at_work(threads: int | None, progress: Callable[[float], None] | None) -> I
         yield crew
 
 
+class _Outcome(NamedTuple):
+    found: Estimates
+    plan: dict[str, Any]
+    accuracy: Accuracy | None
+    notices: list[Notice]
+    kept: KeptState | None
+
+
 def solve(
     problem: Problem, threads: int | None, progress: Callable[[float], None] | None, board: Board | None = None
 ) -> Result:
     started, method = time.monotonic(), problem.job.method
-    deadline = started + (method.max_seconds or math.inf)
-    plan: dict[str, Any] = {"method": method.name, "seed": problem.seed}
-    accuracy = None
-    notices: list[Notice] = []
+    seconds = method.max_seconds or math.inf
+    fit, fit_notices = None, list[Notice]()
     with _at_work(threads, progress) as crew:
         if problem.linear or problem.design:
-            crew.deadline = deadline
+            crew.deadline = started + seconds
+        if problem.job.fit:
+            problem, fit, fit_notices = Fitter(problem, crew, started + _FIT_SHARE * seconds).fit()
+            crew.span = (0.9, 1)
         if problem.linear:
-            found = solve_exactly(problem, problem.linear, crew.report)
-            if method.tolerance or method.relative_tolerance:
-                none = np.zeros(len(problem.system.states))
-                accuracy = Target(method).judge(found.mean, found.variance, bias=none, sampling=none)
+            outcome = _exactly(problem, problem.linear, crew)
         else:
-            solver = Solver(Program(problem), crew, board)
-            if problem.design:
-                solution = solver.solve(problem.design)
-            else:
-                solution, accuracy, plan["note"], notices = Planner(solver, deadline).solve()
-            found = solution.tally.estimates(solution.edges)
-            plan |= {
-                name: getattr(solution.design, name) for name in ("scheme", "step", "first_step", "members", "replicas")
-            }
-            plan["levels"] = describe_levels(solver.program, solution)
-        return report(problem, found, Plan(**plan, seconds=time.monotonic() - started), accuracy, notices)
+            outcome = _by_ensembles(Solver(Program(problem), crew, board), started + seconds)
+        plan = Plan(method=method.name, seed=problem.seed, seconds=time.monotonic() - started, **outcome.plan)
+        result = report(problem, outcome.found, plan, fit_notices + outcome.notices, accuracy=outcome.accuracy, fit=fit)
+    result._kept = outcome.kept
+    return result
+
+
+def _exactly(problem: Problem, linear: LinearSystem, crew: Crew) -> _Outcome:
+    (found, belief), method, accuracy = solve_exactly(problem, linear, crew.report), problem.job.method, None
+    if method.tolerance or method.relative_tolerance:
+        none = np.zeros(len(problem.system.states))
+        accuracy = Target(problem).judge(found.mean, found.variance, bias=none, sampling=none)
+    return _Outcome(found, {}, accuracy, [], keep(problem, None, belief) if problem.job.keep_state else None)
+
+
+def _by_ensembles(solver: Solver, deadline: float) -> _Outcome:
+    program, problem, kept = solver.program, solver.program.problem, None
+    if problem.design:
+        solution, accuracy, note, notices = solver.solve(problem.design), None, None, list[Notice]()
+    else:
+        solution, accuracy, note, notices = Planner(solver, deadline).solve()
+    design = solution.design
+    plan = {name: getattr(design, name) for name in ("scheme", "step", "first_step", "members", "replicas")}
+    plan |= {"levels": describe_levels(program, solution), "note": note}
+    if problem.job.keep_state and (fault := state_too_large(program, design)):
+        notices.append(Notice(code="state_not_kept", message=f"No job can continue this one: keep_state {fault}."))
+    elif problem.job.keep_state:
+        kept = keep(problem, design, {"members": np.concatenate(solution.tally.kept)})
+    return _Outcome(solution.tally.estimates(solution.edges), plan, accuracy, notices, kept)
 
 
 def assist(
@@ -71,7 +102,7 @@ def assist(
 ) -> None:
     """Compute some batches of another process's run, and pin their tallies to the board."""
     with _at_work(threads, progress) as crew:
-        solver = Solver(Program(problem), crew)
+        solver = Solver(Program(problem.with_parameters(stage.fitted)), crew)
         tasks = solver.batches(stage, solver.edges(stage.design))
         shared = [SharedBatch(tasks[index], board, stage, index) for index in batches]
         list(crew.run(shared, most_at_once(solver.program, stage.design)))

@@ -28,6 +28,7 @@ class Names(dict[str, Expr]):
 @dataclass(frozen=True)
 class System:
     states: list[str]
+    parameters: dict[str, float]
     names: Names
     equation: Equation
     observe: list[Expr]  # on the scale on which readings are compared
@@ -68,7 +69,7 @@ def build_system(model: Model, inputs: Sequence[str]) -> System:
     for (index, noise), entry in diffusion.entries.items():
         columns.setdefault(noise, {})[index] = entry
     equation = Equation(drift, [columns[noise] for noise in sorted(columns)], bounds)
-    return System(states, names, equation, observe, covariance, log_states, log_readings)
+    return System(states, written.parameters, names, equation, observe, covariance, log_states, log_readings)
 
 
 def _name_table(states: list[str], parameters: Mapping[str, float], inputs: Sequence[str]) -> Names:

@@ -2,20 +2,23 @@
 
 from typing import Any
 
+from mlenkf_engine.continuation import inherit
 from mlenkf_engine.errors import JobError, refusal
 from mlenkf_engine.fields import validated
 from mlenkf_engine.job import Model
-from mlenkf_engine.limits import Limits
 from mlenkf_engine.presets import written_out
-from mlenkf_engine.problem import Problem
+from mlenkf_engine.problem import Context, Problem
 from mlenkf_engine.runner import admit
 from mlenkf_engine.screening import screen
 from service.tables.attach import Upload
 
 
-def take_in(document: Any, table: bytes | None, limits: Limits) -> Problem:
+def take_in(document: Any, table: bytes | None, context: Context) -> Problem:
+    limits = context.limits
+    if context.parent:
+        document = inherit(document, context.parent)
     if table is None or not isinstance(document, dict):
-        return admit(document, limits)
+        return admit(document, context)
     screen(document, limits)
     if "model" not in document:
         raise refusal("model", "is required; add it")
@@ -23,6 +26,6 @@ def take_in(document: Any, table: bytes | None, limits: Limits) -> Problem:
     upload = Upload(table, document.get("observations", {}), limits)
     try:
         observations, source = upload.observations([*(model.observe or written_out(model).states)])
-        return admit(document | {"observations": observations}, limits, source)
+        return admit(document | {"observations": observations}, context.model_copy(update={"source": source}))
     except JobError as error:
         raise upload.in_terms_of_table(error) from None

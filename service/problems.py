@@ -16,6 +16,7 @@ from starlette.routing import compile_path
 from mlenkf_engine import JobError
 from service.errors import RequestError
 from worker.record import NewerFormatError
+from worker.store import ParentGoneError
 
 PROBLEM_MEDIA_TYPE = "application/problem+json"
 
@@ -60,6 +61,11 @@ def add_problem_handlers(app: FastAPI) -> None:
     async def invalid_parameter(request: Request, error: RequestValidationError) -> Response:
         fault = error.errors()[0]
         return await invalid(request, RequestError(str(fault["loc"][-1]), fault["msg"] + "."))
+
+    @app.exception_handler(ParentGoneError)
+    async def orphaned(request: Request, _: ParentGoneError) -> Response:
+        reason = "There is no job with this id. It may have expired or been deleted, or belong to another key."
+        return await invalid(request, RequestError("continue_from", reason))
 
     @app.exception_handler(ClientDisconnect)
     async def cut_short(_: Request, error: ClientDisconnect) -> Response:

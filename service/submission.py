@@ -7,13 +7,19 @@ from typing import Annotated
 from fastapi import Depends, Header, HTTPException, Request
 from fastapi.concurrency import run_in_threadpool
 
-from mlenkf_engine.limits import Limits
-from service.dependencies import SettingsDep
+from mlenkf_engine.continuation import Ending
+from mlenkf_engine.problem import Context
+from service.access import Owner
+from service.dependencies import SettingsDep, StoreDep
+from service.errors import RequestError
 from service.intake import take_in
 from service.multipart import split_upload
 from service.strict_json import parse_json
+from worker.record import Status
 from worker.request import stored_request
-from worker.store import Submission
+from worker.store import JobStore, Submission
+
+_SMALL_BODY_BYTES = 20_000  # parsed sooner than a thread is reached
 
 IdempotencyKey = Annotated[
     str | None,
@@ -21,22 +27,39 @@ IdempotencyKey = Annotated[
 ]
 
 
-async def _submitted_job(request: Request, settings: SettingsDep, key: IdempotencyKey = None) -> Submission:
+async def _submitted_job(
+    request: Request, owner: Owner, settings: SettingsDep, store: StoreDep, key: IdempotencyKey = None
+) -> Submission:
     body = await _read_body(request, settings.max_body_bytes)
-    return await run_in_threadpool(
-        _checked_job, request.headers.get("content-type", ""), body, settings.limits, key or None
-    )
+    content_type = request.headers.get("content-type", "")
+    small = len(body) < _SMALL_BODY_BYTES
+    document, table = _parts(content_type, body) if small else await run_in_threadpool(_parts, content_type, body)
+    parent_id = document.get("continue_from") if isinstance(document, dict) else None
+    parent = None if parent_id is None else await _ending_of(store, owner, parent_id)
+
+    def checked() -> Submission:
+        stored = stored_request(take_in(document, table, Context(limits=settings.limits, parent=parent)))
+        fingerprint = (
+            hashlib.sha256(json.dumps(document, sort_keys=True).encode() + (table or b"")).hexdigest() if key else ""
+        )
+        return Submission(stored, fingerprint, key or None, parent_id or "")
+
+    return await run_in_threadpool(checked)
 
 
-def _checked_job(content_type: str, body: bytes, limits: Limits, key: str | None) -> Submission:
+def _parts(content_type: str, body: bytes) -> tuple[object, bytes | None]:
     # Whatever is not an upload is taken for JSON: `curl -d` calls its JSON a form.
     job, table = split_upload(content_type, body) if content_type.lower().startswith("multipart/") else (body, None)
-    document = parse_json(job)
-    request = stored_request(take_in(document, table, limits))
-    fingerprint = (
-        hashlib.sha256(json.dumps(document, sort_keys=True).encode() + (table or b"")).hexdigest() if key else ""
-    )
-    return Submission(request, fingerprint, key)
+    return parse_json(job), table
+
+
+async def _ending_of(store: JobStore, owner: str, parent_id: object) -> Ending:
+    status, ending = await store.ending(owner, str(parent_id))
+    if status is not Status.SUCCEEDED:
+        raise RequestError("continue_from", f"That job's status is {status}. Continue one that has succeeded.")
+    if ending is None:
+        raise RequestError("continue_from", 'That job kept no state. Run it again with "keep_state": true.')
+    return ending
 
 
 async def _read_body(request: Request, limit: int) -> bytes:

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 from mlenkf_engine import JobError
+from mlenkf_engine.problem import Context
 from mlenkf_engine.runner import admit
 
 KALMAN = {"name": "kalman"}
@@ -86,7 +87,7 @@ def assert_within_sampling_error(value, expected, standard_error, replicas=16, b
     assert excess.max() <= 1e-12, f"entry {np.unravel_index(excess.argmax(), excess.shape)} is off by {excess.max()}"
 
 
-def refusal_of(job, limits=None):
+def refusal_of(job, **limits):
     with pytest.raises(JobError) as refused:
-        admit(job, limits)
+        admit(job, Context(limits=limits))
     return refused.value.errors[0]

@@ -7,7 +7,7 @@ from mlenkf_engine import FilterError, JobError
 from mlenkf_engine.ensemble.sharing import RELEASE, Board, Stage
 from mlenkf_engine.solving import assist, solve
 from worker.leases import Claim, Share
-from worker.record import Failure
+from worker.record import Failure, Success
 from worker.request import problem_of
 
 _LARGEST_VALUE = 500 * 2**20  # Redis drops the connection of a client that sends much more
@@ -19,9 +19,10 @@ class Interrupted(Exception):
     """Raised through the engine to stop computing here, with no verdict on the job."""
 
 
-def compute(claim: Claim, threads: int | None, progress: Callable[[float], None], board: Board) -> bytes | Failure:
+def compute(claim: Claim, threads: int | None, progress: Callable[[float], None], board: Board) -> Success | Failure:
     try:
-        result = solve(problem_of(claim.request), threads, progress, board).to_json()
+        result = solve(problem_of(claim.request, claim.parent_arrays), threads, progress, board)
+        success = Success(result.to_json(), result._kept)
     except Interrupted:
         raise
     except FilterError as error:
@@ -33,16 +34,23 @@ def compute(claim: Claim, threads: int | None, progress: Callable[[float], None]
     except Exception:
         logger.exception("Job %s met a bug", claim.job_id)
         return Failure("internal_error", "The job met a bug. The worker's log has it under the job's id.")
-    if len(result) > _LARGEST_VALUE:
+    if len(success.result) > _LARGEST_VALUE:
         return Failure("result_too_large", "The result is too large to store. Ask for fewer statistics or rows.")
-    return result
+    return success
 
 
 def compute_share(share: Share, threads: int | None, progress: Callable[[float], None], board: Board) -> None:
     """A batch that fails here is left to the job's own worker, which will meet the same fault and report it."""
     try:
         if (stage := Stage.model_validate_json(share.stage)).release == RELEASE:
-            assist(problem_of(share.claim.request), stage, share.batches, threads, progress, board)
+            assist(
+                problem_of(share.claim.request, share.claim.parent_arrays),
+                stage,
+                share.batches,
+                threads,
+                progress,
+                board,
+            )
             logger.info("Job %s: computed batches %s for its worker", share.claim.job_id, share.batches)
     except Exception as error:
         logger.info("Job %s: gave up batches %s (%s)", share.claim.job_id, share.batches, type(error).__name__)

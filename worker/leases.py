@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from redis import Redis
 
 from worker.queue import message_key
-from worker.record import Failure, Status
+from worker.record import Failure, Status, Success
 from worker.scripts import lua
 
 LEASE_SECONDS = 8.0
@@ -19,6 +19,7 @@ class Claim:
     job_id: str
     attempt: int
     request: bytes
+    parent_arrays: bytes | None
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,8 @@ class Leases:
     def assist(self, batches: int) -> Share | None:
         if not (reply := self._assist(args=[batches])):
             return None
-        *claim, stage, numbers = reply
-        return Share(_claim(*claim), stage, [int(number) for number in numbers])
+        job_id, numbers, stage, *claim = reply
+        return Share(_claim(job_id, *claim), stage, [int(number) for number in numbers])
 
     def is_held(self, claim: Claim) -> bool:
         return bool(self._is_held(args=[claim.job_id, claim.attempt]))
@@ -61,13 +62,15 @@ class Leases:
         """False means that the job is no longer ours."""
         return bool(self._renew(args=[claim.job_id, claim.attempt, self._lease_ms, progress]))
 
-    def finish(self, claim: Claim, outcome: bytes | Failure) -> bool:
+    def finish(self, claim: Claim, outcome: Success | Failure) -> bool:
         """Store the result or the failure. False means that the job was no longer ours."""
         ending: list[str | bytes]
         if isinstance(outcome, Failure):
             ending = [Status.FAILED, "error_code", outcome.code, "error_message", outcome.message]
         else:
-            ending = [Status.SUCCEEDED, "result", outcome, "progress", "1"]
+            ending = [Status.SUCCEEDED, "result", outcome.result, "progress", "1"]
+            if outcome.kept:
+                ending += ["ending", outcome.kept.ending.model_dump_json(), "arrays", outcome.kept.arrays]
         return bool(self._finish(args=[claim.job_id, claim.attempt, *ending]))
 
     def release(self, claim: Claim, queue: str) -> None:
@@ -91,5 +94,5 @@ class Leases:
         self._presence(args=[self._name, 0])
 
 
-def _claim(job_id: bytes, attempt: bytes | int, request: bytes) -> Claim:
-    return Claim(job_id.decode(), int(attempt), request)
+def _claim(job_id: bytes, attempt: bytes | int, request: bytes, parent_arrays: bytes | None) -> Claim:
+    return Claim(job_id.decode(), int(attempt), request, parent_arrays)

@@ -5,6 +5,8 @@ from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Self
 
+from mlenkf_engine.continuation import KeptState
+
 FORMAT_VERSION = 1
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
@@ -26,6 +28,12 @@ class NewerFormatError(Exception):
 class Failure:
     code: str
     message: str
+
+
+@dataclass(frozen=True)
+class Success:
+    result: bytes  # JSON
+    kept: KeptState | None = None
 
 
 @dataclass(frozen=True)

@@ -4,22 +4,18 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from mlenkf_engine.limits import Limits
-from mlenkf_engine.problem import Problem, prepare
-from mlenkf_engine.result import Source
+from mlenkf_engine.problem import Context, Problem, prepare
 
 
 class _Request(BaseModel):
     job: Any
-    limits: Limits  # the API's, so that every worker plans the job alike
-    source: Source | None
+    context: Context  # with the API's limits, so that every worker plans the job alike
 
 
 def stored_request(problem: Problem) -> str:
-    job = problem.job.model_dump(exclude_unset=True)
-    return _Request(job=job, limits=problem.limits, source=problem.source).model_dump_json()
+    return _Request(job=problem.job.model_dump(exclude_unset=True), context=problem.context).model_dump_json()
 
 
-def problem_of(stored: bytes) -> Problem:
+def problem_of(stored: bytes, parent_arrays: bytes | None) -> Problem:
     request = _Request.model_validate_json(stored)
-    return prepare(request.job, request.limits, request.source)
+    return prepare(request.job, request.context).continuing(parent_arrays)

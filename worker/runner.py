@@ -17,7 +17,7 @@ from worker.board import RedisBoard
 from worker.compute import Interrupted, compute, compute_share
 from worker.leases import Claim, Leases, Share
 from worker.queue import LONG, QUICK, WorkQueue
-from worker.record import Failure
+from worker.record import Failure, Success
 
 TICK_SECONDS = 0.5
 _QUICK_SECONDS = 1.0
@@ -130,7 +130,7 @@ class Runner:
         _insist(lambda: self._leases.release(claim, LONG))
         self._queues[LONG].announce()
 
-    def _store(self, claim: Claim, outcome: bytes | Failure) -> None:
+    def _store(self, claim: Claim, outcome: Success | Failure) -> None:
         if not _insist(lambda: self._leases.finish(claim, outcome)):
             raise Interrupted
         ending = f"failed ({outcome.code})" if isinstance(outcome, Failure) else "succeeded"

@@ -13,6 +13,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import ConnectionError as RedisConnectionError
 
+from mlenkf_engine.continuation import Ending
 from worker.queue import LONG, QUICK, message_key
 from worker.record import FORMAT_VERSION, Record, Status
 from worker.scripts import lua
@@ -20,7 +21,7 @@ from worker.scripts import lua
 _TIMEOUT_SECONDS = 3
 _ID_BYTES = 16
 _ID = re.compile(f"[0-9a-f]{{{2 * _ID_BYTES}}}")
-_SCRIPTS = ("submit", "read", "list", "cancel", "delete", "ready_workers", "census")
+_SCRIPTS = ("submit", "read", "list", "cancel", "delete", "ready_workers", "census", "ending")
 
 
 class QueueFullError(Exception):
@@ -31,11 +32,16 @@ class KeyReusedError(Exception):
     """The idempotency key belongs to a job with another body."""
 
 
+class ParentGoneError(Exception):
+    pass
+
+
 @dataclass(frozen=True)
 class Submission:
     request: str  # the checked job as JSON
     fingerprint: str = ""  # of the body as it was sent
     idempotency_key: str | None = None
+    parent_id: str = ""  # of the job that it continues
 
 
 class JobStore:
@@ -61,15 +67,20 @@ class JobStore:
             "request": submission.request,
             "keep": round(1000 * keep_seconds),
         }
-        head = [secrets.token_hex(_ID_BYTES), owner, most_queued, digest, submission.fingerprint]
+        head = [secrets.token_hex(_ID_BYTES), owner, most_queued, digest, submission.fingerprint, submission.parent_id]
         verdict, *job = await self._call("submit", *head, *(part for field in fields.items() for part in field))
         if verdict != b"stored":
-            raise QueueFullError if verdict == b"full" else KeyReusedError
+            raise {b"full": QueueFullError, b"conflict": KeyReusedError, b"orphan": ParentGoneError}[verdict]
         return Record.from_reply(job[0])
 
     async def read(self, owner: str, job_id: str, with_result: bool = True) -> Record | None:
         reply = await self._call_on_job("read", job_id, owner, int(with_result))
         return Record.from_reply(reply) if reply else None
+
+    async def ending(self, owner: str, job_id: str) -> tuple[Status, Ending | None]:
+        if not (reply := await self._call_on_job("ending", job_id, owner)):
+            raise ParentGoneError
+        return Status(reply[0].decode()), Ending.model_validate_json(reply[1]) if reply[1] else None
 
     async def cancel(self, owner: str, job_id: str) -> Record | None:
         reply = await self._call_on_job("cancel", job_id, owner)

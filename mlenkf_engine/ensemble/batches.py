@@ -1,21 +1,21 @@
 """Cuts a design's replicas into batches, the unit of work for a thread.
 
-The cut depends on the design alone, so that sums come out the same on any number of threads.
+The cut depends on the design alone, so that every process numbers the batches alike.
 """
 
 import math
 from collections.abc import Callable
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from itertools import pairwise
 
-from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.arrays import Arrays, Flags, Floats
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.filter import filter_rows
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.record import Record
-from mlenkf_engine.ensemble.shapes import member_numbers, recorded_numbers, replica_bytes
-from mlenkf_engine.ensemble.tally import Tally
+from mlenkf_engine.ensemble.shapes import member_numbers, recorded_numbers, replica_bytes, smoothing_numbers
 from mlenkf_engine.ensemble.work import work_of
 
 _CACHED_NUMBERS = 100_000  # a batch's members should stay in the second-level cache
@@ -23,12 +23,16 @@ _RECORDED_NUMBERS = 2_000_000
 _THREADED_WORK_IN_A_ROW, _WORK_OF_A_PART = 150_000, 500_000
 
 
-def run_batch(ensemble: Ensemble, record: Record, stop: Flags, report: Callable[[float], None]) -> dict[str, Floats]:
+def run_batch(ensemble: Ensemble, record: Record, stop: Flags, report: Callable[[float], None]) -> Arrays:
+    def pulse(share: float = 1) -> None:
+        report(share)
+        if stop[0]:
+            raise CancelledError
+
     rows = len(ensemble.program.problem.series)
     for row in filter_rows(ensemble, record):
-        report((row + 1) / rows)
-        if stop[0]:
-            break
+        pulse((row + 1) / rows)
+    record.finish(pulse)
     return record.arrays
 
 
@@ -39,15 +43,15 @@ class Batch:
     replicas: range
     edges: Floats | None = None
 
-    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Tally:
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
         ensemble = Ensemble(self.program, self.design, self.replicas, stop)
-        record = Record(ensemble, with_statistics=self.design.streams == 0, edges=self.edges)
-        return Tally.of(run_batch(ensemble, record, stop, report))
+        return run_batch(ensemble, Record(ensemble, self.design.streams == 0, self.edges), stop, report)
 
 
 def cut(program: Program, design: Design, first: int = 0) -> list[range]:
     """The design's replicas from `first` on."""
     members, recorded = member_numbers(program, design), recorded_numbers(program.problem, len(design.members))
+    recorded += smoothing_numbers(program.problem)
     parts = _parts(program, design)
     size = min(_CACHED_NUMBERS // members, _RECORDED_NUMBERS // recorded, math.ceil((design.replicas - first) / parts))
     count = min(parts * math.ceil((design.replicas - first) / max(size, 1) / parts), design.replicas - first)

@@ -9,7 +9,7 @@ from mlenkf_engine.covariance import diagonal, is_indefinite, positive_projector
 from mlenkf_engine.ensemble.failures import update_failure
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.record import Record
-from mlenkf_engine.kernels.readings import any_indefinite, weigh
+from mlenkf_engine.kernels.readings import find_indefinite, weigh
 
 _NOTICEABLE_REPAIR = 0.01
 
@@ -17,7 +17,7 @@ _NOTICEABLE_REPAIR = 0.01
 def filter_rows(ensemble: Ensemble, record: Record) -> Iterator[int]:
     """Yields each row when it is done, so that the caller can watch or stop."""
     update = Update(ensemble, record)
-    ensemble.draw_prior()
+    ensemble.begin()
     for row in range(len(ensemble.program.problem.series)):
         ensemble.advance(row)
         record.note_prediction(row)
@@ -33,7 +33,7 @@ class Update:
         self._ensemble, self._record, self._problem = ensemble, record, ensemble.program.problem
         replicas, m, d = len(ensemble.members), ensemble.rows.readings, ensemble.rows.states
         self._mean, self._covariance = np.empty((replicas, m + d)), np.empty((replicas, m + d, m))
-        self._of_readings, self._of_states = self._covariance[:, :m], self._covariance[:, m:]
+        self._of_states, self._indefinite = self._covariance[:, m:], np.empty(replicas, dtype=bool)
         self._whitener = np.empty((replicas, m, m))
         self._method, taper = self._problem.job.method, self._problem.taper
         self._may_be_indefinite = len(ensemble.design.members) > 1 or (taper is not None and is_indefinite(taper[:m]))
@@ -58,7 +58,7 @@ class Update:
             raise update_failure(self._ensemble, row)
         if self._problem.taper is not None:
             self._covariance *= self._problem.taper
-        if self._may_be_indefinite and any_indefinite(self._covariance):
+        if self._may_be_indefinite and find_indefinite(self._covariance, self._indefinite):
             self._repair(row, noise)
         reading, report = self._problem.series.values[row], self._record.arrays["readings"][row]
         weigh(
@@ -71,9 +71,8 @@ class Update:
 
         The paper drops them from the gain's denominator alone, which pushes members away from the reading.
         """
-        before = diagonal(self._of_readings).copy()
-        self._covariance[:] = self._covariance @ positive_projector(self._of_readings)
-        added = diagonal(self._of_readings) - before
-        whole = np.maximum(diagonal(self._of_readings + noise), np.maximum(added, 1e-300))
-        share = (added / whole).max(axis=1)
-        self._record.arrays["repair"][row] = np.column_stack([share, share > _NOTICEABLE_REPAIR])
+        covariance, m = self._covariance[self._indefinite], len(noise)
+        self._covariance[self._indefinite] = repaired = covariance @ positive_projector(covariance[:, :m])
+        added = diagonal(repaired[:, :m] - covariance[:, :m])
+        share = np.max(added / np.maximum(diagonal(repaired[:, :m] + noise), np.maximum(added, 1e-300)), axis=1)
+        self._record.arrays["repair"][row, self._indefinite] = np.column_stack([share, share > _NOTICEABLE_REPAIR])

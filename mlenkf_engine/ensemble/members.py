@@ -20,15 +20,19 @@ class Ensemble:
         self.members = aligned_zeros(len(replicas), self.rows.total, self.layout.columns)
         self.states = self.members[:, self.rows.readings : self.rows.first_draw]
         self.faults = 0  # a bit for each operation that met a negative number in the last tape
-        self._series = program.problem.series
+        self._series, self._replicas = program.problem.series, list(replicas)
         self._segments, self._stop = self.layout.segments, stop
         base = np.random.SeedSequence([program.problem.seed, design.streams]).generate_state(1, np.uint64)
         self.keys = base + np.array(replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
         self._steps = design.steps(self._series).tolist()
         self._machines: dict[int, Machine] = {}
 
-    def draw_prior(self) -> None:
-        prior = self.program.problem.prior
+    def begin(self) -> None:
+        """Draw from the prior, or take up a parent's members."""
+        prior, parent = self.program.problem.prior, self.program.problem.parent_arrays
+        if parent:
+            self.states[:] = parent["members"][self._replicas]
+            return
         kernels.draw_prior(self.members, self._segments, self.keys, self.rows.readings, prior.mean, prior.root)
         self.evaluate(self.program.from_update_scale, 0)
 
@@ -40,7 +44,7 @@ class Ensemble:
                 self.members,
                 self._segments,
                 self.keys,
-                2 * row + 1,
+                2 * (series.rows_before + row) + 1,
                 self._machine(self.program.step(self.design.scheme)),
                 self.rows.readings,
                 self.rows.states,
@@ -69,8 +73,8 @@ class Ensemble:
 
     def innovate(self, row: int, noise_root: Floats) -> None:
         """Replace each member's predicted readings by its innovations, with readings perturbed for it."""
-        reading = self._series.values[row]
-        kernels.innovate(self.members, self._segments, self.keys, 2 * row + 2, self.rows.states, reading, noise_root)
+        reading, event = self._series.values[row], 2 * (self._series.rows_before + row) + 2
+        kernels.innovate(self.members, self._segments, self.keys, event, self.rows.states, reading, noise_root)
 
     def correct(self, gain: Floats) -> None:
         kernels.correct(self.members, self.rows.readings, self.members, gain)

@@ -1,7 +1,7 @@
-"""Histogram edges that all replicas share, from the reach of one small ensemble that goes ahead."""
+"""Histogram edges that all replicas share, from the reach of the first one, which goes ahead alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,8 +13,7 @@ from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.record import Record
 from mlenkf_engine.estimates import histogram_edges
 
-_MOST_MEMBERS = 1024
-_MARGIN = 0.15  # of the scout's reach, on either side
+_MARGIN = 0.1  # of the scout's reach, on either side
 
 
 @dataclass(frozen=True)
@@ -25,9 +24,7 @@ class Scout:
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Floats:
         system, rows = self.program.problem.system, len(self.program.problem.series)
-        shrink = min(_MOST_MEMBERS / self.design.members[0], 1)
-        members = tuple(max(round(count * shrink), min(count, 32)) for count in self.design.members)
-        ensemble = Ensemble(self.program, replace(self.design, members=members), range(1), stop)
+        ensemble = Ensemble(self.program, self.design, range(1), stop)
         low, high = np.zeros((2, rows, len(system.states)))
         for row in filter_rows(ensemble, Record(ensemble, with_statistics=False)):
             values = ensemble.states[0, :, ensemble.layout.occupied]

@@ -7,6 +7,7 @@ from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.problem import Problem
 
 _COPIES_OF_A_RECORD = 6  # itself, its tally, the running tally, and what adding them needs
+_MATRICES_TO_SMOOTH = 24  # for each row
 _COPIES_TO_SORT = 6
 
 
@@ -19,6 +20,8 @@ def shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[str, tu
     kept["repair"] = (2,)  # its share of a reading's variance, and whether that is noticeable
     if levels > 1:
         kept |= {"level_mean": (levels, d), "level_variance": (levels,)}
+    if with_statistics and problem.job.smooth:
+        kept |= {"smoothed_mean": (d,), "smoothed_spread": (d, d) if problem.wants_covariance else (d,)}
     if with_statistics and problem.expectations:
         kept["expectations"] = (len(problem.expectations),)
     if with_statistics and statistics.quantiles:
@@ -36,6 +39,14 @@ def member_numbers(program: Program, design: Design) -> int:
     return program.rows.total * (2 * sum(design.members) - design.members[0])
 
 
+def smoothing_numbers(problem: Problem) -> int:
+    return _MATRICES_TO_SMOOTH * len(problem.series) * len(problem.system.states) ** 2 if problem.job.smooth else 0
+
+
+def kept_bytes(program: Program, design: Design) -> int:
+    return 8 * design.replicas * program.rows.states * (2 * sum(design.members) - design.members[0])
+
+
 def replica_bytes(program: Program, design: Design) -> int:
     problem, rows = program.problem, program.rows
     statistics, members = problem.job.statistics, member_numbers(program, design)
@@ -46,4 +57,5 @@ def replica_bytes(program: Program, design: Design) -> int:
     )
     gain = 4 * rows.readings * rows.first_draw
     records = _COPIES_OF_A_RECORD * recorded_numbers(problem, len(design.members))
-    return 8 * (members + copies * members * rows.states // rows.total + gain + records)
+    copies += 2 * bool(problem.job.smooth) + problem.job.keep_state
+    return 8 * (members + copies * members * rows.states // rows.total + gain + records + smoothing_numbers(problem))

@@ -14,10 +14,9 @@ from typing import Protocol
 
 from pydantic import BaseModel, ConfigDict
 
-from mlenkf_engine.arrays import Flags
+from mlenkf_engine.arrays import Arrays, Flags, pack, unpack
 from mlenkf_engine.crew import Task
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.ensemble.tally import Tally
 
 _LOOK_EVERY = 0.2  # seconds
 RELEASE = version("mlenkf")
@@ -30,6 +29,7 @@ class Stage(BaseModel):
 
     design: Design
     first: int
+    fitted: dict[str, float] = {}
     release: str = RELEASE
 
     @cached_property
@@ -59,12 +59,12 @@ class _DoneElsewhere(Exception):
 
 @dataclass(frozen=True)
 class SharedBatch:
-    compute: Task[Tally]
+    compute: Task[Arrays]
     board: Board
     stage: Stage
     index: int
 
-    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Tally:
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
         next_look = 0.0
 
         def look(share: float) -> None:
@@ -80,7 +80,7 @@ class SharedBatch:
             tally = self.compute(stop, look)
         except _DoneElsewhere as done:
             report(1)
-            return Tally.from_bytes(done.tally)
+            return unpack(done.tally)
         if not stop[0]:
-            self.board.pin(self.stage, self.index, tally.to_bytes())
+            self.board.pin(self.stage, self.index, pack(tally))
         return tally

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.crew import Crew, Task
 from mlenkf_engine.ensemble.batches import Batch, cut, most_at_once
 from mlenkf_engine.ensemble.design import Design
@@ -35,20 +35,21 @@ class Solver:
         self.program, self.crew, self.board = program, crew, board
 
     def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
-        """`so_far` holds the design's first replicas. Past the deadline, two replicas are enough."""
-        tally, edges = (so_far.tally, so_far.edges) if so_far else (None, self.edges(design))
-        stage = Stage(design=design, first=tally.count if tally else 0)
+        """`so_far` holds the design's first replicas, and its tally grows. Past the deadline, two are enough."""
+        tally, edges = (so_far.tally, so_far.edges) if so_far else (Tally(), self.edges(design))
+        problem = self.program.problem
+        fitted = {name: problem.system.parameters[name] for name in problem.job.fit}
+        stage = Stage(design=design, first=tally.count, fitted=fitted)
         batches = self.batches(stage, edges)
-        if self.board and self._is_worth_sharing(design, len(batches)):
+        if self.board and self._is_worth_sharing(design):
             self.board.foresee()
             self.board.open(stage, len(batches))
             batches = [SharedBatch(batch, self.board, stage, index) for index, batch in enumerate(batches)]
         with closing(self.crew.run(batches, most_at_once(self.program, design))) as tallies:
             for found in tallies:
-                tally = tally + found if tally else found
+                tally.add(found)
                 if tally.count >= 2 and time.monotonic() > deadline:
                     break
-        assert tally, "a design has at least one replica"
         return Solution(replace(design, replicas=tally.count), tally, edges)
 
     def edges(self, design: Design) -> Floats | None:
@@ -58,18 +59,20 @@ class Solver:
         [edges] = self.crew.run([Scout(self.program, design, bins)])
         return edges
 
-    def batches(self, stage: Stage, edges: Floats | None) -> list[Task[Tally]]:
+    def batches(self, stage: Stage, edges: Floats | None) -> list[Task[Arrays]]:
         return [Batch(self.program, stage.design, part, edges) for part in cut(self.program, stage.design, stage.first)]
 
-    def _is_worth_sharing(self, design: Design, batches: int) -> bool:
-        size = 8 * batches * recorded_numbers(self.program.problem, len(design.members))
+    def _is_worth_sharing(self, design: Design) -> bool:
+        size = 8 * design.replicas * recorded_numbers(self.program.problem, len(design.members))
         return work_of(self.program, design) > _LEAST_SHARED_WORK and size < _MOST_SHARED_BYTES
 
 
 def describe_levels(program: Program, solution: Solution) -> list[Level]:
-    found = solution.tally.averages
-    means = found.get("level_mean", found["mean"][:, None])
-    variances = found.get("level_variance", solution.tally.variance.sum(axis=1, keepdims=True))
+    tally, rows = solution.tally, slice(program.problem.series.observed)
+    if len(solution.design.members) > 1:
+        means, variances = tally["level_mean"][rows], tally["level_variance"][rows]
+    else:
+        means, variances = tally["mean"][rows, None], tally.variance[rows].sum(axis=1, keepdims=True)
     steps = solution.design.steps(program.problem.series).sum()
     lengths = np.hypot.reduce(means.swapaxes(0, 1).reshape(means.shape[1], -1), axis=1) / len(means) ** 0.5
     return [

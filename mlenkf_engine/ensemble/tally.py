@@ -1,71 +1,73 @@
 """Averages over replicas, with the spread that gives their standard errors."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats, pack, unpack
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.covariance import diagonal
 from mlenkf_engine.estimates import Estimates
 
-_WITH_ERRORS = ("mean", "expectations")
+KEPT = "kept"  # in a batch's arrays: the members (replicas, d, columns) after the last row, which are not averaged
+
+_WITH_ERRORS = ("mean", "expectations", "smoothed_mean")
 
 
-@dataclass(frozen=True)
 class Tally:
-    count: int
-    averages: dict[str, Floats]  # (N, ...)
-    squares: dict[str, Floats]  # the summed squared deviations from those
+    """Adds replicas one at a time and in order, so that no bit depends on how they were batched."""
 
-    @classmethod
-    def of(cls, arrays: dict[str, Floats]) -> "Tally":
-        count = arrays["mean"].shape[1]
-        averages = {name: values.sum(axis=1) / count for name, values in arrays.items()}
-        with_errors = [name for name in _WITH_ERRORS if name in arrays]
-        return cls(count, averages, {n: np.square(arrays[n] - averages[n][:, None]).sum(axis=1) for n in with_errors})
+    def __init__(self) -> None:
+        self.count = 0
+        self.kept: list[Floats] = []
+        # Sums are of differences from the first replica, which keeps their digits.
+        self._first: dict[str, Floats] = {}
+        self._sums: dict[str, Floats] = {}
+        self._squares: dict[str, Floats] = {}
 
-    def to_bytes(self) -> bytes:
-        return pack({"count": np.array(self.count), **self.averages, **{f"{n}^2": v for n, v in self.squares.items()}})
+    def add(self, batch: Mapping[str, Floats]) -> None:
+        for name, values in batch.items():
+            if name == KEPT:
+                self.kept.append(values)
+                continue
+            if not self.count:
+                self._first[name], self._sums[name] = values[:, 0].copy(), np.zeros_like(values[:, 0])
+                if name in _WITH_ERRORS:
+                    self._squares[name] = np.zeros_like(values[:, 0])
+            for difference in values.swapaxes(0, 1) - self._first[name]:
+                self._sums[name] += difference
+                if name in _WITH_ERRORS:
+                    self._squares[name] += difference**2
+        self.count += batch["mean"].shape[1]
 
-    @classmethod
-    def from_bytes(cls, packed: bytes) -> "Tally":
-        arrays = unpack(packed)
-        squares = {name: arrays.pop(f"{name}^2") for name in _WITH_ERRORS if name in arrays}
-        return cls(int(arrays.pop("count")), arrays, squares)
-
-    def __add__(self, other: "Tally") -> "Tally":
-        count = self.count + other.count
-        gaps = {name: other.averages[name] - values for name, values in self.averages.items()}
-        weight = self.count * other.count / count
-        return Tally(
-            count,
-            {name: values + gaps[name] * (other.count / count) for name, values in self.averages.items()},
-            {name: values + other.squares[name] + gaps[name] ** 2 * weight for name, values in self.squares.items()},
-        )
+    def __getitem__(self, name: str) -> Floats:
+        return self._first[name] + self._sums[name] / self.count
 
     @property
     def variance(self) -> Floats:
-        return diagonal(self.averages["covariance"]) if "covariance" in self.averages else self.averages["variance"]
+        return diagonal(self["covariance"]) if "covariance" in self._first else self["variance"]
 
     def standard_error(self, name: str = "mean") -> Floats | None:
-        if self.count < 2 or name not in self.squares:
+        if self.count < 2 or name not in self._squares:
             return None
-        return np.sqrt(self.squares[name] / (self.count * (self.count - 1)))
+        spread = np.maximum(self._squares[name] - self._sums[name] ** 2 / self.count, 0)
+        return np.sqrt(spread / (self.count * (self.count - 1)))
 
     def estimates(self, edges: Floats | None) -> Estimates:
-        found = self.averages
+        optional = (
+            "repair",
+            "covariance",
+            "expectations",
+            "quantiles",
+            "below_edges",
+            "smoothed_mean",
+            "smoothed_spread",
+        )
         return Estimates(
-            mean=found["mean"],
+            **{name: self[name] for name in ("mean", "predicted_mean", "predicted_variance", "readings")},
+            **{name: self[name] for name in optional if name in self._first},
             variance=self.variance,
-            predicted_mean=found["predicted_mean"],
-            predicted_variance=found["predicted_variance"],
-            readings=found["readings"],
             standard_error=self.standard_error(),
-            repair=found["repair"],
-            covariance=found.get("covariance"),
-            expectations=found.get("expectations"),
             expectation_errors=self.standard_error("expectations"),
-            quantiles=found.get("quantiles"),
+            smoothed_error=self.standard_error("smoothed_mean"),
             edges=edges,
-            below_edges=found.get("below_edges"),
         )

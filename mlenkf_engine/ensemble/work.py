@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.problem import Problem
 
 _DRAW, _PASS = 0.6, 0.1  # for one member
 _IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members
@@ -46,4 +47,11 @@ def _count(program: Program, design: Design) -> float:
     model = WorkModel(program, design.scheme, design.matched)
     steps = design.steps(program.problem.series).sum(dtype=float) * (2 if design.twin == "fine" else 1)
     each = model.member(steps, np.arange(len(design.members)))
-    return design.replicas * float(model.replica(each, np.array(design.members, dtype=float)))
+    smoothing = 0 if design.streams else smoothing_work(program.problem)
+    return design.replicas * (float(model.replica(each, np.array(design.members, dtype=float))) + smoothing)
+
+
+def smoothing_work(problem: Problem) -> float:
+    rows, d = problem.series.observed, len(problem.system.states)
+    turns = 1 if problem.lag is None or problem.lag >= rows - 1 else problem.lag
+    return rows * (10_000 + 100 * d**3 + turns * (200 + 2 * d**3)) if problem.job.smooth else 0

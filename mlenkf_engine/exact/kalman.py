@@ -34,6 +34,8 @@ class Block:
 
 def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[float], None]) -> Iterator[Block]:
     series, method, (mean, root) = problem.series, problem.job.method, problem.prior
+    if problem.parent_arrays:
+        mean, root = problem.parent_arrays["mean"], problem.parent_arrays["root"]
     d, m = len(mean), series.values.shape[1]
     at_once = min(max(_NUMBERS_AT_ONCE // (d + m) ** 2, 1), _MOST_ROWS_AT_ONCE)
     longest = resolving_step(problem, series.intervals.max())

@@ -1,34 +1,49 @@
 """The exact filter's Gaussians turned into the estimates that a job asks for."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine import lognormal
+from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.covariance import diagonal
 from mlenkf_engine.estimates import Estimates, histogram_edges
 from mlenkf_engine.exact.expectations import GaussianExpectation
 from mlenkf_engine.exact.kalman import Block, filter_exactly
 from mlenkf_engine.exact.linear import LinearSystem
 from mlenkf_engine.problem import Problem
+from mlenkf_engine.smoothing import Links, Moments, smooth
 
 _HISTOGRAM_REACH = 4.5  # standard deviations
 
 
-def solve_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[float], None]) -> Estimates:
-    logs = problem.system.log_states
+def solve_exactly(
+    problem: Problem, linear: LinearSystem, progress: Callable[[float], None]
+) -> tuple[Estimates, Arrays]:
+    """The estimates, and the belief after the last row of readings."""
+    logs, last = problem.system.log_states, problem.series.observed - 1
     integrals = [GaussianExpectation(e, logs, problem.seed) for e in problem.expectations.values()]
-    parts = [_summarise(problem, block, integrals) for block in filter_exactly(problem, linear, progress)]
-    return Estimates(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+    parts, blocks, belief = [], [], {}
+    for block in filter_exactly(problem, linear, progress):
+        parts.append(_summarise(problem, block, integrals))
+        blocks += [block] if problem.job.smooth else []
+        if 0 <= (row := last - block.rows.start) < len(block.mean):
+            belief = {"mean": block.mean[row], "root": block.root[row]}
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Estimates(**found, **(_smoothed(problem, blocks, partial(progress, 1)) if blocks else {})), belief
 
 
 def _summarise(problem: Problem, block: Block, integrals: list[GaussianExpectation]) -> dict[str, Floats]:
     logs, statistics, series = problem.system.log_states, problem.job.statistics, problem.series
     found = {"standard_error": np.zeros_like(block.mean), "readings": block.readings}
-    found["predicted_mean"], found["predicted_variance"] = _marginals(*block.predicted.swapaxes(0, 1), logs=logs)
-    found["mean"], found["variance"] = _marginals(block.mean, np.square(block.root).sum(axis=2), logs=logs)
+    found["predicted_mean"], found["predicted_variance"] = lognormal.marginals(
+        block.predicted[:, 0], block.predicted[:, 1], logs
+    )
+    found["mean"], found["variance"] = lognormal.marginals(block.mean, np.square(block.root).sum(axis=2), logs)
     if problem.wants_covariance:
-        found["covariance"] = _covariance(found["mean"], block.root, logs)
+        found["covariance"] = lognormal.covariances(found["mean"], block.root @ block.root.mT, logs)
     if integrals:
         rows = (block.mean, block.root, series.times[block.rows], series.inputs[block.rows])
         found["expectations"], found["expectation_errors"] = np.stack([each(*rows) for each in integrals], axis=-1)
@@ -51,17 +66,18 @@ def _summarise(problem: Problem, block: Block, integrals: list[GaussianExpectati
     return found
 
 
-def _marginals(mean: Floats, variance: Floats, *, logs: list[int]) -> tuple[Floats, Floats]:
-    mean, variance = mean.copy(), variance.copy()
-    mean[:, logs] = np.exp(mean[:, logs] + variance[:, logs] / 2)
-    variance[:, logs] = np.expm1(variance[:, logs]) * mean[:, logs] ** 2
-    return mean, variance
-
-
-def _covariance(state_mean: Floats, root: Floats, logs: list[int]) -> Floats:
-    covariance = root @ root.mT
-    rows, columns = np.ix_(logs, logs)
-    covariance[:, rows, columns] = np.expm1(covariance[:, rows, columns])
-    covariance[:, logs, :] *= state_mean[:, logs, None]
-    covariance[:, :, logs] *= state_mean[:, None, logs]
-    return covariance
+def _smoothed(problem: Problem, blocks: list[Block], pulse: Callable[[], None]) -> Arrays:
+    rows, logs = problem.series.observed, problem.system.log_states
+    mean, root, transitions, noise_roots, predicted, readings = (
+        np.concatenate([getattr(block, name) for block in blocks])[:rows]
+        for name in ("mean", "root", "transitions", "noise_roots", "predicted", "readings")
+    )
+    own_root = np.concatenate([root[:-1], np.zeros_like(root[:-1])], axis=2)
+    next_root = np.concatenate([transitions[1:, :, :-1] @ root[:-1], noise_roots[1:]], axis=2)
+    links = Links.between(mean[:-1], own_root, predicted[1:, 0], next_root)
+    links = links.through_inflation(problem.inflations(readings[1:]), mean[1:])
+    smoothed = smooth(Moments(mean, root @ root.mT), links, problem.lag, pulse)
+    mean, spread = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
+    if problem.wants_covariance:
+        spread = lognormal.covariances(mean, smoothed.covariance, logs)
+    return {"smoothed_mean": mean, "smoothed_spread": spread, "smoothed_error": np.zeros_like(mean)}

@@ -2,19 +2,20 @@
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.kernels.algebra import whiten
 from mlenkf_engine.kernels.jit import kernel
 
 
 @kernel
-def any_indefinite(covariance: Floats) -> bool:
-    """Whether the leading square of any of these (replicas, m + d, m) has a negative eigenvalue."""
+def find_indefinite(covariance: Floats, found: Flags) -> bool:
+    """Marks those of (replicas, m + d, m) whose leading square has a negative eigenvalue. Returns whether any has."""
     size = covariance.shape[2]
     whitener, scratch = np.empty((size, size)), np.empty(size)
     indefinite = False
     for replica in range(len(covariance)):
-        indefinite |= whiten(covariance[replica, :size], whitener, scratch)
+        found[replica] = whiten(covariance[replica, :size], whitener, scratch)
+        indefinite |= found[replica]
     return indefinite
 
 

@@ -16,7 +16,7 @@ from mlenkf_engine.planning.forecast import Proposal
 from mlenkf_engine.planning.ladder import Ladder
 from mlenkf_engine.planning.race import race_schemes
 from mlenkf_engine.planning.sizing import AIM, SIZE_BIAS, Sizing, joint_bias, sampling_allowance
-from mlenkf_engine.planning.target import Target, rms
+from mlenkf_engine.planning.target import Target
 from mlenkf_engine.result import Accuracy, Notice
 
 _ACCEPTED = 0.96  # of the tolerance
@@ -38,11 +38,11 @@ class Planner:
         self._solver, self._program, self._crew = solver, program, solver.crew
         self._budget = Budget(program.problem.limits.work, deadline, solver.board)
         self._method = program.problem.job.method
-        self._target, self._sizing = Target(self._method), Sizing.of(program)
+        self._target, self._sizing = Target(program.problem), Sizing.of(program)
         self._most_levels = 1 if self._method.name == "enkf" else 99
 
     def solve(self) -> Outcome:
-        self._crew.span = (0, 0.05)
+        self._crew.span = (self._crew.span[0], self._crew.span[0] + 0.05)
         ladder, proposal = race_schemes(self._program, self._crew, self._budget, self._most_levels)
         while True:
             try:
@@ -76,8 +76,8 @@ class Planner:
         )
         rehearsal = self._run(replace(design, members=members, streams=_REHEARSAL_STREAMS))
 
-        tolerance = proposal.slack * self._target.tolerance(rehearsal.tally.averages["mean"], rehearsal.tally.variance)
-        variance = (_sampling_error(rehearsal) / tolerance) ** 2 * rehearsal.tally.count * members[0]
+        tolerance = proposal.slack * self._target.tolerance(rehearsal.tally["mean"], rehearsal.tally.variance)
+        variance = (self._sampling_error(rehearsal) / tolerance) ** 2 * rehearsal.tally.count * members[0]
         bias = joint_bias(proposal.bias, proposal.size_bias / design.members[0])
         needed = np.max(variance / np.maximum(sampling_allowance(bias / tolerance), 0.1))
         shape = np.maximum(proposal.totals / max(proposal.totals[0], design.members[0] * design.replicas), 1e-30)
@@ -90,10 +90,8 @@ class Planner:
         solution = self._run(self._affordable(proposal.design))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             tally, design = solution.tally, solution.design
-            size_bias, sampling = _size_bias(smaller, solution), _sampling_error(solution)
-            accuracy = self._target.judge(
-                tally.averages["mean"], tally.variance, joint_bias(proposal.bias, size_bias), sampling
-            )
+            size_bias, sampling = self._size_bias(smaller, solution), self._sampling_error(solution)
+            accuracy = self._target.judge(tally["mean"], tally.variance, joint_bias(proposal.bias, size_bias), sampling)
             tolerance = accuracy.tolerance * proposal.slack
             if np.all(accuracy.estimated_error <= _ACCEPTED * tolerance) or not rounds_left:
                 break
@@ -155,15 +153,13 @@ class Planner:
             f"tolerance, which is out of reach within {limit}. Raise the tolerance or that limit.",
         )
 
+    def _sampling_error(self, solution: Solution) -> Floats:
+        errors = solution.tally.standard_error()
+        assert errors is not None, "a planned run has several replicas"
+        return self._target.over_rows(errors)
 
-def _sampling_error(solution: Solution) -> Floats:
-    errors = solution.tally.standard_error()
-    assert errors is not None, "a planned run has several replicas"
-    return rms(errors)
-
-
-def _size_bias(smaller: Solution, larger: Solution) -> Floats:
-    """It falls as 1 / members, so two sizes reveal it. Their gap is first cleared of its sampling variance."""
-    gap = rms(smaller.tally.averages["mean"] - larger.tally.averages["mean"])
-    excess = np.maximum(gap**2 - _sampling_error(smaller) ** 2 - _sampling_error(larger) ** 2, 0)
-    return np.asarray(np.sqrt(excess) / max(larger.design.members[0] / smaller.design.members[0] - 1, 1))
+    def _size_bias(self, smaller: Solution, larger: Solution) -> Floats:
+        """It falls as 1 / members, so two sizes reveal it. Their gap is first cleared of its sampling variance."""
+        gap = self._target.over_rows(smaller.tally["mean"] - larger.tally["mean"])
+        excess = np.maximum(gap**2 - self._sampling_error(smaller) ** 2 - self._sampling_error(larger) ** 2, 0)
+        return np.asarray(np.sqrt(excess) / max(larger.design.members[0] / smaller.design.members[0] - 1, 1))

@@ -87,22 +87,23 @@ def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
     tasks = [_Twin(program, replace(design, twin=twin), part) for twin in ("fine", "coarse") for part in parts]
     fine, coarse = np.split(np.concatenate([*crew.run(tasks, most_at_once(program, design))], axis=1), 2, axis=1)
     difference, average = fine - coarse, fine.mean(axis=1)
-    tolerance = Target(program.problem.job.method).tolerance(average[:, 0], average[:, 1] ** 2)
+    tolerance = Target(program.problem).tolerance(average[:, 0], average[:, 1] ** 2)
     deviations = average[:, [1, 3, 3]]
     allowed = np.maximum(_SIDE_SHARE * np.maximum(deviations, np.median(deviations, axis=0)), tolerance)
+    sides, last = difference[:, :, 1:] / allowed[:, None], program.problem.series.observed  # forecasts count apart
     # Members that explode between rows are pulled onto each reading, where unstable twins agree perfectly.
     ratios = (coarse[:, :, 3].mean(axis=1) + tolerance) / (average[:, 3] + tolerance)
 
     def variance(run: Floats) -> Floats:
-        return np.asarray(design.members[0] * run[:, :, 0].var(axis=1, ddof=1).mean(axis=0))
+        return np.asarray(design.members[0] * run[:last, :, 0].var(axis=1, ddof=1).mean(axis=0))
 
     on_level_zero = _LEFT_BY_SQUARE if design.matched and program.is_scalar else 1
     return Twins(
         design=design,
-        variance=rms(average[:, 1]) ** 2,
+        variance=rms(average[:last, 1]) ** 2,
         tolerance=tolerance,
-        gap=Gap.of(difference[:, :, 0]),
-        side_gap=float(Gap.of(difference[:, :, 1:] / allowed[:, None]).low.max()),
+        gap=Gap.of(difference[:last, :, 0]),
+        side_gap=max(float(Gap.of(part).low.max()) for part in (sides[:last], sides[last:]) if len(part)),
         coarse_variance=variance(coarse) * on_level_zero,
         fine_variance=variance(fine) * on_level_zero,
         gap_variance=variance(difference),

@@ -9,8 +9,8 @@ from mlenkf_engine.fields import validated
 from mlenkf_engine.job import Observations
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.result import Source
+from mlenkf_engine.rows import TABLE_FIELDS, check_order
 from mlenkf_engine.screening import expect_at_most
-from mlenkf_engine.series import TABLE_FIELDS, check_order
 from service.tables.cells import Kind, Row, is_blank
 from service.tables.columns import expect_no_serial_dates, guess_time, guess_values, named_column
 from service.tables.delimited import split

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from mlenkf_engine.limits import Limits
+from mlenkf_engine.problem import Context
 from mlenkf_engine.runner import admit
 from mlenkf_engine.solving import solve
 from tests.jobs import plan, random_walk, refusal_of
@@ -19,6 +19,7 @@ TOO_LARGE = {
     "max-model-size": {"model": {"diffusion": [[0] * 500_000]}},
     "max-memory-mib": {"method": plan(1, [10**10])},
     "max-work-seconds": {"method": plan(1e-300, [1000])},
+    "max-state-mib": {"method": plan(1, [10**6]), "keep_state": True},
     "max-result-mib": {"observations": {"times": None, "values": [0] * 5000}, "statistics": {"histogram_bins": 9999}},
 }
 UNDER_A_CAP = """
@@ -53,11 +54,11 @@ def test_each_limit_refuses_without_spending_what_it_guards():
 
 @pytest.mark.parametrize("method", [{"name": "kalman"}, {}, {"allocation": "theorem", "tolerance": 0.01, "step": 1}])
 def test_the_work_limit_holds_for_every_method(method):
-    assert "--max-work-seconds" in refusal_of(random_walk(method=method), Limits(max_work_seconds=1e-5)).message
+    assert "--max-work-seconds" in refusal_of(random_walk(method=method), max_work_seconds=1e-5).message
 
 
 def test_the_planner_keeps_to_the_work_limit():
     job = random_walk(model={"drift": ["-x^3"]}, method={"tolerance": 1e-5, "seed": 1})
-    result = solve(admit(job, Limits(max_work_seconds=0.05)), None, None)
+    result = solve(admit(job, Context(limits={"max_work_seconds": 0.05})), None, None)
     assert not result.accuracy.met
     assert result.plan.replicas * result.plan.members[0] * result.plan.levels[0].cost < 5e7

@@ -26,7 +26,7 @@ def test_the_papers_presets_are_the_papers_models(name, exact):
 def test_parameters_override_and_may_be_added():
     model = {"parameters": {"sigma": 0, "r": 3}, "observation_covariance": "r"}
     result = run(changed(example_job("ornstein_uhlenbeck"), model=model, method=KALMAN))
-    assert np.all(result.innovations.variance == 3)
+    np.testing.assert_allclose(result.innovations.variance, 3)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlenkf_engine import JobError
-from mlenkf_engine.limits import Limits
+from mlenkf_engine.problem import Context
 from service.intake import take_in
 from tests.jobs import random_walk
 
@@ -25,7 +25,7 @@ def job_for(model=None, **observations):
 
 
 def read(table, model=None, **observations):
-    return take_in(job_for(model, **observations), table.encode() if isinstance(table, str) else table, Limits())
+    return take_in(job_for(model, **observations), table.encode() if isinstance(table, str) else table, Context())
 
 
 def workbook(**sheets):

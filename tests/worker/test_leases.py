@@ -11,7 +11,7 @@ from service.redis_server import embedded_server
 from tests.service.harness import wait_until
 from worker.leases import MAX_LOST_ATTEMPTS, Leases
 from worker.queue import LONG, QUICK, WorkQueue
-from worker.record import Failure, NewerFormatError, Status
+from worker.record import Failure, NewerFormatError, Status, Success
 from worker.store import JobStore, Submission
 
 
@@ -62,7 +62,7 @@ def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
     assert leases.renew(claim, 0.25)
     assert (api.read(job_id).status, api.read(job_id).progress) == (Status.RUNNING, 0.25)
 
-    assert leases.finish(claim, b"[1]")
+    assert leases.finish(claim, Success(b"[1]"))
     record = api.read(job_id)
     assert (record.status, record.progress, record.result, record.error) == (
         Status.SUCCEEDED,
@@ -77,7 +77,7 @@ def test_a_job_ends_only_once(api, leases):
     job_id = api.submit()
     claim = leases.claim()
     assert leases.finish(claim, Failure("diverged", "β ran away"))
-    assert not leases.finish(claim, b"[1]")
+    assert not leases.finish(claim, Success(b"[1]"))
     leases.release(claim, QUICK)
     leases.sweep()
     record = api.read(job_id)
@@ -106,9 +106,9 @@ def test_a_worker_given_up_for_lost_cannot_write(api, leases):
     current = leases.claim()
 
     assert not leases.renew(lost, 0.9)
-    assert not leases.finish(lost, b'"stale"')
+    assert not leases.finish(lost, Success(b'"stale"'))
     leases.release(lost, QUICK)
-    assert leases.finish(current, b'"fresh"')
+    assert leases.finish(current, Success(b'"fresh"'))
     assert api.read(job_id).result == b'"fresh"'
 
 
@@ -164,7 +164,7 @@ def test_a_full_redis_refuses_new_jobs_and_finishes_old_ones(api, leases, redis)
     try:
         with pytest.raises(OutOfMemoryError):
             api.submit()
-        assert leases.finish(leases.claim(), b"[1]")
+        assert leases.finish(leases.claim(), Success(b"[1]"))
         assert api.read(job_id).result == b"[1]"
     finally:
         redis.config_set("maxmemory", 0)
@@ -186,7 +186,7 @@ def test_only_a_finished_job_expires_and_it_leaves_nothing_behind(api, leases, r
     job_id = api.submit(keep_seconds=0.001)
     claim = leases.claim()
     assert redis.ttl(f"mlenkf:job:{job_id}") == -1
-    leases.finish(claim, b"[1]")
+    leases.finish(claim, Success(b"[1]"))
     wait_until(lambda: api.read(job_id) is None)
     wait_until(lambda: not leases.sweep() and not redis.exists("mlenkf:expiries"))
     assert set(redis.keys()) <= {b"mlenkf:totals", b"mlenkf:last_sweep", b"mlenkf:resumed"}

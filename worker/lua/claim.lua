@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Lease the oldest job of a queue. Returns its id, attempt and request, or nothing.
+-- Lease the oldest job of a queue. Returns its id, attempt, request and parent's arrays, or nothing.
 local queue, lease, worker = unpack(ARGV)
 
 local id
@@ -13,4 +13,4 @@ until redis.call('HGET', record(id), 'status') == 'queued'
 local attempt = redis.call('HINCRBY', record(id), 'attempt', 1)
 set_status(id, 'running', 'started_at', now, 'worker', worker)
 redis.call('ZADD', LEASES, now + lease, id)
-return { id, attempt, redis.call('HGET', record(id), 'request') }
+return { id, attempt, unpack(redis.call('HMGET', record(id), 'request', 'parent_arrays')) }

@@ -79,6 +79,7 @@ local function settle(id, status, ...)
   local owner, keep, digest = unpack(redis.call('HMGET', record(id), 'owner', 'keep', 'idempotency'))
   set_status(id, status, 'finished_at', now, 'expires_at', now + keep, ...)
   redis.call('DEL', tallies(id))
+  redis.call('HDEL', record(id), 'parent_arrays', 'stage')
   redis.call('PEXPIREAT', record(id), now + keep)
   if digest then
     redis.call('PEXPIREAT', idempotency(digest), now + keep)

@@ -1,7 +1,7 @@
 #!lua
 -- Store and queue a new job. Returns 'stored' and the job, or why not. Repeating the call changes nothing.
 -- The further arguments are fields and their values.
-local id, owner, most_queued, digest, fingerprint = unpack(ARGV)
+local id, owner, most_queued, digest, fingerprint, parent = unpack(ARGV)
 
 local earlier = digest ~= '' and redis.call('GET', idempotency(digest))
 if earlier and owns(owner, earlier) then
@@ -12,9 +12,16 @@ if not owns(owner, id) then
   if redis.call('ZCARD', waiting(QUICK)) + redis.call('ZCARD', waiting(LONG)) >= tonumber(most_queued) then
     return { 'full' }
   end
+  if parent ~= '' then -- the job gets a copy, and so outlives its parent
+    local arrays = owns(owner, parent) and redis.call('HGET', record(parent), 'arrays')
+    if not arrays then
+      return { 'orphan' }
+    end
+    redis.call('HSET', record(id), 'parent_arrays', arrays)
+  end
   local newest = redis.call('ZRANGE', index(owner, 'all'), -1, -1, 'WITHSCORES')[2]
   local place = math.max(now * 1000, (newest or 0) + 1)
-  redis.call('HSET', record(id), 'owner', owner, 'place', place, 'created_at', now, unpack(ARGV, 6))
+  redis.call('HSET', record(id), 'owner', owner, 'place', place, 'created_at', now, unpack(ARGV, 7))
   if digest ~= '' then
     redis.call('HSET', record(id), 'idempotency', digest, 'fingerprint', fingerprint)
     redis.call('SET', idempotency(digest), id)

@@ -1,0 +1,40 @@
+"""What a job leaves behind for another to go on from."""
+
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from pydantic import BaseModel
+
+from mlenkf_engine.errors import refusal
+
+_INHERITED = ("model", "prior", "method", "smooth", "fit")
+
+
+class Ending(BaseModel):
+    """All but the members: enough to check a job that continues."""
+
+    sections: dict[str, Any]  # model, prior, method and statistics, with the fitted values and the plan that ran
+    rows: int  # since the prior, which is where the random streams stand
+    time: float
+    inputs: dict[str, float]
+    numbered: bool  # whether the times were 1, 2, ...
+    time_unit: str | None = None
+    origin: datetime | None = None
+    date_pattern: str | None = None
+    day_first: bool | None = None
+
+
+class KeptState(NamedTuple):
+    ending: Ending
+    arrays: bytes  # packed: each replica's members, or the exact filter's mean and root
+
+
+def inherit(job: Mapping[str, Any], parent: Ending) -> dict[str, Any]:
+    """The job with its parent's model and plan, and its statistics unless it has its own."""
+    for name in _INHERITED:
+        if job.get(name) not in (None, False):
+            raise refusal(
+                name, "cannot stand beside continue_from, as the job keeps its parent's model and plan; remove it"
+            )
+    return parent.sections | {name: part for name, part in job.items() if name not in (*_INHERITED, "continue_from")}

@@ -1,0 +1,108 @@
+import numpy as np
+import pytest
+
+from benchmarks.problems import double_well
+from mlenkf_engine import run
+from tests.jobs import KALMAN, changed, nile, plan, random_walk, refusal_of
+
+BOTH = {"q": [0, 1e6], "r": [1, 1e7]}
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+@pytest.mark.parametrize(
+    ("start", "method"),
+    [
+        ({"q": 1e-3, "r": 5e6}, KALMAN),
+        ({"q": 9e5, "r": 1}, KALMAN),
+        ({"q": 0, "r": 10}, KALMAN),
+        ({"q": 10, "r": 100}, {"seed": 1}),
+        ({"q": 1e5, "r": 100}, plan(1, [100, 30], 2, sampling="auto")),
+    ],
+)
+def test_the_nile_from_a_poor_start(start, method):
+    result = run(nile(model={"parameters": start}, fit=BOTH, method=method))
+    assert result.fit.parameters == {"q": pytest.approx(1469.1, rel=0.02), "r": pytest.approx(15099, rel=0.01)}
+    assert result.fit.converged
+    assert result.warnings == []
+    assert result.log_likelihood == pytest.approx(-641.585578, abs=1e-3)
+
+
+def test_estimates_and_standard_errors_of_a_normal_sample():
+    values = np.random.default_rng(0).normal(-3, 2, 200)
+    job = random_walk(
+        model={"parameters": {"mu": 0, "s": 1}, "diffusion": 0, "observation_covariance": "s^2"},
+        prior={"mean": "mu", "covariance": 0},
+        observations={"times": None, "values": values},
+        fit={"mu": [-100, 100], "s": [0, 50]},
+    )
+    fit, deviation = run(job).fit, values.std()
+    assert fit.parameters == pytest.approx({"mu": values.mean(), "s": deviation}, abs=2e-3)
+    assert fit.standard_errors == pytest.approx({"mu": deviation / 200**0.5, "s": deviation / 20}, rel=0.01)
+
+
+def test_the_double_wells_drift_and_noise():
+    model = {"parameters": {"a": 0.4, "s": 1}, "drift": ["a * (x - x^3)"], "diffusion": "s"}
+    fit = run(changed(double_well(200), model=model, fit={"a": [0.1, 5], "s": [0.05, 2]}, method={"seed": 1})).fit
+    assert fit.converged
+    for name, truth in {"a": 1, "s": 0.5}.items():
+        assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name] < truth
+
+
+def test_a_fit_that_ends_on_a_bound_says_so():
+    result = run(nile(model={"parameters": {"q": 100, "r": 1e4}}, fit={"q": [1, 500], "r": [1, 1e7]}))
+    assert (result.fit.parameters["q"], result.fit.standard_errors["q"]) == (500, None)
+    assert result.fit.standard_errors["r"] > 0
+    assert codes(result) == ["fit_on_bound"]
+
+
+def test_parameters_that_the_readings_cannot_tell_apart():
+    model = {"parameters": {"a": 50, "b": 100, "q": 1469}, "observation_covariance": "a * b"}
+    result = run(nile(model=model, fit={"a": [1, 1e4], "b": [1, 1e4]}))
+    assert codes(result) == ["fit_not_identified"]
+    assert result.fit.standard_errors == {"a": None, "b": None}
+
+
+def test_a_fit_that_runs_out_of_work_says_so():
+    from mlenkf_engine.problem import Context
+    from mlenkf_engine.runner import admit
+    from mlenkf_engine.solving import solve
+
+    job = nile(model={"parameters": {"q": 1, "r": 1}}, fit=BOTH)
+    result = solve(admit(job, Context(limits={"max_work_seconds": 0.005})), None, None)
+    assert not result.fit.converged
+    assert "fit_not_converged" in codes(result)
+
+
+def test_a_fit_shows_progress_and_can_be_stopped():
+    def stop_once_it_moves(share):
+        if share > 0.1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(nile(fit=BOTH, method=plan(1, [2000])), progress=stop_once_it_moves)
+
+
+def test_a_child_goes_on_with_the_fitted_values():
+    parent = run(nile(model={"parameters": {"q": 10, "r": 100}}, fit=BOTH, keep_state=True))
+    child = run({"observations": {"times": [1971], "values": [None]}}, continue_from=parent)
+    assert child.variance[0] - parent.variance[-1] == pytest.approx(parent.fit.parameters["q"])
+
+
+@pytest.mark.parametrize(
+    ("sections", "field"),
+    [
+        ({"fit": {"s": [0, 1]}}, "fit.s"),
+        ({"fit": {"q": [0, 1]}}, "fit.q"),
+        ({"fit": {"q": [1e4, 0]}}, "fit.q"),
+        ({"model": {"parameters": {"q": 1, "r": 1, "c": 0}}, "fit": {"c": [0, 1]}}, "fit.c"),
+        (
+            {"model": {"parameters": {"q": 1, "r": 1, "c": 0}, "drift": ["c * level^2"]}, "fit": {"c": [0, 1]}},
+            "model.drift[0]",
+        ),
+    ],
+)
+def test_refusals(sections, field):
+    assert refusal_of(nile(**sections)).field == field
