@@ -16,6 +16,8 @@ from mlenkf_engine.schemes import SCHEMES
 _LEVELS = np.arange(13)
 _DIVISORS = np.unique(np.ceil(np.outer(2.0 ** np.arange(-2, 30), [1, 1.25, 1.5, 1.75])))  # 1, 2, ..., 8, 10, 12, ...
 _ERRATIC_RUNGS = 4
+_TRUSTED_STIFFNESS = 1.25
+_STEEPEST_FALL = 32  # of the gap in one halving; beyond it, errors have cancelled by accident
 _LOWEST_ORDER = 0.5
 
 
@@ -44,6 +46,8 @@ class Forecast:
         self._model = WorkModel(program, base.scheme, base.matched)
         last, series = rungs[-1], program.problem.series
         self._gap, self._smooth = last.gap.high, program.problem.system.equation.is_smooth
+        if len(rungs) > 1:
+            self._gap = np.maximum(self._gap, rungs[-2].gap.low / _STEEPEST_FALL)
         self.order, self.reach = self._order_and_reach()
         if erratic:  # jumps inside steps leave an error of first order, which can cancel between any one pair of twins
             self._gap = np.max(
@@ -77,6 +81,8 @@ class Forecast:
     def _order_and_reach(self) -> tuple[float, float]:
         """The order of the bias, and by what factor a step may be shorter than the finest one measured."""
         declared, last = self._orders.weak, self._rungs[-1]
+        if last.stiffness > _TRUSTED_STIFFNESS:
+            return declared, 0
         if self._worst(last.gap.high) < 0.05 or self.drowns_in_noise:
             # The gap is too small to show its order.
             return (declared, 4) if len(self._rungs) > 1 else (0.75 * declared, 2 if self._smooth else 1)
@@ -114,6 +120,7 @@ class Forecast:
         allowance = slack**2 * sampling_allowance(bias)
         allowance[self._shrinkage * last.side_gap > slack] = 0
         allowance[:, most_levels:] = 0
+        allowance[self._shrinkage * (1 - 2**-self.order) > 1 + 1e-9] = 0  # longer steps than the last twins vouch for
         # Only the first few feasible levels of each step can be cheapest.
         step, top = np.nonzero((allowance > 0) & (np.cumsum(allowance > 0, axis=1) <= 3))
         if not len(step):

@@ -18,6 +18,7 @@ from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.record import Record
+from mlenkf_engine.planning.stiffness import steps_in_time_scales
 from mlenkf_engine.planning.target import Target, rms
 
 _LEFT_BY_SQUARE = 0.5  # roughly, of the variance: level 0 matches its draws to the square too, but twins do not
@@ -55,6 +56,7 @@ class Twins:
     fine_variance: Floats
     gap_variance: Floats
     stable: bool
+    stiffness: float  # the coarse step, in units of the fastest time scale
 
     @property
     def size_bias(self) -> Floats:
@@ -107,5 +109,6 @@ def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
         coarse_variance=variance(coarse) * on_level_zero,
         fine_variance=variance(fine) * on_level_zero,
         gap_variance=variance(difference),
+        stiffness=steps_in_time_scales(program.problem, design, average[:, 0], average[:, 1]),
         stable=bool(np.all(rms(np.log(ratios)) < np.log(2))),
     )

@@ -81,6 +81,18 @@ def test_a_treacherous_linear_model_gets_the_exact_filters_answer(sections):
     np.testing.assert_allclose(*deviations, rtol=0.04, atol=2 * result.accuracy.tolerance[0])
 
 
+@pytest.mark.parametrize("rate", [3, 340])
+@pytest.mark.parametrize("variance", [1, 0.01])
+def test_twins_that_agree_by_accident_near_the_edge_of_stability_are_not_believed(rate, variance):
+    job = random_walk(
+        model={"drift": [f"-{rate} * x"], "observation_covariance": variance},
+        prior={"covariance": 0},
+        observations={"values": np.array([1, 2, -1]) * (variance + 0.5 / rate) ** 0.5},
+    )
+    result = run(job | {"method": SEEDED})
+    assert rms(result.mean - run(job).mean) <= result.accuracy.tolerance
+
+
 @pytest.mark.parametrize("sections", [{"model": {"drift": ["x - x^7"]}}, {"prior": {"covariance": 100}}])
 def test_a_superlinear_drift_finds_a_stable_step(sections):
     job = changed(double_well(5), **sections)
