@@ -11,17 +11,18 @@ serve: .venv/installed ## Options go in ARGS: make serve ARGS="--port 9000"
 	@exec $(BIN)/mlenkf serve $(ARGS)
 
 test: install ## make test ARGS=tests/engine
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -rs $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 lock: | $(BIN)/pip ## After a change to pyproject.toml. To take newer versions: make lock ARGS=--upgrade
 	$(PIP_INSTALL) uv
-	$(COMPILE) $(ARGS) --output-file requirements.lock
-	$(COMPILE) $(ARGS) --extra dev --constraint requirements.lock --output-file requirements-dev.lock
+	$(COMPILE) $(ARGS) --extra dev --output-file requirements-dev.lock
+	$(COMPILE) $(ARGS) --constraint requirements-dev.lock --output-file requirements.lock
 
 speed: ## Beside the peers, in an environment of their own
 	$(PYTHON) -m venv .venv-peers

@@ -74,4 +74,4 @@ def _expect_affordable(problem: Problem, work: float, field: str, remedy: str) -
 def _result_numbers(problem: Problem) -> int:
     edges = (problem.job.statistics.histogram_bins or 0) * len(problem.system.states)
     extras = edges + len(problem.expectations) + 2 * len(problem.system.states)
-    return recorded_numbers(problem, levels=1) + len(problem.series) * (extras - 1 - 2 * len(problem.system.observe))
+    return recorded_numbers(problem, levels=1) + len(problem.series) * (extras - 1 - len(problem.system.observe))

@@ -21,6 +21,7 @@ from mlenkf_engine.result import (
     Notice,
     Plan,
     Quantiles,
+    Readings,
     Result,
     Source,
 )
@@ -44,6 +45,7 @@ def report(problem: Problem, found: Estimates, plan: Plan, notices: list[Notice]
         time_unit=series.clock.unit,
         source=_source(problem),
         **_described(problem, found, times),
+        readings=Readings(of=problem.system.observed_texts, values=series.given),
         predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
         innovations=Innovations(value=innovations, variance=found.reading_variance, rejected=found.rejected),
         log_likelihood=found.log_likelihood,

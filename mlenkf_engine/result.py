@@ -22,6 +22,7 @@ def _array_of(item: str | list[str], dimensions: int) -> WithJsonSchema:
 
 Column: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 1)]
 Table: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 2)]
+TableWithGaps: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of(["number", "null"], 2)]
 Tables: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 3)]
 Times: TypeAlias = Annotated[np.ndarray[Any, Any], _AS_GIVEN, _array_of(["number", "string"], 1)]
 
@@ -66,10 +67,19 @@ class Histogram(_Part):
     """N x d x bins."""
 
 
+class Readings(_Part):
+    """The readings as they were understood, in time order."""
+
+    of: list[str]
+    """What each of the m measures: a state's name, or an expression."""
+    values: TableWithGaps
+    """N x m; null (NaN in NumPy) where missing."""
+
+
 class Innovations(_Part):
     """Readings less their predictions, on the log scale under `observation_transform`."""
 
-    value: Annotated[Floats, _AS_GIVEN, _array_of(["number", "null"], 2)]
+    value: TableWithGaps
     """N x m; null (NaN in NumPy) where the reading is missing."""
     variance: Table
     """N x m, as the model predicts it."""
@@ -213,6 +223,8 @@ class Result(Described):
     """The unit of `t` when times are dates."""
     source: Source | None = None
     """Which columns were used and how dates were read; null for numbers given in the job."""
+    readings: Readings
+    """What was filtered."""
     predicted: Marginals
     """The states before each update."""
     innovations: Innovations

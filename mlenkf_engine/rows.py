@@ -46,10 +46,13 @@ def build_series(job: Job, prior_time: float | str | None, system: System, paren
     if not np.isfinite(float(max([times[-1], *ahead.numbers[-1:]])) - start):
         raise refusal(_TIMES, "span more than a number can hold; use a larger unit")
     count = len(ahead.numbers)
+    compared = np.concatenate([values[order], np.full((count, values.shape[1]), np.nan)])
+    compared[:, system.log_readings] = np.log(compared[:, system.log_readings])
     return Series(
         start=start,
         times=np.concatenate([times, ahead.numbers]),
-        values=np.concatenate([values[order], np.full((count, values.shape[1]), np.nan)]),
+        values=compared,
+        given=values[order],
         inputs=np.concatenate([inputs, inputs[-1:].repeat(count, axis=0)]),
         shown=np.concatenate([shown[order], ahead.shown]),
         clock=clock,
@@ -134,7 +137,6 @@ def _values(rows: list[float | None] | list[list[float | None] | None], system: 
         if (values[:, j] <= 0).any():
             place = f"{field}[{(values[:, j] <= 0).argmax()}]" + ("" if flat else f"[{j}]")
             raise refusal(place, "must be positive under observation_transform; make it null, or drop the transform")
-        values[:, j] = np.log(values[:, j])
     return values
 
 

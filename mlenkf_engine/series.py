@@ -16,6 +16,7 @@ class Series:
     start: float  # the prior's time, or that of a parent's last row
     times: Floats  # (N,)
     values: Floats  # (N, m), NaN where missing, on the scale on which they are compared
+    given: Floats  # the same before any transform, and without the forecasts
     inputs: Floats  # (N, k)
     shown: NDArray[Any]  # (N,), the times as the result gives them
     clock: Clock

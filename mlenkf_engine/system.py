@@ -12,6 +12,7 @@ from mlenkf_engine.presets import written_out
 from mlenkf_engine.symbolic.graph import Expr, add_up, apply, constant, state
 from mlenkf_engine.symbolic.operations import Op
 from mlenkf_engine.symbolic.parser import parse
+from mlenkf_engine.symbolic.printer import describe
 
 
 class Names(dict[str, Expr]):
@@ -32,6 +33,7 @@ class System:
     names: Names
     equation: Equation
     observe: list[Expr]  # on the scale on which readings are compared
+    observed_texts: list[str]
     reading_covariance: SparseMatrix
     log_states: list[int]
     log_readings: list[int]
@@ -63,13 +65,17 @@ def build_system(model: Model, inputs: Sequence[str]) -> System:
         bounds = {_state_index(n, states, "model.bounds"): _limits(n, *pair) for n, pair in model.bounds.items()}
     refusals.raise_any()
 
+    texts = [
+        source.strip() if isinstance(source, str) else describe(o, names)
+        for source, o in zip(sources, observe, strict=True)
+    ]
     for j in log_readings:
         observe[j] = apply(Op.LOG, observe[j])
     columns: dict[int, dict[int, Expr]] = {}
     for (index, noise), entry in diffusion.entries.items():
         columns.setdefault(noise, {})[index] = entry
     equation = Equation(drift, [columns[noise] for noise in sorted(columns)], bounds)
-    return System(states, written.parameters, names, equation, observe, covariance, log_states, log_readings)
+    return System(states, written.parameters, names, equation, observe, texts, covariance, log_states, log_readings)
 
 
 def _name_table(states: list[str], parameters: Mapping[str, float], inputs: Sequence[str]) -> Names:

@@ -12,7 +12,7 @@ from fastapi_offline import FastAPIOffline
 from service.dependencies import Resources
 from service.openapi import add_schemas
 from service.problems import add_problem_handlers
-from service.routes import health, jobs, metrics, models
+from service.routes import health, jobs, metrics, models, page
 from service.settings import Settings
 from worker.changes import Changes
 from worker.queue import QUICK, WorkQueue
@@ -35,15 +35,14 @@ def create_app(settings: Settings, redis_url: str) -> FastAPI:
     app = FastAPIOffline(
         title="mlenkf",
         summary="Filter time series with the multilevel ensemble Kalman filter.",
+        description="In the examples, `$URL` is this server and `$ID` is the id of a job.",
         version=version("mlenkf"),
         redoc_url=None,
         lifespan=lifespan,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.include_router(jobs.router)
-    app.include_router(models.router)
-    app.include_router(health.router)
-    app.include_router(metrics.router)
+    for resource in (jobs, models, health, metrics, page):
+        app.include_router(resource.router)
     app.add_middleware(metrics.TimeRequests)
     add_problem_handlers(app)
     add_schemas(app)

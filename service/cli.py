@@ -10,12 +10,12 @@ from typing import NoReturn
 
 from pydantic import ValidationError
 
-from service.commands import health, serve, work
+from service.commands import health, run, serve, work
 from service.errors import CommandError
 from service.settings import ENV_PREFIX, Settings
 from worker.logs import configure_logging
 
-_COMMANDS = {"serve": serve, "worker": work, "health": health}
+_COMMANDS = {"serve": serve, "worker": work, "run": run, "health": health}
 
 logger = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def main() -> None:
         given = {name: options.pop(name) for name in command.SETTINGS if name in options}
         command.main(_settings(given), **options)
     except CommandError as error:
-        sys.exit(f"mlenkf: {error}")
+        sys.exit("mlenkf: " + "".join(c if c.isprintable() else " " for c in str(error)))
     except KeyboardInterrupt:
         pass  # Ctrl-C and SIGTERM are the normal ways to stop
 

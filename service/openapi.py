@@ -1,13 +1,15 @@
 """Schemas for the OpenAPI document. The job routes read and write raw bytes, so FastAPI cannot infer them."""
 
+from functools import cache
 from typing import Any
 
 from fastapi import FastAPI
 from pydantic import BaseModel
-from pydantic.json_schema import models_json_schema
+from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, models_json_schema
 
 from mlenkf_engine import Job
-from service.job_view import JobList, JobView
+from service.examples import FIRST_JOB, UPLOAD, command_for
+from service.job_view import JobView
 from service.problems import PROBLEM_MEDIA_TYPE, Problem
 
 _REFERENCE = "#/components/schemas/{model}"
@@ -40,24 +42,42 @@ _UPLOAD = {
     "additionalProperties": False,
 }
 JOB_BODY = content(Job, "The job, alone or beside a table.")
-JOB_BODY["content"]["multipart/form-data"] = {"schema": _UPLOAD}
+JOB_BODY["content"]["application/json"]["example"] = FIRST_JOB
+JOB_BODY["content"]["multipart/form-data"] = {"schema": _UPLOAD, "example": UPLOAD}
 
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
     return {status: content(Problem, _REFUSALS[status], PROBLEM_MEDIA_TYPE) for status in statuses}
 
 
+class _Schemas(GenerateJsonSchema):
+    def tagged_union_schema(self, schema: Any) -> dict[str, Any]:
+        """The branches can overlap: an empty list is flat, and is rows too."""
+        return {"anyOf": super().tagged_union_schema(schema)["oneOf"]}
+
+    def default_schema(self, schema: Any) -> dict[str, Any]:
+        """Generators of clients stumble over defaults that are objects or lists, which say nothing anyway."""
+        described = super().default_schema(schema)
+        return {
+            key: value for key, value in described.items() if key != "default" or not isinstance(value, dict | list)
+        }
+
+
 def add_schemas(app: FastAPI) -> None:
-    """Make the document define the models that `content` refers to."""
+    """Make the document define the models that `content` refers to, and show a command for each route."""
     generate = app.openapi
 
+    @cache
     def complete() -> dict[str, Any]:
         document = generate()
+        views: list[tuple[type[BaseModel], JsonSchemaMode]] = [(JobView, "serialization"), (Problem, "serialization")]
         _, schemas = models_json_schema(
-            [(Job, "validation"), (JobView, "serialization"), (JobList, "serialization"), (Problem, "serialization")],
-            ref_template=_REFERENCE,
+            [(Job, "validation"), *views], ref_template=_REFERENCE, schema_generator=_Schemas
         )
-        document.setdefault("components", {}).setdefault("schemas", {}).update(schemas["$defs"])
+        document["components"]["schemas"].update(schemas["$defs"])
+        for path, operations in document["paths"].items():
+            for method, operation in operations.items():
+                operation["description"] += f"\n\n```sh\n{command_for(method, path)}\n```"
         return document
 
     app.openapi = complete  # type: ignore[method-assign]  # FastAPI's documented way

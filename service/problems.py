@@ -30,14 +30,16 @@ logger = logging.getLogger(__name__)
 
 class Fault(BaseModel):
     field: str = Field(description="Where the fault is, such as `model.drift[0]`; `job` for the whole.")
-    message: str
+    message: str = Field(description="The fault and its remedy.")
 
 
 class Problem(BaseModel):
-    type: str = "about:blank"
-    title: str
-    status: int
-    detail: str
+    """A refusal, as RFC 9457 has it."""
+
+    type: str = Field(default="about:blank", description="The status says what kind it is.")
+    title: str = Field(description="The status in words.")
+    status: int = Field(description="The HTTP status.")
+    detail: str = Field(description="The cause, and what to do.")
     errors: list[Fault] | None = Field(default=None, description="Only with status 422.")
 
 

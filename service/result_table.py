@@ -35,6 +35,7 @@ def _filtered(result: dict[str, Any]) -> dict[str, list[Any]]:
             *_described(result, states),
             *_moments(result["predicted"], states, "predicted_"),
             *_moments(result.get("smoothed") or {}, states, "smoothed_"),
+            *_by_place(result["readings"], {"values": "reading"}),
             *_by_place(result["innovations"], innovations),
         ]
     )

@@ -50,6 +50,11 @@ class Settings(BaseSettings, Limits):
     allowed_hosts: Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split)] = Field(
         default=(), description="without keys: host names besides localhost that clients may use, separated by commas"
     )
+    data: Path | None = Field(default=None, description="table of readings: CSV, TSV, xlsx or JSON")
+    url: str | None = Field(default=None, description="service to compute on, such as http://localhost:8000")
+    api_key: str | None = Field(default=None, repr=False, description="key for that service; never an option")
+    output: Path | None = Field(default=None, description="file for the result: .csv or .json")
+    plot: Path | None = Field(default=None, description="file for a picture: .png, .svg, .pdf or .jpg")
 
     @cached_property
     def limits(self) -> Limits:

@@ -3,7 +3,7 @@
 import re
 from typing import Annotated
 
-from fastapi import Depends, Header
+from fastapi import Depends, Header, Request
 
 from service.errors import RequestError
 from worker.changes import Changes
@@ -12,7 +12,7 @@ from worker.record import Record
 _LONGEST_WAIT_SECONDS = 300
 
 Prefer = Annotated[
-    list[str] | None,
+    str | None,
     Header(
         alias="Prefer",
         description=f"`wait=SECONDS` holds the answer until the job has ended, for up to {_LONGEST_WAIT_SECONDS} s.",
@@ -20,8 +20,8 @@ Prefer = Annotated[
 ]
 
 
-async def _patience(prefer: Prefer = None) -> float:
-    for preference in ",".join(prefer or []).split(","):
+async def _patience(request: Request, _: Prefer = None) -> float:
+    for preference in ",".join(request.headers.getlist("prefer")).split(","):  # the header may be repeated
         name, _, value = preference.partition(";")[0].partition("=")
         if name.strip().lower() == "wait":  # as the RFC says, other preferences are passed over
             if not re.fullmatch(r"[0-9]+(\.[0-9]+)?", seconds := value.strip(' "')):

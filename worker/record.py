@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
-from typing import Self
+from typing import Annotated, Self
+
+from pydantic import Field
 
 from mlenkf_engine.continuation import KeptState
 
@@ -26,8 +28,8 @@ class NewerFormatError(Exception):
 
 @dataclass(frozen=True)
 class Failure:
-    code: str
-    message: str
+    code: Annotated[str, Field(description="A fixed name for programs.")]
+    message: Annotated[str, Field(description="The cause and the remedy.")]
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,23 @@
 """Run the API and workers, on an embedded Valkey server unless --redis-url names another."""
 
 import gc
-import json
 import os
 import socket
 from contextlib import ExitStack
 from ipaddress import ip_address
 
+from mlenkf_engine.limits import Limits
 from service.commands.work import worker_processes
 from service.errors import CommandError
+from service.examples import first_command
 from service.redis_server import embedded_server, wait_for_server
 from service.settings import Settings
 from service.supervisor import supervised
 
-SETTINGS = tuple(sorted(Settings.model_fields.keys() - {"api_keys"}, key=lambda name: (name.startswith("max_"), name)))
-
-_FIRST_JOB = {
-    "model": {"states": ["u"], "drift": ["-u"], "diffusion": [0.5], "observation_covariance": 0.04},
-    "prior": {"time": 0, "mean": [1], "covariance": 0},
-    "observations": {"values": [0.41, None, -0.2]},
-    "method": {"tolerance": 0.001},
-}
+SETTINGS = (
+    *("host", "port", "data_dir", "redis_url", "workers", "threads", "keep_seconds"),
+    *("allow_unauthenticated", "allowed_hosts", "max_queued", "max_body_bytes", *Limits.model_fields),
+)
 
 
 def main(settings: Settings) -> None:
@@ -70,8 +67,8 @@ def _serve_api(settings: Settings, redis_url: str, listener: socket.socket) -> N
     url = local_url(settings.host, listener.getsockname()[1])
     key = ' -H "Authorization: Bearer $KEY"' if settings.api_keys else ""
     print(
-        f"Serving on {url}, with the API reference at {url}/docs. Ctrl-C stops it. Try:\n\n"
-        f"  curl {url}/jobs{key} -H 'Prefer: wait=60' -d '{json.dumps(_FIRST_JOB)}'\n",
+        f"Serving on {url}, with a page there and the API reference at {url}/docs. Ctrl-C stops it. Try:\n\n"
+        f"  {first_command(url)}{key}\n",
         flush=True,
     )
     gc.freeze()  # keeps full collections short

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from fastapi import APIRouter, HTTPException
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from service.dependencies import StoreDep
 from service.openapi import refusals
@@ -12,22 +12,22 @@ router = APIRouter(tags=["health"])
 
 
 class Alive(BaseModel):
-    status: Literal["alive"]
+    status: Literal["alive"] = Field(description="Always the same.")
 
 
 class Ready(BaseModel):
-    status: Literal["ready"]
-    workers: int
+    status: Literal["ready"] = Field(description="Always the same.")
+    workers: int = Field(description="How many are ready.")
 
 
 @router.get("/healthz")
-async def alive() -> Alive:
+async def check_alive() -> Alive:
     """The API process is running."""
     return Alive(status="alive")
 
 
 @router.get("/readyz", responses=refusals(503))
-async def ready(store: StoreDep) -> Ready:
+async def check_ready(store: StoreDep) -> Ready:
     """Redis answers, and at least one worker has loaded its kernels."""
     workers = await store.ready_workers()
     if not workers:

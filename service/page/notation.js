@@ -1,0 +1,71 @@
+// How each kind of field is typed. `read` gives the job's value for a text, and `write` is its inverse.
+
+const NUMBER = /^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$/i;
+
+const entry = (text) => (NUMBER.test(text) && Number.isFinite(Number(text)) ? Number(text) : text);
+const linesOf = (text) => text.split("\n").map((line) => line.trim()).filter(Boolean);
+const aloneOrList = (entries) => (entries.length === 1 ? entries[0] : entries);
+
+// Splits at commas and line ends, but not at those inside a function's brackets.
+function itemsOf(text) {
+  const items = [""];
+  let depth = 0;
+  for (const character of text) {
+    depth += (character === "(") - (character === ")");
+    if (depth <= 0 && ",\n".includes(character)) items.push("");
+    else items[items.length - 1] += character;
+  }
+  return items.map((item) => item.trim()).filter(Boolean);
+}
+
+const entriesOf = (text) => itemsOf(text).map(entry);
+const withCommas = (value) => [value].flat().join(", ");
+
+function named(readValue) {
+  const pair = (line) => {
+    const [, name, value] = line.match(/^([^=]+)=(.+)$/) ?? [];
+    if (!name) throw new Error(`Write "${line}" as name = value.`);
+    return [name.trim(), readValue(value.trim())];
+  };
+  return {
+    read(text) {
+      const pairs = linesOf(text).map(pair);
+      if (new Set(pairs.map(([name]) => name)).size < pairs.length) throw new Error("A name is given twice. Keep one.");
+      return Object.fromEntries(pairs);
+    },
+    write: (values) => Object.entries(values).map(([name, value]) => `${name} = ${withCommas(value)}`).join("\n"),
+  };
+}
+
+const text = { read: String, write: String };
+const names = { read: itemsOf, write: withCommas };
+const lines = { read: linesOf, write: (value) => value.join("\n") };
+const vector = { read: (typed) => aloneOrList(entriesOf(typed)), write: withCommas };
+const matrix = {
+  read: (typed) => (typed.startsWith("[") ? linesOf(typed).map((row) => entriesOf(row.replace(/[[\]]/g, ""))) : vector.read(typed)),
+  write: (value) => [value].flat().map((row) => (Array.isArray(row) ? `[${withCommas(row)}]` : row)).join("\n"),
+};
+
+export const NOTATIONS = {
+  "model.states": names,
+  "model.drift": lines,
+  "model.diffusion": matrix,
+  "model.parameters": named(entry),
+  "model.observe": names,
+  "model.observation_covariance": matrix,
+  "prior.mean": vector,
+  "prior.covariance": matrix,
+  "prior.time": { read: entry, write: String },
+  "observations.time_column": text,
+  "observations.value_columns": lines,
+  "observations.time_unit": text,
+  "observations.date_format": text,
+  "observations.decimal": text,
+  "observations.sheet": text,
+  "observations.input_columns": named(String),
+  "method.name": text,
+  "method.relative_tolerance": vector,
+  "method.tolerance": vector,
+  forecast_times: { read: entriesOf, write: withCommas },
+  fit: named(entriesOf),
+};

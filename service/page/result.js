@@ -1,0 +1,71 @@
+// A finished job's result: what was done, warnings, plots and tables.
+
+import { clearCharts, innovationChart, readingChart, stateChart } from "./charts.js";
+import { element } from "./dom.js";
+
+const CHARTS_AT_ONCE = 4;
+
+const short = (number) => (number === null ? "none" : String(Number(number.toPrecision(4))));
+const hint = (text) => element("p", { className: "hint" }, text);
+
+function table(title, headers, rows) {
+  const line = (tag, cells) => element("tr", {}, ...cells.map((cell) => element(tag, {}, cell)));
+  const body = element("table", {}, line("th", headers), ...rows.map((cells) => line("td", cells)));
+  return [element("h3", {}, title), element("div", { className: "scroll" }, body)];
+}
+
+function summary({ plan, accuracy, source, times, log_likelihood: likelihood }) {
+  const sentences = [`${times.length} rows by ${plan.method} in ${short(plan.seconds)} s. Log-likelihood ${likelihood.toFixed(2)}.`];
+  if (accuracy) {
+    const share = Math.max(...accuracy.estimated_error.map((error, state) => error / accuracy.tolerance[state]));
+    sentences.push(`Accuracy ${accuracy.met ? "met" : "not met"}: the estimated error is ${Math.round(100 * share)}% of the tolerance.`);
+  }
+  if (source?.value_columns.length) sentences.push(`Read ${source.value_columns.slice(0, 6).join(", ")} against ${source.time_column ?? "1 to N"}.`);
+  if (source?.date_format) sentences.push(`Dates: ${source.date_format}.`);
+  return hint(sentences.join(" "));
+}
+
+function levels({ levels: each, members, replicas, scheme, step, note, seed }) {
+  const work = each.map((level, k) => level.cost * members[k]);
+  const whole = work.reduce((sum, part) => sum + part, 0) || 1;
+  const rows = each.map((level, k) => [k, short(step / 2 ** k), members[k], short(level.mean), short(level.variance), `${Math.round((100 * work[k]) / whole)}%`]);
+  return [
+    ...table("What each level contributed", ["level", "step", "members", "to the mean", "variance", "of the steps"], rows),
+    hint(`${replicas} replicas, scheme ${scheme}, seed ${seed}. ${note ?? ""}`),
+  ];
+}
+
+function fitted({ parameters, standard_errors: errors }) {
+  const rows = Object.entries(parameters).map(([name, value]) => [name, short(value), short(errors[name])]);
+  return table("Fitted parameters", ["name", "estimate", "standard error"], rows);
+}
+
+// Draws a few of the named things at a time, with a menu if there are more.
+function gallery(parent, label, names, draw) {
+  const shown = element("div");
+  const firsts = [...names.keys()].filter((index) => index % CHARTS_AT_ONCE === 0);
+  const group = (first) => [...names.keys()].slice(first, first + CHARTS_AT_ONCE);
+  const show = (first) => {
+    clearCharts(shown);
+    for (const index of group(first)) draw(shown, index);
+  };
+  if (firsts.length > 1) {
+    const options = firsts.map((first) => element("option", { value: first }, group(first).map((index) => names[index]).join(", ")));
+    parent.append(element("label", {}, label, element("select", { onchange: (event) => show(Number(event.target.value)) }, ...options)));
+  }
+  parent.append(shown);
+  show(0);
+}
+
+export function showResult(parent, result) {
+  clearCharts(parent);
+  if (!result) return;
+  parent.append(summary(result), ...result.warnings.map(({ message }) => element("p", { className: "warning" }, message)));
+  if (result.fit) parent.append(...fitted(result.fit));
+  gallery(parent, "States", result.states, (into, state) => stateChart(into, result, state));
+  gallery(parent, "Readings", result.readings.of, (into, reading) => {
+    if (!result.states.includes(result.readings.of[reading])) readingChart(into, result, reading);
+    innovationChart(into, result, reading);
+  });
+  if (result.plan.levels.length) parent.append(...levels(result.plan));
+}

@@ -1,0 +1,171 @@
+"""The page in a real browser. Set SCREENSHOTS to a directory to look at what it showed."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from mlenkf_engine.presets import PRESETS
+from tests.jobs import nile, random_walk
+from tests.service.harness import ENDLESS_JOB, run, serve
+
+CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests are skipped, as no chromium is on PATH")
+expect.set_options(timeout=60_000)
+
+MARKUP = '<img src=x onerror="window.ran=1">'
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=CHROMIUM, args=["--disable-gpu", "--disable-quic"])
+
+
+@pytest.fixture
+def page(browser, server, request):
+    """Fails the test if the page throws, breaks its content policy, or asks another host for anything."""
+    with browser.new_context(viewport={"width": 1300, "height": 1000}) as context:
+        page, faults = context.new_page(), []
+        page.on("pageerror", faults.append)
+        page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
+        page.on("request", lambda sent: "127.0.0.1" in sent.url or faults.append(sent.url))
+        page.goto(server.url)
+        expect(page.get_by_label("States", exact=True)).to_have_value("x")
+        yield page
+        if folder := os.environ.get("SCREENSHOTS"):
+            page.screenshot(path=Path(folder, f"{request.node.name}.png"), full_page=True)
+        assert not faults
+
+
+def field(page, name):
+    return page.locator(f'[name="{name}"]')
+
+
+def run_to_the_end(page):
+    with page.expect_response(lambda answer: answer.request.method == "POST") as posted:
+        page.get_by_role("button", name="Run").click()
+    assert posted.value.status == 202, posted.value.text()
+    expect(page.locator("#link")).to_have_attribute("href", f"#job={posted.value.json()['id']}")
+    expect(page.locator("#status")).to_have_text("Done")
+    return posted.value.json()["id"]
+
+
+def curves(page):
+    traces = page.locator(".chart").first.evaluate("box => box.data.map(trace => [trace.name, trace.y])")
+    return dict(traces)
+
+
+def test_every_preset_runs(page):
+    for name in PRESETS:
+        page.get_by_label("Start from").select_option(name)
+        run_to_the_end(page)
+        assert {"filtered"} <= curves(page).keys()
+
+
+def test_own_equations_on_a_file_with_a_fit_a_smoother_and_a_forecast(page, server, tmp_path):
+    rows = nile()["observations"]
+    table = tmp_path / "the 'Nile', 1.csv"
+    table.write_text("year;volume\n" + "".join(f"{t:.0f};{y:.0f}\n" for t, y in zip(*rows.values(), strict=True)))
+    page.get_by_label("Start from").select_option("")
+    page.get_by_text("Fitting and other settings").click()
+    typed = {
+        "model.states": "level",
+        "model.drift": "0",
+        "model.diffusion": "sqrt(max(q, 0))",
+        "model.parameters": "q = 100",
+        "model.observation_covariance": "15099",
+        "prior.mean": "0",
+        "prior.covariance": "1e7",
+        "forecast_times": "1971, 1975, 1980",
+        "fit": "q = 1, 1e5",
+    }
+    for name, text in typed.items():
+        field(page, name).fill(text)
+    field(page, "smooth").check()
+    page.locator("#file").set_input_files(table)
+    job_id = run_to_the_end(page)
+
+    drawn = curves(page)
+    assert drawn["readings"] == rows["values"]
+    assert (drawn["filtered"][28], drawn["smoothed"][28], drawn["forecast"][0]) == pytest.approx(
+        (1037, 951, 798), abs=1
+    )
+    expect(page.get_by_text("What each level contributed")).to_be_visible()
+    with page.expect_download() as download:
+        page.get_by_role("button", name="Download CSV").click()
+    assert download.value.path().read_bytes() == server.http.get(f"/jobs/{job_id}/result.csv").content
+
+    page.get_by_role("button", name="Copy as curl").click()
+    answer = run("bash", "-c", f"cd {tmp_path} && {page.locator('#curl').inner_text()}")
+    assert json.loads(answer.stdout)["result"]["mean"][28] == pytest.approx([1037], abs=1)
+
+    page.goto(server.url)
+    page.locator(f'#recent a[href="#job={job_id}"]').click()
+    expect(page.get_by_text("Fitted parameters")).to_be_visible()
+
+
+def test_errors_stand_at_their_field_and_text_stays_text(page):
+    field(page, "model.drift").fill(MARKUP)
+    page.get_by_role("button", name="Run").click()
+    expect(field(page, "model.drift")).to_be_focused()
+    expect(page.locator('[name="model.drift"] + .error')).to_contain_text("<img src=x")
+
+    field(page, "model.drift").fill("-x")
+    field(page, "data").fill(f"time\t{MARKUP}\n1\t500\n2\t-500\n")
+    run_to_the_end(page)
+    expect(page.locator(".warning").first).to_contain_text("far from the prior")
+    expect(page.locator("#result")).to_contain_text(MARKUP)
+    assert page.locator("img").count() == 0
+
+
+def test_by_keyboard_on_a_narrow_screen(page):
+    page.set_viewport_size({"width": 360, "height": 700})
+    for _ in range(40):
+        page.keyboard.press("Tab")
+        if page.evaluate("document.activeElement.textContent") == "Run":
+            break
+    page.keyboard.press("Enter")
+    expect(page.locator("#status")).to_have_text("Done")
+    expect(page.locator(".chart").first).to_be_in_viewport()
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_progress_and_cancel(page, server):
+    job_id = server.submit(ENDLESS_JOB)
+    page.goto(f"{server.url}/#job={job_id}")
+    expect(page.locator("#progress")).not_to_have_js_property("value", 0)
+    page.get_by_role("button", name="Cancel").click()
+    expect(page.locator("#status")).to_have_text("Cancelled")
+    assert server.job(job_id)["status"] == "cancelled"
+
+
+def test_a_hundred_thousand_dated_rows_are_thinned_but_keep_their_extremes(page, tmp_path):
+    values = np.random.default_rng(0).normal(size=100_000).cumsum().round(1)
+    values[54_321] = 999
+    times = (np.datetime64("1750-01-01") + np.arange(100_000)).astype(str)
+    job = random_walk(prior={"time": None}, observations={"times": times.tolist(), "values": values.tolist()})
+    with serve(tmp_path) as roomy:
+        page.goto(f"{roomy.url}/#job={roomy.submit(job)}")
+        expect(page.locator("#status")).to_have_text("Done")
+    assert len(curves(page)["readings"]) < 2000
+    assert max(curves(page)["readings"]) == 999
+    page.locator(".chart").first.evaluate("box => Plotly.relayout(box, {'xaxis.range': ['1750-01-01', '1750-04-10']})")
+    assert curves(page)["readings"][:100] == values[:100].tolist()
+
+
+def test_a_service_with_keys_asks_for_one(page, tmp_path):
+    with serve(tmp_path, MLENKF_API_KEYS="a-key") as guarded:
+        page.goto(guarded.url)
+        expect(page.locator("#failure")).to_contain_text("needs an API key")
+        page.keyboard.type("a-key")
+        run_to_the_end(page)
+
+
+def test_the_reference_renders_offline(page, server):
+    page.goto(f"{server.url}/docs")
+    expect(page.get_by_text("/jobs/{id}/cancel").first).to_be_visible()

@@ -1,0 +1,65 @@
+import csv
+import json
+
+import pytest
+from matplotlib.image import imread
+
+from tests.jobs import random_walk
+from tests.service.harness import ENDLESS_JOB, Process, run, wait_until
+
+JOB = random_walk(prior={"time": None}, forecast_times=["2024-01-09"], smooth=True) | {"observations": {}}
+
+
+@pytest.fixture(params=["here", "on a service"])
+def where(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "rows.csv").write_text("day,y\n2024-01-01,1\n2024-01-02,2\n2024-01-03,3\n")
+    return [] if request.param == "here" else ["--url", request.getfixturevalue("server").url]
+
+
+def mlenkf_run(tmp_path, job, *options, **variables):
+    (tmp_path / "job.json").write_text(json.dumps(job))
+    return run("mlenkf", "run", "job.json", *options, **variables)
+
+
+def test_a_summary_a_table_and_a_picture(where, tmp_path):
+    ended = mlenkf_run(tmp_path, JOB, "--data", "rows.csv", "--plot", "x.png", *where, MLENKF_OUTPUT="x.csv")
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert "x at 2024-01-03: 2.384615" in ended.stdout
+    rows = list(csv.DictReader((tmp_path / "x.csv").read_text().splitlines()))
+    assert [float(row["mean_x"]) for row in rows] == pytest.approx([0.5, 1.4, 31 / 13, 31 / 13])
+    assert [row["kind"] for row in rows[-2:]] == ["filtered", "forecast"]
+    assert imread(tmp_path / "x.png").std() > 0
+
+
+def test_the_result_as_json(where, tmp_path):
+    mlenkf_run(tmp_path, random_walk(), "--output", "x.json", *where)
+    assert json.loads((tmp_path / "x.json").read_text())["mean"][1] == pytest.approx([1.4])
+
+
+@pytest.mark.parametrize(
+    ("job", "options", "hint"),
+    [
+        (random_walk(model={"drift": ["-y"]}), [], "model.drift[0]: unknown name"),
+        (random_walk(model={"drift": ["1000 * x"]}), [], "not finite"),
+        (JOB, ["--data", "lost.csv"], "lost.csv: No such file"),
+        (JOB, ["--data", "rows.csv", "--output", "rows.csv"], "overwrite"),
+    ],
+)
+def test_an_error_is_one_line(where, tmp_path, job, options, hint):
+    ended = mlenkf_run(tmp_path, job, *options, *where)
+    [line] = ended.stderr.splitlines()
+    assert (ended.returncode, ended.stdout) == (1, "")
+    assert hint in line
+
+
+def test_an_interrupt_cancels_the_job_on_the_service(server, tmp_path):
+    def newest():
+        return server.http.get("/jobs?limit=1").json()["jobs"][0]
+
+    server.result(random_walk())
+    (tmp_path / "job.json").write_text(json.dumps(ENDLESS_JOB))
+    with Process("mlenkf", "run", tmp_path / "job.json", "--url", server.url) as command:
+        wait_until(lambda: 0.001 < newest()["progress"] < 1)
+        assert command.stop() == 1
+    assert newest()["status"] == "cancelled"
