@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import islice
 from typing import Protocol, TypeVar
 
@@ -50,9 +51,20 @@ class Crew:
             self._reported_at = time.monotonic()
             self._progress(self._reported)
 
+    def _report_part(self, done: int, count: int, share: float) -> None:
+        self.report((done + share) / count)
+
     def run(self, tasks: Sequence[Task[Outcome]], at_once: int = 2**30) -> Generator[Outcome, None, None]:
-        """The outcomes in the order of the tasks, whichever thread ran them. Only a few wait in memory."""
+        """The outcomes in the order of the tasks, whichever thread ran them. Only a few wait in memory.
+
+        With `at_once` 0 the calling thread runs them, which suits tasks that report often and are soon done.
+        """
         stop, shares = np.zeros(1, dtype=bool), np.zeros(len(tasks))
+
+        if not at_once:
+            for done, task in enumerate(tasks):
+                yield task(stop, partial(self._report_part, done, len(tasks)))
+            return
 
         def work(index: int) -> Outcome:
             with np.errstate(all="ignore"):

@@ -41,7 +41,10 @@ def check_demands(problem: Problem) -> None:
     _expect_room(problem, replica_bytes(program, design), field, "use more replicas of fewer members, or fewer rows")
     if problem.job.keep_state and (fault := state_too_large(program, design)):
         raise refusal("keep_state", fault)
-    steps = design.steps(problem.series).sum(dtype=float) + rows
+    steps = (
+        float(problem.series.times[-1] - problem.series.start) / min(design.first_step or math.inf, design.step)
+        + 2 * rows
+    )
     member_steps = (
         steps * design.replicas * sum((m + 64) * c for m, c in zip(design.members, design.level_costs(), strict=True))
     )

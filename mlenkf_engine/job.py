@@ -191,7 +191,7 @@ class Job(Section):
     method: Method = Method()
     """How to filter, and how accurately."""
     statistics: Statistics = Statistics()
-    """What to report besides means and variances."""
+    """Expectations, quantiles and histograms to report."""
     forecast_times: list[NumberOrText] = []
     """Rising times after the last row. Inputs hold their last value."""
     smooth: Annotated[Annotated[StrictBool, ONE] | Annotated[Lag, Tag("<object>")], OBJECT_OR_NOT] = False

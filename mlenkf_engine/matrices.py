@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import is_indefinite, symmetrised
+from mlenkf_engine.covariance import diagonal, is_indefinite, symmetrised
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import Expr
@@ -62,10 +62,13 @@ def parse_matrix(
 
 def checked_covariances(matrices: Floats, field: str, place: Callable[[int], str] = lambda _: "") -> Floats:
     """Refuses a stack (n, k, k) that holds anything but covariances. `place` words where one of them applies."""
+    variances = diagonal(matrices)
+    if np.count_nonzero(matrices) == np.count_nonzero((variances > 0) & (variances < np.inf)):
+        return matrices
     finite = np.isfinite(matrices).all(axis=(1, 2))
     matrices = np.where(np.isfinite(matrices), matrices, 0)
     lopsided = ~np.isclose(matrices, matrices.mT, rtol=1e-6, atol=0)
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
+    scale = np.sqrt(np.abs(diagonal(matrices)))
     lopsided &= np.abs(matrices - matrices.mT) > 1e-12 * scale[:, :, None] * scale[:, None, :]
     for faulty, message in [
         (~finite, "is not finite{}; check its expressions"),

@@ -19,7 +19,7 @@ from worker.record import Status
 from worker.request import stored_request
 from worker.store import JobStore, Submission
 
-_SMALL_BODY_BYTES = 20_000  # parsed sooner than a thread is reached
+_SMALL_BODY_BYTES = 2000  # checked sooner than a thread is reached
 
 IdempotencyKey = Annotated[
     str | None,
@@ -44,7 +44,9 @@ async def _submitted_job(
         )
         return Submission(stored, fingerprint, key or None, parent_id or "")
 
-    return await run_in_threadpool(checked)
+    # A few bytes can still ask for much: a preset's size, a packed workbook, a parent's model.
+    is_quick = small and table is None and parent is None and b"size" not in body
+    return checked() if is_quick else await run_in_threadpool(checked)
 
 
 def _parts(content_type: str, body: bytes) -> tuple[object, bytes | None]:

@@ -19,6 +19,7 @@ from mlenkf_engine.ensemble.shapes import member_numbers, recorded_numbers, repl
 from mlenkf_engine.ensemble.work import work_of
 
 _CACHED_NUMBERS = 100_000  # a batch's members should stay in the second-level cache
+_INLINE_WORK = 2e7
 _RECORDED_NUMBERS = 2_000_000
 _THREADED_WORK_IN_A_ROW, _WORK_OF_A_PART = 150_000, 500_000
 
@@ -66,7 +67,9 @@ def _parts(program: Program, design: Design) -> int:
 
 
 def most_at_once(program: Program, design: Design) -> int:
-    """How many batches may run side by side."""
+    """How many batches may run side by side; 0 if they are not worth a thread."""
+    if _parts(program, design) == 1 and work_of(program, design) < _INLINE_WORK:
+        return 0
     if _parts(program, design) == 1:
         return 1
     return max(program.problem.limits.memory // replica_bytes(program, design), 1)

@@ -41,7 +41,7 @@ function showJob(job) {
 
 async function showRecent() {
   const line = ({ id, status, created_at: created }) =>
-    element("li", {}, element("a", { href: `#job=${id}` }, new Date(created).toLocaleString()), ` ${status}`);
+    element("li", {}, element("a", { href: `#job=${id}` }, id.slice(0, 8)), ` ${status}, ${new Date(created).toLocaleString()}`);
   const jobs = await api.recentJobs();
   byId("recent").replaceChildren(...(jobs.length ? jobs.map(line) : [element("li", { className: "hint" }, "None yet.")]));
 }
@@ -53,6 +53,7 @@ async function follow() {
     try {
       const job = await api.readJob(id);
       if (following === turn) showJob(job);
+      if (job.result && document.activeElement === byId("current")) byId("current").scrollIntoView();
       if (job.finished_at) break;
     } catch (error) {
       if (error.status !== 503) throw error;

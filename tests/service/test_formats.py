@@ -1,0 +1,40 @@
+"""What each format version left in Redis must open, whole, for ever. Add a file for a new version; change none."""
+
+import base64
+import json
+from pathlib import Path
+
+import pytest
+from redis import Redis
+
+from service.redis_server import embedded_server
+from tests.service.harness import Process, Server
+from worker.record import FORMAT_VERSION
+
+
+def restore(redis, stored):
+    for key, fields in stored["hashes"].items():
+        redis.hset(
+            key, mapping={n: base64.b64decode(v["base64"]) if isinstance(v, dict) else v for n, v in fields.items()}
+        )
+    for key, scores in stored["sorted_sets"].items():
+        redis.zadd(key, scores)
+
+
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_stored_jobs_open_run_and_can_be_continued(version, tmp_path):
+    stored = json.loads((Path(__file__).with_name("formats") / f"{version}.json").read_text())
+    jobs = stored["jobs"]
+    with embedded_server(tmp_path) as url, Redis.from_url(url) as redis:
+        restore(redis, stored)
+        with Server("mlenkf", "serve", "--redis-url", url, "--workers", "0") as api:
+            assert all(job.items() <= api.job(job["id"]).items() for job in jobs.values())
+            assert len(api.http.get("/jobs").json()["jobs"]) == len(jobs)
+            assert "smoothed_mean_x" in api.http.get(f"/jobs/{jobs['exact']['id']}/result.csv").text
+
+            with Process("mlenkf", "worker", "--redis-url", url):
+                assert api.finished(jobs["queued"]["id"])["result"]["mean"][2] == pytest.approx([31 / 13])
+                unmoved = api.finished(jobs["queued_child"]["id"])["result"]
+                assert unmoved["mean"][0] == pytest.approx(jobs["ensemble"]["result"]["mean"][-1])
+                child = {"continue_from": jobs["exact"]["id"], "observations": {"times": ["2024-01-03"], "values": [3]}}
+                assert api.result(child)["mean"][0] == pytest.approx([31 / 13])
