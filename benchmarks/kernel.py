@@ -1,11 +1,12 @@
 """A whole Euler EnKF run on the double well, on one thread, beside the same run in vectorised NumPy."""
 
-import time
 import tracemalloc
+from functools import partial
 
 import numpy as np
 
 from benchmarks.problems import double_well
+from benchmarks.timing import best_time
 from mlenkf_engine import run
 
 JOB, STEPS = double_well(), 32
@@ -28,15 +29,10 @@ def in_engine(members, steps=STEPS):
     return run(JOB | {"method": method}, threads=1).mean[:, 0]
 
 
-def timed(function, members):
-    started = time.perf_counter()
-    return function(members), time.perf_counter() - started
-
-
 if __name__ == "__main__":
     in_engine(100)
     for members in (10_000, 100_000):
-        turns = [(timed(in_numpy, members), timed(in_engine, members)) for _ in range(3)]
+        turns = [[best_time(partial(f, members), 1) for f in (in_numpy, in_engine)] for _ in range(3)]
         theirs, ours = (min(turn[side][1] for turn in turns) * 1e9 / (members * STEPS * 50) for side in (0, 1))
         gap = np.sqrt(np.mean((turns[0][0][0] - turns[0][1][0]) ** 2))
         print(f"{members} members, ns a member and step: NumPy {theirs:.2f}, ours {ours:.2f}", end=": ")

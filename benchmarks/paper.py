@@ -63,9 +63,7 @@ if __name__ == "__main__":
         resolutions = {"mlenkf": [128, 256, 512, 1024], "enkf": [64, 128, 256]}
         error_against_runtime(f"4.1, N = {rows}", ornstein_uhlenbeck(rows), 2, resolutions, panels)
     resolutions = {"mlenkf": [64, 128, 256], "enkf": [64, 128, 256]}
-    error_against_runtime(
-        "4.1, sized for beta = 1", ornstein_uhlenbeck(200), 1, resolutions, {"exceedance": grid[3, 2]}
-    )
+    error_against_runtime("4.1, beta = 1", ornstein_uhlenbeck(200), 1, resolutions, {"exceedance": grid[3, 2]})
     in_logs = alternating_gbm() | {"statistics": {"expectations": {"log": "log(u)", "square": "log(u)^2"}}}
     error_against_runtime("4.2", in_logs, 1, resolutions, {"mean": grid[3, 0], "covariance": grid[3, 1]})
     figure.supylabel("root-mean-square error")

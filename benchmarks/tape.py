@@ -5,6 +5,7 @@ import numpy as np
 
 from benchmarks.problems import double_well, exp_and_sin, noisy_lorenz63
 from benchmarks.timing import best_time
+from mlenkf_engine.checking.problem import prepare
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.kernels.algebra import row_address
@@ -14,7 +15,6 @@ from mlenkf_engine.kernels.ensemble import STEP_DRAWS
 from mlenkf_engine.kernels.jit import inline
 from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
 from mlenkf_engine.kernels.simd import WIDTH, load, store
-from mlenkf_engine.problem import prepare
 
 MEMBERS, STEPS = 1024, 4000
 

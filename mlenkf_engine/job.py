@@ -1,4 +1,4 @@
-"""A job as users write it. Here each field is checked alone; `problem` checks that they fit together."""
+"""A job as users write it. Here each field is checked alone; `checking` sees that they fit together."""
 
 from typing import Annotated, Literal
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from mlenkf_engine.checking.demands import check_demands
+from mlenkf_engine.checking.problem import Context, Problem, prepare
 from mlenkf_engine.continuation import inherit
-from mlenkf_engine.demands import check_demands
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Job
-from mlenkf_engine.problem import Context, Problem, prepare
 from mlenkf_engine.result import Result
 
 

@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from mlenkf_engine.checking.demands import state_too_large
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.continuation import KeptState
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.demands import state_too_large
 from mlenkf_engine.ensemble.batches import most_at_once
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.sharing import Board, SharedBatch, Stage
 from mlenkf_engine.ensemble.solver import Solver, describe_levels
-from mlenkf_engine.estimates import Estimates
 from mlenkf_engine.exact.linear import LinearSystem
 from mlenkf_engine.exact.solver import solve_exactly
 from mlenkf_engine.fitting.fit import Fitter
-from mlenkf_engine.keeping import keep
 from mlenkf_engine.planning.planner import Planner
 from mlenkf_engine.planning.target import Target
-from mlenkf_engine.problem import Problem
-from mlenkf_engine.report import report
+from mlenkf_engine.reporting.estimates import Estimates
+from mlenkf_engine.reporting.keeping import keep
+from mlenkf_engine.reporting.report import report
 from mlenkf_engine.result import Accuracy, Notice, Plan, Result
 
 _FIT_SHARE = 0.7  # of max_seconds

@@ -2,14 +2,14 @@
 
 from typing import Any
 
+from mlenkf_engine.checking.problem import Context, Problem
+from mlenkf_engine.checking.screening import screen
 from mlenkf_engine.continuation import inherit
 from mlenkf_engine.errors import JobError, refusal
 from mlenkf_engine.fields import validated
 from mlenkf_engine.job import Model
 from mlenkf_engine.presets import written_out
-from mlenkf_engine.problem import Context, Problem
 from mlenkf_engine.runner import admit
-from mlenkf_engine.screening import screen
 from service.tables.attach import Upload
 
 

@@ -7,8 +7,8 @@ from typing import Annotated
 from fastapi import Depends, Header, HTTPException, Request
 from fastapi.concurrency import run_in_threadpool
 
+from mlenkf_engine.checking.problem import Context
 from mlenkf_engine.continuation import Ending
-from mlenkf_engine.problem import Context
 from service.access import Owner
 from service.dependencies import SettingsDep, StoreDep
 from service.errors import RequestError

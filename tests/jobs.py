@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from mlenkf_engine import JobError
-from mlenkf_engine.problem import Context
+from mlenkf_engine.checking.problem import Context
 from mlenkf_engine.runner import admit
 
 KALMAN = {"name": "kalman"}

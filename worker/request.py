@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from mlenkf_engine.problem import Context, Problem, prepare
+from mlenkf_engine.checking.problem import Context, Problem, prepare
 
 
 class _Request(BaseModel):

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mlenkf_engine.arrays import Floats, Integers
-from mlenkf_engine.series import Series
+from mlenkf_engine.checking.series import Series
 
 
 def count_steps(intervals: Floats, longest: Floats) -> Integers:

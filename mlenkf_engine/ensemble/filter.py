@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal, is_indefinite, positive_projector
 from mlenkf_engine.ensemble.failures import update_failure
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.record import Record
+from mlenkf_engine.gaussians.covariance import diagonal, is_indefinite, positive_projector
 from mlenkf_engine.kernels.readings import find_indefinite, weigh
 
 _NOTICEABLE_REPAIR = 0.01

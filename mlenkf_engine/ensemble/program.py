@@ -3,9 +3,9 @@
 import math
 from functools import cached_property
 
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.problem import Problem
-from mlenkf_engine.schemes import SCHEMES
+from mlenkf_engine.equations.schemes import SCHEMES
 from mlenkf_engine.symbolic.graph import Expr, apply, state
 from mlenkf_engine.symbolic.operations import Op
 from mlenkf_engine.symbolic.tape import Rows, Tape, compile_tape

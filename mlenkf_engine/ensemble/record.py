@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.demands import state_too_large
+from mlenkf_engine.checking.demands import state_too_large
 from mlenkf_engine.ensemble import measure
 from mlenkf_engine.ensemble.failures import prediction_failure, update_failure
 from mlenkf_engine.ensemble.members import Ensemble

@@ -11,7 +11,7 @@ from mlenkf_engine.ensemble.filter import filter_rows
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.record import Record
-from mlenkf_engine.estimates import histogram_edges
+from mlenkf_engine.reporting.estimates import histogram_edges
 
 _MARGIN = 0.1  # of the scout's reach, on either side
 

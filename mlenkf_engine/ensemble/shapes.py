@@ -2,9 +2,9 @@
 
 import math
 
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.problem import Problem
 
 _COPIES_OF_A_RECORD = 6  # itself, its tally, the running tally, and what adding them needs
 _MATRICES_TO_SMOOTH = 24  # for each row

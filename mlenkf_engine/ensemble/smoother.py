@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mlenkf_engine import lognormal
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal, drop_negative_eigenvalues, square_root
 from mlenkf_engine.ensemble.layout import aligned_zeros
 from mlenkf_engine.ensemble.members import Ensemble
+from mlenkf_engine.gaussians import lognormal
+from mlenkf_engine.gaussians.covariance import diagonal, drop_negative_eigenvalues, square_root
+from mlenkf_engine.gaussians.smoothing import Links, Moments, smooth
 from mlenkf_engine.kernels.ensemble import covariances
-from mlenkf_engine.smoothing import Links, Moments, smooth
 
 _RESOLUTION = 1e-6  # the root of a sample covariance has half its digits
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal
-from mlenkf_engine.estimates import Estimates
+from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.reporting.estimates import Estimates
 
 KEPT = "kept"  # in a batch's arrays: the members (replicas, d, columns) after the last row, which are not averaged
 

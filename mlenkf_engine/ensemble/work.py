@@ -4,9 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.problem import Problem
 
 _DRAW, _PASS = 0.6, 0.1  # for one member
 _IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members

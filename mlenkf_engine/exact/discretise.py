@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal, symmetrised
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.exact.linear import LinearSystem
+from mlenkf_engine.gaussians.covariance import diagonal, symmetrised
 from mlenkf_engine.symbolic.operations import Op
 
 _SERIES_TERMS = 14  # enough for a norm of 1/4

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import square_root, symmetrised
+from mlenkf_engine.checking.problem import Problem
+from mlenkf_engine.equations.forcing import resolving_step
 from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.exact.discretise import discretise
 from mlenkf_engine.exact.linear import LinearSystem
-from mlenkf_engine.forcing import resolving_step
+from mlenkf_engine.gaussians.covariance import square_root, symmetrised
 from mlenkf_engine.kernels.kalman import filter_rows
-from mlenkf_engine.problem import Problem
 
 _NUMBERS_AT_ONCE = 2**16
 _MOST_ROWS_AT_ONCE = 2000

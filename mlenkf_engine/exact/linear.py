@@ -7,12 +7,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
+from mlenkf_engine.checking.matrices import SparseMatrix
+from mlenkf_engine.checking.system import System
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.matrices import SparseMatrix
 from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, add_up, apply, walk
 from mlenkf_engine.symbolic.operations import Op
 from mlenkf_engine.symbolic.printer import describe
-from mlenkf_engine.system import System
 
 CONSTANT_TERM = -1
 Affine = dict[int, Expr]  # the coefficient of each coordinate, and the constant term

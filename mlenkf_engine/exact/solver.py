@@ -6,15 +6,15 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from mlenkf_engine import lognormal
 from mlenkf_engine.arrays import Arrays, Floats
-from mlenkf_engine.covariance import diagonal
-from mlenkf_engine.estimates import Estimates, histogram_edges
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.exact.expectations import GaussianExpectation
 from mlenkf_engine.exact.kalman import Block, filter_exactly
 from mlenkf_engine.exact.linear import LinearSystem
-from mlenkf_engine.problem import Problem
-from mlenkf_engine.smoothing import Links, Moments, smooth
+from mlenkf_engine.gaussians import lognormal
+from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.gaussians.smoothing import Links, Moments, smooth
+from mlenkf_engine.reporting.estimates import Estimates, histogram_edges
 
 _HISTOGRAM_REACH = 4.5  # standard deviations
 

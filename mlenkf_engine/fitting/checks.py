@@ -1,8 +1,8 @@
 """What can be known about a fit before it runs."""
 
+from mlenkf_engine.checking.system import System
 from mlenkf_engine.errors import quoted, refusal, suggestion
 from mlenkf_engine.job import Job
-from mlenkf_engine.system import System
 
 _MOST_PARAMETERS = 30
 

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.checking.demands import exact_work
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.demands import exact_work
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.solver import Solver
@@ -20,7 +21,6 @@ from mlenkf_engine.fitting.search import covariance_at, descend
 from mlenkf_engine.fitting.space import Space
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.race import race_schemes
-from mlenkf_engine.problem import Problem
 from mlenkf_engine.result import Fit, Notice
 
 _STREAMS = 2000

@@ -11,17 +11,17 @@ from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.failures import BreakdownError
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.work import work_of
+from mlenkf_engine.equations.forcing import jumps_between_rows
 from mlenkf_engine.errors import FilterError
-from mlenkf_engine.forcing import jumps_between_rows
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.forecast import Forecast, Proposal
+from mlenkf_engine.planning.outlook import Outlook, Proposal
 from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.twins import Twins, run_twins
 
 _REPLICAS = 8
 _MOST_RUNGS, _MOST_BREAKDOWNS = 24, 60
 _MOST_WASTED_WORK = 1e9  # on runs that broke down
-_LARGER_SHARE = 0.14
+_LARGER_SHARE = 0.14  # of the plan's work, for twins with more members
 _CHEAP_SHARE = 0.03  # of the plan's work: at this price, measuring beats extrapolating
 _NO_STABLE_STEP = "no affordable step gives a stable filter; check the equation's time scales, and the prior"
 
@@ -49,14 +49,18 @@ class Ladder:
         """The cheapest design by what is known so far, and the next twins to run if that is too little."""
         if not self.rungs:
             self.climb(self._base)
-        forecast = Forecast(self._program, self.rungs, self._sizing, self._base, self._erratic)
-        proposal = forecast.cheapest(most_levels)
+        outlook = Outlook(self._program, self.rungs, self._sizing, self._base, self._erratic)
+        proposal = outlook.cheapest(most_levels)
         wanted = proposal.work if proposal else math.inf
         if (allowed := self._budget.allowance(wanted)) < wanted:
-            proposal = forecast.best_within(most_levels, allowed)
-        trial = self._next_trial(forecast, proposal)
+            proposal = outlook.best_within(most_levels, allowed)
+        trial = self._next_trial(outlook, proposal)
         if not (proposal or trial):
             raise FilterError("unstable", _NO_STABLE_STEP)
+        if proposal and not trial and self._beyond(proposal) > outlook.reach:
+            # The budget cut the pilot short, so nothing vouches for a bias below the last gap.
+            last = self.rungs[-1]
+            proposal = replace(proposal, bias=np.maximum(proposal.bias, last.gap.high * max(last.stiffness, 1)))
         return Assessment(proposal, trial)
 
     def propose(self, most_levels: int) -> Proposal:
@@ -68,7 +72,7 @@ class Ladder:
             elif proposal:
                 return proposal
 
-    def _next_trial(self, forecast: Forecast, proposal: Proposal | None) -> Design | None:
+    def _next_trial(self, outlook: Outlook, proposal: Proposal | None) -> Design | None:
         last = self.rungs[-1]
         finer = _halved(last.design)
         work = self.work_of_twins(finer)
@@ -76,17 +80,21 @@ class Ladder:
             return None
         if not proposal:
             return finer
-        beyond = last.design.step / 2 / proposal.finest_step
+        beyond = self._beyond(proposal)
         if proposal.slack > 1 and work < proposal.work / 10:  # the verdict "out of reach" needs good grounds
             return finer
-        if forecast.drowns_in_noise and np.max(proposal.bias / last.tolerance) > 0.15 * proposal.slack:
+        if outlook.drowns_in_noise and np.max(proposal.bias / last.tolerance) > 0.15 * proposal.slack:
             # More members cure that, and shorter steps do not.
             larger = replace(last.design, members=(4 * last.design.members[0],), streams=last.design.streams + 1)
             if self.work_of_twins(larger) < _LARGER_SHARE * proposal.work and beyond > 0.5:
                 return larger
-        if beyond > forecast.reach * (1 + 1e-9):
+        if beyond > outlook.reach:
             return finer
         return finer if beyond > 1 and work < _CHEAP_SHARE * proposal.work else None
+
+    def _beyond(self, proposal: Proposal) -> float:
+        """By what factor its finest step is shorter than the finest one measured."""
+        return round(self.rungs[-1].design.step / 2 / proposal.finest_step, 9)
 
     def work_of_twins(self, design: Design) -> float:
         return work_of(self._program, design) + work_of(self._program, replace(design, twin="fine"))

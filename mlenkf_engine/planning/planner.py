@@ -12,8 +12,8 @@ from mlenkf_engine.ensemble.failures import BreakdownError
 from mlenkf_engine.ensemble.solver import Solution, Solver
 from mlenkf_engine.ensemble.work import work_of
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.forecast import Proposal
 from mlenkf_engine.planning.ladder import Ladder
+from mlenkf_engine.planning.outlook import Proposal
 from mlenkf_engine.planning.race import race_schemes
 from mlenkf_engine.planning.sizing import AIM, SIZE_BIAS, Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.target import Target
@@ -97,27 +97,29 @@ class Planner:
                 break
             if proposal.slack > 1 and not self._method.max_seconds:  # more work would not meet the tolerance either
                 break
-            room = AIM**2 - (accuracy.bias / tolerance) ** 2
-            more = float(np.max((sampling / tolerance) ** 2 / np.maximum(room, 1e-9)))
-            larger = float(np.clip(np.max(size_bias / tolerance) / SIZE_BIAS, 2, 8))
-            if more < 1 + larger or np.max(size_bias / tolerance) < SIZE_BIAS:
-                longer = replace(design, replicas=2 * math.ceil(design.replicas * min(more, 64) / 2))
-                longer = self._affordable(longer, done=design.replicas)
-                if longer.replicas <= design.replicas:
-                    break
-                solution = self._run(longer, solution)
+            better = self._more_work(design, (accuracy.bias, size_bias, sampling), tolerance)
+            if better is None:
+                break
+            if better.members == design.members:
+                solution = self._run(better, solution)
             else:
-                if (larger := min(larger, self._sizing.most_members / design.members[0])) < 2:
-                    break
-                members = tuple(16 * math.ceil(larger * count / 16) for count in design.members)
-                replicas = max(2 * math.ceil(design.replicas / larger / 2), self._sizing.replicas)
-                if (
-                    work_of(self._program, design := replace(design, members=members, replicas=replicas))
-                    > self._budget.left
-                ):
-                    break
-                smaller, solution = solution, self._run(design)
+                smaller, solution = solution, self._run(better)
         return solution, accuracy
+
+    def _more_work(self, design: Design, errors: tuple[Floats, Floats, Floats], tolerance: Floats) -> Design | None:
+        """More replicas, which keep those that have run, or larger ones if their bias leaves too little room."""
+        bias, size_bias, sampling = (error / tolerance for error in errors)
+        more = float(np.max(sampling**2 / np.maximum(AIM**2 - bias**2, 1e-9)))
+        larger = float(np.clip(size_bias.max() / SIZE_BIAS, 2, 8))
+        if more < 1 + larger or size_bias.max() < SIZE_BIAS:
+            wanted = replace(design, replicas=2 * math.ceil(design.replicas * min(more, 64) / 2))
+            longer = self._affordable(wanted, done=design.replicas)
+            return longer if longer.replicas > design.replicas else None
+        larger = min(larger, self._sizing.most_members / design.members[0])
+        members = tuple(16 * math.ceil(larger * count / 16) for count in design.members)
+        replicas = max(2 * math.ceil(design.replicas / larger / 2), self._sizing.replicas)
+        wider = replace(design, members=members, replicas=replicas)
+        return wider if larger >= 2 and work_of(self._program, wider) <= self._budget.left else None
 
     def _affordable(self, design: Design, done: int = 0) -> Design:
         """The design, or what the budget allows of it. Before any replica has run, they shrink rather than thin out."""

@@ -4,11 +4,11 @@ import math
 
 from mlenkf_engine.crew import Crew
 from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.equations.forcing import resolving_step
 from mlenkf_engine.errors import FilterError
-from mlenkf_engine.forcing import resolving_step
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.forecast import Proposal
 from mlenkf_engine.planning.ladder import Assessment, Ladder
+from mlenkf_engine.planning.outlook import Proposal
 
 _ENTRY_SHARE = 0.015  # a further scheme joins if its first twins cost less than this share of the best design
 

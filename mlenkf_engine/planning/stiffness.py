@@ -6,8 +6,8 @@ Near the edge of stability a scheme's error is not monotone in the step, and twi
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.problem import Problem
 from mlenkf_engine.symbolic.calculus import evaluate
 
 _ROWS = 32

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.problem import Problem
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.result import Accuracy
 
 _DEFAULT_SHARE = 0.02

@@ -79,7 +79,7 @@ def _result(settings: Settings, job: bytes, table: bytes | None) -> dict[str, An
 def _compute_here(
     settings: Settings, job: bytes, table: bytes | None, progress: Callable[[float], None]
 ) -> dict[str, Any]:
-    from mlenkf_engine.problem import Context
+    from mlenkf_engine.checking.problem import Context
     from service.intake import take_in
     from service.strict_json import parse_json
 

@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-from mlenkf_engine.dates import AS_NUMBERS, COUNTED, as_text
+from mlenkf_engine.checking.dates import AS_NUMBERS, COUNTED, as_text
+from mlenkf_engine.checking.rows import TABLE_FIELDS, check_order
+from mlenkf_engine.checking.screening import expect_at_most
 from mlenkf_engine.errors import FieldError, JobError, Refusals, quoted, refusal
 from mlenkf_engine.fields import validated
 from mlenkf_engine.job import Observations
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.result import Source
-from mlenkf_engine.rows import TABLE_FIELDS, check_order
-from mlenkf_engine.screening import expect_at_most
 from service.tables.cells import Kind, Row, is_blank
 from service.tables.columns import expect_no_serial_dates, guess_time, guess_values, named_column
 from service.tables.delimited import split
@@ -21,7 +21,8 @@ from service.tables.records import json_rows
 from service.tables.workbook import workbook_rows
 
 _ROW_OF_JOB = re.compile(r"observations\.(?:times|values|inputs\.\w+)\[(\d+)\]")
-_LINES_FOR_A_ROW = 2  # some files have an empty line after each
+_LINE_WITH_A_DIGIT = re.compile(r"[0-9][^\r\n]*")
+_MOST_CELLS = 15_000_000
 
 
 class Upload:
@@ -48,8 +49,9 @@ class Upload:
         text, self._facts["encoding"] = decode(data, [name for name in names if isinstance(name, str)])
         if re.match(r"\s*(\{\s*\"|\[\s*[\[{])", text):
             return json_rows(text)
-        if (lines := max(text.count("\n"), text.count("\r"))) > _LINES_FOR_A_ROW * limits.max_rows + 1000:
-            expect_at_most(lines, "lines", "max_rows", limits, "data")
+        expect_at_most(_LINE_WITH_A_DIGIT.subn("", text)[1], "rows", "max_rows", limits, "data")
+        if sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2 > _MOST_CELLS:
+            raise refusal("data", f"has over {_MOST_CELLS} cells; leave out the columns that are not needed")
         rows, self._facts["separator"] = split(text, asked.decimal)
         return rows
 

@@ -5,7 +5,7 @@ import re
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
-from mlenkf_engine.dates import looks_like_date
+from mlenkf_engine.checking.dates import looks_like_date
 
 Cell: TypeAlias = str | float  # a float where the format knows numbers
 

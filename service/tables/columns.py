@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from mlenkf_engine.dates import as_text
+from mlenkf_engine.checking.dates import as_text
 from mlenkf_engine.errors import quoted, refusal, suggestion
 from service.tables.cells import Kind, as_number, is_blank
 from service.tables.layout import Column, Table

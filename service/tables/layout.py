@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import takewhile
 
-from mlenkf_engine.dates import as_text
+from mlenkf_engine.checking.dates import as_text
 from mlenkf_engine.errors import quoted, refusal
 from service.tables.cells import Cell, Kind, Row, is_blank, is_value, kind_of
 from service.tables.delimited import is_comment

@@ -3,6 +3,9 @@ import pytest
 
 from benchmarks.problems import double_well
 from mlenkf_engine import run
+from mlenkf_engine.checking.problem import Context
+from mlenkf_engine.runner import admit
+from mlenkf_engine.solving import solve
 from tests.jobs import KALMAN, changed, nile, plan, random_walk, refusal_of
 
 BOTH = {"q": [0, 1e6], "r": [1, 1e7]}
@@ -66,10 +69,6 @@ def test_parameters_that_the_readings_cannot_tell_apart():
 
 
 def test_a_fit_that_runs_out_of_work_says_so():
-    from mlenkf_engine.problem import Context
-    from mlenkf_engine.runner import admit
-    from mlenkf_engine.solving import solve
-
     job = nile(model={"parameters": {"q": 1, "r": 1}}, fit=BOTH)
     result = solve(admit(job, Context(limits={"max_work_seconds": 0.005})), None, None)
     assert not result.fit.converged

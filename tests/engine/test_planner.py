@@ -4,7 +4,7 @@ import pytest
 from benchmarks.grid import mean_field_filter
 from benchmarks.problems import DOUBLE_WELL, VARYING_NOISE, double_well, noisy_lorenz63, rms, varying_noise
 from mlenkf_engine import FilterError, run
-from mlenkf_engine.problem import prepare
+from mlenkf_engine.checking.problem import prepare
 from tests.jobs import KALMAN, changed, example, oscillator, plan, random_walk, refusal_of
 
 SEEDED = {"seed": 1}

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from mlenkf_engine import run
-from mlenkf_engine.equation import Noise
-from mlenkf_engine.problem import prepare
-from mlenkf_engine.schemes import SCHEMES
+from mlenkf_engine.checking.problem import prepare
+from mlenkf_engine.equations.equation import Noise
+from mlenkf_engine.equations.schemes import SCHEMES
 from mlenkf_engine.symbolic.calculus import evaluate, rewrite
 from mlenkf_engine.symbolic.graph import TIME, constant, state
 from mlenkf_engine.symbolic.operations import Op

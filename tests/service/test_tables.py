@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mlenkf_engine import JobError
-from mlenkf_engine.problem import Context
+from mlenkf_engine.checking.problem import Context
 from service.intake import take_in
 from tests.jobs import random_walk
 

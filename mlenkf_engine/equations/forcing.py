@@ -5,9 +5,9 @@ Steps that straddle a pulse, or fall in with a period, give filters that agree w
 
 import numpy as np
 
+from mlenkf_engine.checking.problem import Problem
+from mlenkf_engine.checking.series import Series
 from mlenkf_engine.ensemble.design import count_steps
-from mlenkf_engine.problem import Problem
-from mlenkf_engine.series import Series
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import Expr, walk
 from mlenkf_engine.symbolic.operations import JUMPS, Op

@@ -2,6 +2,7 @@
 
 import math
 
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.shapes import kept_bytes, recorded_numbers, replica_bytes, smoothing_numbers
@@ -9,7 +10,6 @@ from mlenkf_engine.ensemble.work import smoothing_work, work_of
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.limits import beyond
 from mlenkf_engine.planning.sizing import Sizing
-from mlenkf_engine.problem import Problem
 
 _BYTES_IN_JSON = 20  # for each number
 _EXACT_ROW_WORK = 10_000

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 
 from mlenkf_engine.arrays import Floats, pack
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.continuation import Ending, KeptState
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.problem import Problem
 
 _OF_THE_FILTER = {"name", "sampling", "inflation", "localization", "outlier_sigma", "seed"}
 

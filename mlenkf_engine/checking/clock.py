@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.dates import DateFormat
+from mlenkf_engine.checking.dates import DateFormat
 from mlenkf_engine.errors import quoted, refusal
 
 _UNITS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400, "year": 365.25 * 86400}

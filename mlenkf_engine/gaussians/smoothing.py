@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import symmetrised
+from mlenkf_engine.gaussians.covariance import symmetrised
 
 _ROUNDING = 1e-13
 

@@ -2,12 +2,12 @@
 
 import math
 
+from mlenkf_engine.checking.matrices import expect_length
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.equation import Noise
+from mlenkf_engine.equations.equation import Noise
+from mlenkf_engine.equations.schemes import Scheme
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Method, Rates
-from mlenkf_engine.matrices import expect_length
-from mlenkf_engine.schemes import Scheme
 
 _TOLERANCES = ("tolerance", "relative_tolerance")
 _OF_ENSEMBLES = (

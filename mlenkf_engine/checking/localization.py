@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.checking.matrices import expect_length
+from mlenkf_engine.checking.system import System
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Localization
-from mlenkf_engine.matrices import expect_length
-from mlenkf_engine.system import System
 
 _FIELD = "method.localization"
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import is_indefinite, square_root
+from mlenkf_engine.checking.matrices import checked_covariances, parse_matrix
+from mlenkf_engine.checking.system import System
 from mlenkf_engine.errors import quoted, refusal
+from mlenkf_engine.gaussians.covariance import is_indefinite, square_root
 from mlenkf_engine.job import Prior
-from mlenkf_engine.matrices import checked_covariances, parse_matrix
 from mlenkf_engine.symbolic.operations import Op
-from mlenkf_engine.system import System
 
 
 class Gaussian(NamedTuple):

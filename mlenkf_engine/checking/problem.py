@@ -8,27 +8,27 @@ import numpy as np
 from pydantic import BaseModel
 
 from mlenkf_engine.arrays import Floats, unpack
+from mlenkf_engine.checking.localization import build_taper
+from mlenkf_engine.checking.method import check_method, check_tolerances, given_design
+from mlenkf_engine.checking.prior import Gaussian, build_prior
+from mlenkf_engine.checking.reading_noise import ReadingNoise
+from mlenkf_engine.checking.rows import build_series
+from mlenkf_engine.checking.screening import screen
+from mlenkf_engine.checking.series import Series
+from mlenkf_engine.checking.system import System, build_system
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.equations.schemes import Scheme, schemes_for
 from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal, suggestion
 from mlenkf_engine.exact.linear import LinearSystem, linearise
 from mlenkf_engine.fields import validated
 from mlenkf_engine.fitting.checks import check_fit, nearby_values
 from mlenkf_engine.job import Job, Model, Prior
 from mlenkf_engine.limits import Limits
-from mlenkf_engine.localization import build_taper
-from mlenkf_engine.method import check_method, check_tolerances, given_design
 from mlenkf_engine.presets import PRESETS
-from mlenkf_engine.prior import Gaussian, build_prior
-from mlenkf_engine.reading_noise import ReadingNoise
 from mlenkf_engine.result import Source
-from mlenkf_engine.rows import build_series
-from mlenkf_engine.schemes import Scheme, schemes_for
-from mlenkf_engine.screening import screen
-from mlenkf_engine.series import Series
 from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.parser import parse
-from mlenkf_engine.system import System, build_system
 
 _LARGEST_DEFAULT_COVARIANCE = 32
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.errors import quoted
-from mlenkf_engine.estimates import Estimates
-from mlenkf_engine.problem import Problem
+from mlenkf_engine.reporting.estimates import Estimates
 from mlenkf_engine.result import Notice, Plan
 
 _CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes beyond this once in 300,000

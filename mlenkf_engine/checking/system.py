@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mlenkf_engine.equation import Equation
+from mlenkf_engine.checking.matrices import SparseMatrix, expect_length, parse_matrix
+from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.errors import Refusals, quoted, refusal, suggestion
 from mlenkf_engine.job import Model
-from mlenkf_engine.matrices import SparseMatrix, expect_length, parse_matrix
 from mlenkf_engine.presets import written_out
 from mlenkf_engine.symbolic.graph import Expr, add_up, apply, constant, state
 from mlenkf_engine.symbolic.operations import Op

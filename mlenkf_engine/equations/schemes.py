@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mlenkf_engine.equation import Equation, Noise
+from mlenkf_engine.equations.equation import Equation, Noise
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.symbolic.calculus import substitute
 from mlenkf_engine.symbolic.graph import STEP_END, STEP_SIZE, TIME, ZERO, Expr, apply, state

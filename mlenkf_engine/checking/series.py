@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.clock import Clock
+from mlenkf_engine.checking.clock import Clock
 
 
 @dataclass(frozen=True)

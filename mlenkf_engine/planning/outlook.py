@@ -9,9 +9,9 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.design import Design, count_steps
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.work import WorkModel
+from mlenkf_engine.equations.schemes import SCHEMES
 from mlenkf_engine.planning.sizing import Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.twins import Twins
-from mlenkf_engine.schemes import SCHEMES
 
 _LEVELS = np.arange(13)
 _DIVISORS = np.unique(np.ceil(np.outer(2.0 ** np.arange(-2, 30), [1, 1.25, 1.5, 1.75])))  # 1, 2, ..., 8, 10, 12, ...
@@ -36,24 +36,20 @@ class Proposal:
         return float(self.design.step / 2 ** (len(self.design.members) - 1))
 
 
-class Forecast:
+class Outlook:
     """Errors are in units of the tolerance, for the state that is worst off."""
 
     def __init__(self, program: Program, rungs: list[Twins], sizing: Sizing, base: Design, erratic: bool) -> None:
-        """`rungs` halve the step in turn. `base` has the longest step that may be proposed."""
+        """`rungs` halve the step in turn. `base` has the longest step that may be proposed.
+
+        `erratic` means that a coefficient jumps inside steps, which leaves an uneven error of first order.
+        """
         self._rungs, self._tolerance, self._sizing, self._base = rungs, rungs[-1].tolerance, sizing, base
         self._orders = SCHEMES[base.scheme].orders[program.problem.system.equation.noise]
         self._model = WorkModel(program, base.scheme, base.matched)
         last, series = rungs[-1], program.problem.series
-        self._gap, self._smooth = last.gap.high, program.problem.system.equation.is_smooth
-        if len(rungs) > 1:
-            self._gap = np.maximum(self._gap, rungs[-2].gap.low / _STEEPEST_FALL)
-        self.order, self.reach = self._order_and_reach()
-        if erratic:  # jumps inside steps leave an error of first order, which can cancel between any one pair of twins
-            self._gap = np.max(
-                [rung.gap.high / 2**age for age, rung in enumerate(rungs[::-1][:_ERRATIC_RUNGS])], axis=0
-            )
-            self.order, self.reach = 1.0, 8 if len(rungs) >= _ERRATIC_RUNGS else 0
+        self._gap = self._believed_gap(erratic)
+        self.order, self.reach = self._order_and_reach(program.problem.system.equation.is_smooth, erratic)
 
         steps = rungs[0].design.step / _DIVISORS
         self._steps = steps[(steps <= base.step * (1 + 1e-9)) & (steps >= min(last.design.step, base.step) / 2**12)]
@@ -64,9 +60,8 @@ class Forecast:
         self._member_work = self._model.member((counts @ repeats + first_counts)[:, None], _LEVELS)
 
         # Bias shrinks at least as much as the step does in the interval where that shrinks least.
-        ratios = count_steps(np.append(intervals, first), np.array(last.design.step)) / count_steps(
-            np.append(intervals, first), self._steps[:, None]
-        ).clip(1)
+        every = np.append(intervals, first)
+        ratios = count_steps(every, np.array(last.design.step)) / count_steps(every, self._steps[:, None]).clip(1)
         self._shrinkage = (ratios.max(axis=1, keepdims=True) / 2.0**_LEVELS) ** self.order / (1 - 2**-self.order)
         self._variances = self._level_variances(np.log2(rungs[0].design.step / self._steps))
 
@@ -78,14 +73,24 @@ class Forecast:
         gap = self._rungs[-1].gap
         return self._worst(gap.low) < 0.3 * self._worst(gap.high)
 
-    def _order_and_reach(self) -> tuple[float, float]:
+    def _believed_gap(self, erratic: bool) -> Floats:
+        """The last twins' gap, unless earlier ones suggest that errors cancelled in it by accident."""
+        if erratic:
+            recent = self._rungs[::-1][:_ERRATIC_RUNGS]
+            return np.asarray(np.max([rung.gap.high / 2**age for age, rung in enumerate(recent)], axis=0))
+        before = self._rungs[-2].gap.low if len(self._rungs) > 1 else 0.0
+        return np.maximum(self._rungs[-1].gap.high, before / _STEEPEST_FALL)
+
+    def _order_and_reach(self, smooth: bool, erratic: bool) -> tuple[float, float]:
         """The order of the bias, and by what factor a step may be shorter than the finest one measured."""
         declared, last = self._orders.weak, self._rungs[-1]
+        if erratic:
+            return 1, 8 if len(self._rungs) >= _ERRATIC_RUNGS else 0
         if last.stiffness > _TRUSTED_STIFFNESS:
             return declared, 0
         if self._worst(last.gap.high) < 0.05 or self.drowns_in_noise:
             # The gap is too small to show its order.
-            return (declared, 4) if len(self._rungs) > 1 else (0.75 * declared, 2 if self._smooth else 1)
+            return (declared, 4) if len(self._rungs) > 1 else (0.75 * declared, 2 if smooth else 1)
         if len(self._rungs) == 1:
             return declared, 0
         measured = math.log2(max(self._worst(self._rungs[-2].gap.high) / self._worst(last.gap.low), 1))

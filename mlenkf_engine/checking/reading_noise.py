@@ -3,9 +3,9 @@
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import square_root
-from mlenkf_engine.matrices import SparseMatrix, checked_covariances
-from mlenkf_engine.series import Series
+from mlenkf_engine.checking.matrices import SparseMatrix, checked_covariances
+from mlenkf_engine.checking.series import Series
+from mlenkf_engine.gaussians.covariance import square_root
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import ZERO
 from mlenkf_engine.symbolic.operations import Op

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal, drop_negative_eigenvalues
-from mlenkf_engine.diagnostics import diagnose
+from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.errors import FilterError, quoted
-from mlenkf_engine.estimates import Estimates
-from mlenkf_engine.problem import Problem
+from mlenkf_engine.gaussians.covariance import diagonal, drop_negative_eigenvalues
+from mlenkf_engine.reporting.diagnostics import diagnose
+from mlenkf_engine.reporting.estimates import Estimates
 from mlenkf_engine.result import (
     Distributions,
     Expectation,

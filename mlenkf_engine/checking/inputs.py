@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.checking.matrices import expect_length
+from mlenkf_engine.checking.system import System
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.matrices import expect_length
 from mlenkf_engine.symbolic.graph import ZERO, Expr, walk
 from mlenkf_engine.symbolic.operations import Op
-from mlenkf_engine.system import System
 
 
 def input_table(

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.covariance import diagonal, is_indefinite, symmetrised
 from mlenkf_engine.errors import refusal
+from mlenkf_engine.gaussians.covariance import diagonal, is_indefinite, symmetrised
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.parser import parse

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.clock import Clock, Times
+from mlenkf_engine.checking.clock import Clock, Times
+from mlenkf_engine.checking.dates import as_text, detect_format
+from mlenkf_engine.checking.inputs import input_table
+from mlenkf_engine.checking.matrices import expect_length
+from mlenkf_engine.checking.series import Series
+from mlenkf_engine.checking.system import System
 from mlenkf_engine.continuation import Ending
-from mlenkf_engine.dates import as_text, detect_format
 from mlenkf_engine.errors import refusal
-from mlenkf_engine.inputs import input_table
 from mlenkf_engine.job import Job, Observations
-from mlenkf_engine.matrices import expect_length
-from mlenkf_engine.series import Series
-from mlenkf_engine.system import System
 
 TABLE_FIELDS = ("time_column", "value_columns", "input_columns", "decimal", "sheet")
 _TIMES = "observations.times"

@@ -1,0 +1,1 @@
+"""The stochastic differential equation, and the schemes that step it."""

@@ -1,0 +1,1 @@
+"""Algebra on means and covariances, which both kinds of filter use."""
