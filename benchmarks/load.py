@@ -100,6 +100,13 @@ def main(server, redis):
     print("=> polling while both cores compute:", milliseconds(lambda: server.http.get(f"/jobs/{endless}"), 2000))
     asyncio.run(waiting_clients(port, endless, 500))
 
+    endless = server.submit(ENDLESS_JOB)
+    server.wait_for(f"{endless} is running on the long")
+    started = time.perf_counter()
+    server.http.post(f"/jobs/{endless}/cancel")
+    server.wait_for(f"{endless} is no longer")
+    print(f"=> a cancelled job has stopped computing after {time.perf_counter() - started:.2f} s")
+
     worker, sizes = psutil.Process(server.worker_pid("quick")), []
     for number in range(2001):
         post(model_number(number))()

@@ -48,13 +48,15 @@ def _nan_as_missing(value: object) -> object:
     return None if isinstance(value, float) and value != value else value
 
 
+LARGEST = 1e100  # so that squares, and sums of them, stay finite
+
 ONE, LIST, ROWS = Tag("<one>"), Tag("<list>"), Tag("<rows>")
 BY_NESTING = Discriminator(_nesting)
 LIST_OR_NOT = Discriminator(lambda value: "<list>" if _is_list(value) else "<one>")
 OBJECT_OR_NOT = Discriminator(lambda value: "<object>" if isinstance(value, dict | BaseModel) else "<one>")
 TEXT_OR_NOT = Discriminator(lambda value: "<text>" if isinstance(value, str) else "<number>")
 
-Number: TypeAlias = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Number: TypeAlias = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=-LARGEST, lt=LARGEST)]
 Positive: TypeAlias = Annotated[Number, Field(gt=0)]
 Text: TypeAlias = Annotated[str, Field(strict=True, min_length=1)]
 Name: TypeAlias = Annotated[Text, Field(max_length=100), AfterValidator(_identifier)]
@@ -123,4 +125,6 @@ def _explain(error: ValidationError, within: str) -> Iterator[FieldError]:
             path.append(fault["ctx"]["name"])
         field = within + "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in path)
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if any(bound in (LARGEST, -LARGEST) for bound in fault.get("ctx", {}).values()):
+            message = f"must be below {LARGEST:g} in size; choose a larger unit"
         yield FieldError(field.removeprefix(".") or "job", _PLAINER.get(fault["type"], message))

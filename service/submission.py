@@ -17,7 +17,7 @@ from service.multipart import split_upload
 from service.strict_json import parse_json
 from worker.record import Status
 from worker.request import stored_request
-from worker.store import JobStore, Submission
+from worker.store import JobStore, ParentGoneError, Submission
 
 _SMALL_BODY_BYTES = 2000  # checked sooner than a thread is reached
 
@@ -35,14 +35,20 @@ async def _submitted_job(
     small = len(body) < _SMALL_BODY_BYTES
     document, table = _parts(content_type, body) if small else await run_in_threadpool(_parts, content_type, body)
     parent_id = document.get("continue_from") if isinstance(document, dict) else None
-    parent = None if parent_id is None else await _ending_of(store, owner, parent_id)
+
+    def submission(stored: str) -> Submission:
+        canonical = json.dumps(document, sort_keys=True).encode() + (table or b"") if key else b""
+        return Submission(
+            stored, hashlib.sha256(canonical).hexdigest(), key or None, None if parent_id is None else str(parent_id)
+        )
+
+    try:
+        parent = None if parent_id is None else await _ending_of(store, owner, parent_id)
+    except ParentGoneError:  # the store refuses this too, unless it repeats a request that came in time
+        return submission("")
 
     def checked() -> Submission:
-        stored = stored_request(take_in(document, table, Context(limits=settings.limits, parent=parent)))
-        fingerprint = (
-            hashlib.sha256(json.dumps(document, sort_keys=True).encode() + (table or b"")).hexdigest() if key else ""
-        )
-        return Submission(stored, fingerprint, key or None, parent_id or "")
+        return submission(stored_request(take_in(document, table, Context(limits=settings.limits, parent=parent))))
 
     # A few bytes can still ask for much: a preset's size, a packed workbook, a parent's model.
     is_quick = small and table is None and parent is None and b"size" not in body

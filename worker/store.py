@@ -41,7 +41,7 @@ class Submission:
     request: str  # the checked job as JSON
     fingerprint: str = ""  # of the body as it was sent
     idempotency_key: str | None = None
-    parent_id: str = ""  # of the job that it continues
+    parent_id: str | None = None  # of the job that it continues
 
 
 class JobStore:
@@ -60,6 +60,8 @@ class JobStore:
         self._scripts = {name: self._redis.register_script(lua(name)) for name in _SCRIPTS}
 
     async def submit(self, owner: str, submission: Submission, keep_seconds: float, most_queued: int) -> Record:
+        if submission.parent_id is not None and not _ID.fullmatch(submission.parent_id):
+            raise ParentGoneError
         key = submission.idempotency_key
         digest = "" if key is None else hashlib.sha256(f"{owner} {key}".encode()).hexdigest()
         fields: dict[str, str | int] = {
@@ -67,7 +69,14 @@ class JobStore:
             "request": submission.request,
             "keep": round(1000 * keep_seconds),
         }
-        head = [secrets.token_hex(_ID_BYTES), owner, most_queued, digest, submission.fingerprint, submission.parent_id]
+        head = [
+            secrets.token_hex(_ID_BYTES),
+            owner,
+            most_queued,
+            digest,
+            submission.fingerprint,
+            submission.parent_id or "",
+        ]
         verdict, *job = await self._call("submit", *head, *(part for field in fields.items() for part in field))
         if verdict != b"stored":
             raise {b"full": QueueFullError, b"conflict": KeyReusedError, b"orphan": ParentGoneError}[verdict]

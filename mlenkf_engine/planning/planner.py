@@ -82,7 +82,7 @@ class Planner:
         needed = np.max(variance / np.maximum(sampling_allowance(bias / tolerance), 0.1))
         shape = np.maximum(proposal.totals / max(proposal.totals[0], design.members[0] * design.replicas), 1e-30)
         shape[0] = 1
-        sizes, count = sizing.split(max(needed, 1) * shape)
+        sizes, count = sizing.split(np.nan_to_num(max(needed, 1), nan=1, posinf=1e18) * shape)
         design = replace(design, members=tuple(map(int, sizes)), replicas=int(count))
         return rehearsal, replace(proposal, design=design, work=work_of(self._program, design))
 

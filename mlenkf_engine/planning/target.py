@@ -4,6 +4,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.checking.problem import Problem
+from mlenkf_engine.errors import FilterError
 from mlenkf_engine.result import Accuracy
 
 _DEFAULT_SHARE = 0.02
@@ -35,4 +36,6 @@ class Target:
 
     def judge(self, mean: Floats, variance: Floats, bias: Floats, sampling: Floats) -> Accuracy:
         tolerance, error = self.tolerance(mean, variance), np.hypot(bias, sampling)
+        if not np.isfinite(error + tolerance).all():
+            raise FilterError("non_finite", "the error of the states overflows; choose units that keep them nearer 1")
         return Accuracy(tolerance=tolerance, estimated_error=error, bias=bias, met=bool(np.all(error <= tolerance)))

@@ -5,6 +5,7 @@ from benchmarks.grid import mean_field_filter
 from benchmarks.problems import DOUBLE_WELL, VARYING_NOISE, double_well, noisy_lorenz63, rms, varying_noise
 from mlenkf_engine import FilterError, run
 from mlenkf_engine.checking.problem import prepare
+from mlenkf_engine.planning.target import Target
 from tests.jobs import KALMAN, changed, example, oscillator, plan, random_walk, refusal_of
 
 SEEDED = {"seed": 1}
@@ -155,3 +156,8 @@ def test_the_theorems_three_cases(rates, members):
 )
 def test_fields_that_do_not_go_together_are_refused(method, field):
     assert refusal_of(random_walk(method=method)).field == field
+
+
+def test_an_error_that_overflows_fails_the_job_instead_of_entering_the_result():
+    with pytest.raises(FilterError, match="overflows"):
+        Target(prepare(random_walk())).judge(np.ones((3, 1)), np.ones((3, 1)), np.array([np.inf]), np.zeros(1))

@@ -43,6 +43,7 @@ NOT_COMMUTATIVE = {"diffusion": [[1, 0], [0, "x"]]}
         ({"model": {"transform": {"v": "log"}}}, "prior.mean[1]", "positive"),
         ({"model": {"observation_transform": "log"}}, "observations.values[5][0]", "positive"),
         ({"prior": {"covariance": [[0, 1e-9], [1e-9, 1]]}}, "prior.covariance", "semi-definite"),
+        ({"prior": {"mean": [-1e200, 0]}}, "prior.mean[0]", "below 1e+100"),
         ({"prior": {"covariance": -1}}, "prior.covariance", "negative"),
         ({"prior": {"mean": ["t", 0]}}, "prior.mean", "numbers and parameters"),
         ({"prior": {"time": 0.1}}, "prior.time", "after the first row"),

@@ -5,8 +5,13 @@ NEXT_ROW = {"times": [4], "values": [0.3]}
 
 def test_a_child_outlives_its_parent_and_equals_one_run(server):
     parent = server.finished(server.submit(SMALL_JOB | {"keep_state": True}))["id"]
-    child = server.submit({"continue_from": parent, "observations": NEXT_ROW, "keep_state": True})
+    request = {
+        "json": {"continue_from": parent, "observations": NEXT_ROW, "keep_state": True},
+        "headers": {"Idempotency-Key": parent},
+    }
+    child = server.http.post("/jobs", **request).json()["id"]
     server.http.delete(f"/jobs/{parent}")
+    assert server.http.post("/jobs", **request).json()["id"] == child
     server.finished(child)
     files = {"job": (None, f'{{"continue_from": "{child}"}}'), "data": ("rows.csv", "time,u\n5,-0.1\n")}
     last = server.finished(server.http.post("/jobs", files=files).json()["id"])["result"]
