@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field, StrictBool, Tag
+from pydantic import ConfigDict, Field, StrictBool, Tag
 
 from mlenkf_engine.fields import (
     LIST,
@@ -181,6 +181,10 @@ class Lag(Section):
 
 class Job(Section):
     """An equation, a prior and readings to filter."""
+
+    model_config = ConfigDict(
+        json_schema_extra={"if": {"required": ["continue_from"]}, "else": {"required": ["model", "prior"]}}
+    )
 
     model: Model | None = None
     """The equation and how it is read. Required, unless the job continues another."""
