@@ -34,13 +34,12 @@ async def _submitted_job(
     content_type = request.headers.get("content-type", "")
     small = len(body) < _SMALL_BODY_BYTES
     document, table = _parts(content_type, body) if small else await run_in_threadpool(_parts, content_type, body)
-    parent_id = document.get("continue_from") if isinstance(document, dict) else None
+    named = document.get("continue_from") if isinstance(document, dict) else None
+    parent_id = None if named is None else str(named)
 
     def submission(stored: str) -> Submission:
         canonical = json.dumps(document, sort_keys=True).encode() + (table or b"") if key else b""
-        return Submission(
-            stored, hashlib.sha256(canonical).hexdigest(), key or None, None if parent_id is None else str(parent_id)
-        )
+        return Submission(stored, hashlib.sha256(canonical).hexdigest(), key or None, parent_id)
 
     try:
         parent = None if parent_id is None else await _ending_of(store, owner, parent_id)
@@ -61,8 +60,8 @@ def _parts(content_type: str, body: bytes) -> tuple[object, bytes | None]:
     return parse_json(job), table
 
 
-async def _ending_of(store: JobStore, owner: str, parent_id: object) -> Ending:
-    status, ending = await store.ending(owner, str(parent_id))
+async def _ending_of(store: JobStore, owner: str, parent_id: str) -> Ending:
+    status, ending = await store.ending(owner, parent_id)
     if status is not Status.SUCCEEDED:
         raise RequestError("continue_from", f"That job's status is {status}. Continue one that has succeeded.")
     if ending is None:

@@ -67,7 +67,9 @@ def _run(child: Child, stopping: threading.Event) -> str:
         stdin=subprocess.PIPE,
         env={**os.environ, **child.environment},
         pass_fds=child.inherited_files,
-        start_new_session=True,  # its own group, which Ctrl-C does not reach: the parent picks the order
+        # Its own group, which Ctrl-C does not reach: the parent picks the order. But not its own session, as
+        # Linux may share the processor between sessions without regard to niceness.
+        process_group=0,
     ) as process:
         while process.poll() is None and not stopping.wait(_POLL_SECONDS):
             pass

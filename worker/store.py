@@ -59,7 +59,10 @@ class JobStore:
         self._redis = Redis.from_pool(pool)
         self._scripts = {name: self._redis.register_script(lua(name)) for name in _SCRIPTS}
 
-    async def submit(self, owner: str, submission: Submission, keep_seconds: float, most_queued: int) -> Record:
+    async def submit(
+        self, owner: str, submission: Submission, keep_seconds: float, most_queued: int
+    ) -> tuple[Record, bool]:
+        """The job, and whether a worker must be woken. If a message is waiting, all are busy and will come to it."""
         if submission.parent_id is not None and not _ID.fullmatch(submission.parent_id):
             raise ParentGoneError
         key = submission.idempotency_key
@@ -76,11 +79,12 @@ class JobStore:
             digest,
             submission.fingerprint,
             submission.parent_id or "",
+            message_key(QUICK),
         ]
         verdict, *job = await self._call("submit", *head, *(part for field in fields.items() for part in field))
         if verdict != b"stored":
             raise {b"full": QueueFullError, b"conflict": KeyReusedError, b"orphan": ParentGoneError}[verdict]
-        return Record.from_reply(job[0])
+        return Record.from_reply(job[0]), not job[1]
 
     async def read(self, owner: str, job_id: str, with_result: bool = True) -> Record | None:
         reply = await self._call_on_job("read", job_id, owner, int(with_result))
@@ -113,9 +117,6 @@ class JobStore:
         """A worker is a process on each queue."""
         counts = Counter(name.rpartition(":")[2] for name in await self.ready_processes())
         return min(counts[QUICK], counts[LONG])
-
-    async def has_message(self, queue: str) -> bool:
-        return bool(await self._redis.exists(message_key(queue)))
 
     async def census(self) -> Counter[str]:
         reply = await self._call("census")

@@ -30,7 +30,9 @@ def build_series(job: Job, prior_time: float | str | None, system: System, paren
                 f"observations.{name}", "is only for an uploaded table; remove it, or send the table as `data`"
             )
     if observations.values is None:
-        raise refusal("observations.values", "is required; add it, or upload a table as the part `data`")
+        raise refusal(
+            "observations.values", "is required; add it, or give a table: the part `data` of an upload, or --data"
+        )
     values = _values(observations.values, system)
     given = _numbered(len(values), parent) if observations.times is None else observations.times
     expect_length(given, len(values), "row of values", _TIMES)

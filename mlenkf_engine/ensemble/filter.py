@@ -61,9 +61,8 @@ class Update:
         if self._may_be_indefinite and find_indefinite(self._covariance, self._indefinite):
             self._repair(row, noise)
         reading, report = self._problem.series.values[row], self._record.arrays["readings"][row]
-        weigh(
-            reading, noise, self._method.outlier_sigma or np.inf, self._mean, self._covariance, self._whitener, report
-        )
+        outlier_sigma = self._method.outlier_sigma or np.inf
+        weigh(reading, noise, outlier_sigma, self._mean, self._covariance, self._whitener, report)
         return self._of_states @ self._whitener.mT @ self._whitener
 
     def _repair(self, row: int, noise: Floats) -> None:

@@ -92,6 +92,7 @@ function acceptTables() {
     pasted.value = "";
     forgetExampleRows();
   };
+  pasted.onpaste = forgetExampleRows;
   pasted.oninput = () => (file.value = "");
   document.ondragover = (event) => {
     if (!event.dataTransfer.types.includes("Files")) return;

@@ -54,16 +54,16 @@ async def submit_job(
 ) -> Response:
     """Check a job, store it and queue it. `Location` says where to follow it."""
     try:
-        record = await store.submit(owner, submission, settings.keep_seconds, settings.max_queued)
+        record, must_wake = await store.submit(owner, submission, settings.keep_seconds, settings.max_queued)
     except QueueFullError:
         raise HTTPException(429, f"{settings.max_queued} jobs are waiting already. Try again shortly.") from None
     except KeyReusedError:
         raise RequestError("Idempotency-Key", "This key was used with another body. Use a new key.") from None
     logger.info("Job %s accepted", record.id)
-    with suppress(RedisError):  # the job is stored, and the client must learn so
-        if not await store.has_message(queue.name):  # else every worker is busy, and will come to it
-            await run_in_threadpool(queue.announce)
-        if patience:
+    if must_wake:
+        await run_in_threadpool(queue.announce)
+    if patience:
+        with suppress(RedisError):  # the job is stored, and the client must learn so
             record = await wait_for(changes, owner, record.id, patience) or record
     response = job_response(record, 202)
     response.headers["Location"] = f"{router.prefix}/{record.id}"

@@ -22,7 +22,7 @@ class Api:
         self.url = url
 
     def submit(self, request="{}", keep_seconds=600):
-        return self._call(lambda store: store.submit("me", Submission(request), keep_seconds, 100)).id
+        return self._call(lambda store: store.submit("me", Submission(request), keep_seconds, 100))[0].id
 
     def read(self, job_id):
         return self._call(lambda store: store.read("me", job_id))

@@ -1,12 +1,12 @@
 #!lua
--- Store and queue a new job. Returns 'stored' and the job, or why not. Repeating the call changes nothing.
--- The further arguments are fields and their values.
-local id, owner, most_queued, digest, fingerprint, parent = unpack(ARGV)
+-- Store and queue a new job. Returns 'stored', the job and the number of messages, or why not.
+-- Repeating the call changes nothing. The further arguments are fields and their values.
+local id, owner, most_queued, digest, fingerprint, parent, messages = unpack(ARGV)
 
 local earlier = digest ~= '' and redis.call('GET', idempotency(digest))
 if earlier and owns(owner, earlier) then
   local same = redis.call('HGET', record(earlier), 'fingerprint') == fingerprint
-  return same and { 'stored', view(earlier, true) } or { 'conflict' }
+  return same and { 'stored', view(earlier, true), redis.call('LLEN', messages) } or { 'conflict' }
 end
 if not owns(owner, id) then
   if redis.call('ZCARD', waiting(QUICK)) + redis.call('ZCARD', waiting(LONG)) >= tonumber(most_queued) then
@@ -21,7 +21,7 @@ if not owns(owner, id) then
   end
   local newest = redis.call('ZRANGE', index(owner, 'all'), -1, -1, 'WITHSCORES')[2]
   local place = math.max(now * 1000, (newest or 0) + 1)
-  redis.call('HSET', record(id), 'owner', owner, 'place', place, 'created_at', now, unpack(ARGV, 7))
+  redis.call('HSET', record(id), 'owner', owner, 'place', place, 'created_at', now, unpack(ARGV, 8))
   if digest ~= '' then
     redis.call('HSET', record(id), 'idempotency', digest, 'fingerprint', fingerprint)
     redis.call('SET', idempotency(digest), id)
@@ -30,4 +30,4 @@ if not owns(owner, id) then
   redis.call('HINCRBY', TOTALS, 'submitted', 1)
   enqueue(id, QUICK)
 end
-return { 'stored', view(id, true) }
+return { 'stored', view(id, true), redis.call('LLEN', messages) }
