@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from redis import Redis
 
-from worker.queue import message_key
 from worker.record import Failure, Status, Success
 from worker.scripts import lua
 
@@ -77,14 +76,8 @@ class Leases:
         self._release(args=[claim.job_id, claim.attempt, queue])
 
     def sweep(self) -> bool:
-        """Requeue or fail the jobs of lost workers, and say whether work is waiting with no message."""
-        arguments: list[str | int] = [
-            self._queue,
-            message_key(self._queue),
-            self._lease_ms,
-            MAX_LOST_ATTEMPTS,
-        ]
-        return bool(self._sweep(args=arguments))
+        """Requeue or fail the jobs of lost workers, and say whether work is waiting."""
+        return bool(self._sweep(args=[self._queue, self._lease_ms, MAX_LOST_ATTEMPTS]))
 
     def report_ready(self) -> None:
         """Count this process as ready for the length of one lease."""

@@ -1,6 +1,6 @@
 """The Celery queue. A message names no job: it only says "there is work".
 
-So a message that comes twice is harmless, and one that is lost is replaced by the next sweep.
+So a message that comes twice is harmless, and the work behind a lost one is found by the next sweep.
 """
 
 import logging
@@ -52,15 +52,13 @@ class WorkQueue:
             worker_enable_remote_control=False,
         )
 
-    def announce(self, count: int = 1) -> bool:
+    def announce(self, count: int = 1) -> None:
         """Wake up to `count` workers. The jobs are already stored, so failing only delays them."""
         try:
             for _ in range(count):
                 self._celery.send_task(_TASK, ignore_result=True)
         except (OperationalError, RedisError, OSError) as error:
-            logger.warning("Could not wake a worker; the next sweep will: %s", error)
-            return False
-        return True
+            logger.warning("Could not wake a worker; the next sweep will find the work: %s", error)
 
     def consume(self, work: Callable[[], None]) -> None:
         """Be a Celery worker that calls `work` for each message, one at a time, for ever."""

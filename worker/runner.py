@@ -89,8 +89,8 @@ class Runner:
             elif attempt:
                 attempt.held = self._leases.renew(attempt.claim, attempt.progress)
             self._leases.report_ready()
-            announced = not self._leases.sweep() or self._queues[self._queue].announce()
-            if not announced and not self._working.locked():  # a full Redis takes no message, but gives out jobs
+            # Its message may be lost, or a full Redis may refuse Celery while it still gives out jobs.
+            if self._leases.sweep() and not self._working.locked():
                 threading.Thread(target=self.work, daemon=True).start()
         except RedisError as error:
             if not self._redis_was_down:

@@ -74,7 +74,7 @@ def test_killed_children_come_back_and_the_job_runs_again(tmp_path_factory):
         assert server.worker_pid() != worker
 
 
-def test_a_long_job_holds_up_only_long_ones_and_lost_messages_are_replaced(tmp_path):
+def test_a_long_job_holds_up_only_long_ones_and_lost_messages_lose_no_job(tmp_path):
     messages = message_key(LONG)
     with (
         embedded_server(tmp_path) as url,
@@ -129,6 +129,21 @@ def test_a_frozen_or_full_redis_gets_503_and_the_service_recovers(tmp_path_facto
         assert server.finished(large)["status"] == "succeeded"
         redis.config_set("maxmemory", 0)
         assert server.result(SMALL_JOB) | {"plan": None} == done["result"] | {"plan": None}
+
+
+def test_a_worker_that_starts_on_a_full_redis_lives_and_finishes_what_was_accepted(tmp_path):
+    with (
+        embedded_server(tmp_path) as url,
+        Redis.from_url(url) as redis,
+        Server("mlenkf", "serve", "--redis-url", url, "--workers", "0") as api,
+    ):
+        job_id = api.submit(LARGE_JOB)
+        redis.config_set("maxmemory", 1)
+        with Process("mlenkf", "worker", "--redis-url", url) as worker:
+            assert api.finished(job_id)["status"] == "succeeded"
+            redis.config_set("maxmemory", 0)
+            assert api.result(SMALL_JOB)["states"] == ["u"]
+            assert "starting it again" not in worker.output
 
 
 def test_a_large_job_spreads_over_workers_and_gives_the_same_numbers(tmp_path):

@@ -10,7 +10,7 @@ from redis.exceptions import OutOfMemoryError
 from service.redis_server import embedded_server
 from tests.service.harness import wait_until
 from worker.leases import MAX_LOST_ATTEMPTS, Leases
-from worker.queue import LONG, QUICK, WorkQueue
+from worker.queue import LONG, QUICK
 from worker.record import Failure, NewerFormatError, Status, Success
 from worker.store import JobStore, Submission
 
@@ -148,14 +148,10 @@ def test_no_lease_expires_just_after_redis_starts(tmp_path):
         assert Api(url).read(job_id).status == Status.RUNNING
 
 
-def test_the_sweep_notices_a_missing_message(api, leases):
-    queue = WorkQueue(api.url, QUICK)
+def test_the_sweep_notices_waiting_work(api, leases):
     assert not leases.sweep()
     api.submit()
     assert leases.sweep()
-    queue.announce()
-    assert not leases.sweep()
-    queue.close()
 
 
 def test_a_full_redis_refuses_new_jobs_and_finishes_old_ones(api, leases, redis):

@@ -1,6 +1,6 @@
 #!lua flags=allow-oom
--- Take back jobs whose worker fell silent, and forget expired ones. Returns whether the queue lacks a message.
-local queue, messages, lease, max_losses = unpack(ARGV)
+-- Take back jobs whose worker fell silent, and forget expired ones. Returns whether the queue has work.
+local queue, lease, max_losses = unpack(ARGV)
 
 local LAST_SWEEP, RESUMED = 'mlenkf:last_sweep', 'mlenkf:resumed'
 
@@ -41,6 +41,4 @@ for _, entry in ipairs(redis.call('ZRANGE', EXPIRIES, '-inf', now - 1, 'BYSCORE'
 end
 
 local help_wanted = queue == LONG and redis.call('ZCARD', SHARING) or 0
--- A worker that is woken goes on until no work is left, so one message is enough.
-local has_work = redis.call('ZCARD', waiting(queue)) + help_wanted > 0
-return has_work and redis.call('LLEN', messages) == 0
+return redis.call('ZCARD', waiting(queue)) + help_wanted > 0
