@@ -1,5 +1,7 @@
 """Mistakes of the user, which are reported without a traceback."""
 
+NO_SUCH_JOB = "There is no job with this id. It may have expired or been deleted, or belong to another key."
+
 
 class CommandError(Exception):
     """Its message is one line that names the cause and the remedy."""

@@ -14,7 +14,7 @@ from starlette.requests import ClientDisconnect
 from starlette.routing import compile_path
 
 from mlenkf_engine import JobError
-from service.errors import RequestError
+from service.errors import NO_SUCH_JOB, RequestError
 from worker.record import NewerFormatError
 from worker.store import ParentGoneError
 
@@ -66,8 +66,7 @@ def add_problem_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(ParentGoneError)
     async def orphaned(request: Request, _: ParentGoneError) -> Response:
-        reason = "There is no job with this id. It may have expired or been deleted, or belong to another key."
-        return await invalid(request, RequestError("continue_from", reason))
+        return await invalid(request, RequestError("continue_from", NO_SUCH_JOB))
 
     @app.exception_handler(ClientDisconnect)
     async def cut_short(_: Request, error: ClientDisconnect) -> Response:

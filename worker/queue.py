@@ -36,7 +36,7 @@ class WorkQueue:
             broker_connection_retry_on_startup=True,
             broker_transport_options={
                 "ack_emulation": False,  # leases do that job
-                "priority_steps": [0],  # one list, whose length the sweep can read
+                "priority_steps": [0],  # one list, whose length a submission can read
                 "max_retries": 0,  # a publisher gives up at once
                 "socket_timeout": _TIMEOUT_SECONDS,
                 "socket_connect_timeout": _TIMEOUT_SECONDS,

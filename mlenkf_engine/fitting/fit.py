@@ -70,7 +70,7 @@ class Fitter:
             elif turn:
                 break
             self._likelihood(point)  # a failure at the start is the job's failure
-            point, converged = descend(self._cost, self._space, point, scan=True)
+            point, converged = descend(self._cost, self._space, point)
         return point, converged
 
     def _plan(self, point: Floats) -> Design:

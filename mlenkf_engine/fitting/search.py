@@ -18,11 +18,11 @@ _REACH = 3.0  # of one descent, in coordinates
 _SCAN_POINTS = 9
 
 
-def descend(cost: Cost, space: Space, start: Floats, scan: bool) -> tuple[Floats, bool]:
+def descend(cost: Cost, space: Space, start: Floats) -> tuple[Floats, bool]:
     """The best point, and whether the search came to rest there.
 
-    Each descent stays near its start, so that a steep first slope cannot throw it onto a far plateau. With `scan`,
-    a look along each axis follows, since a variance that starts much too small has no slope to follow.
+    Each descent stays near its start, so that a steep first slope cannot throw it onto a far plateau.
+    A look along each axis follows, since a variance that starts much too small has no slope to follow.
     """
     point, least = start, cost(start)
     for _ in range(_RESTARTS):
@@ -39,8 +39,6 @@ def descend(cost: Cost, space: Space, start: Floats, scan: bool) -> tuple[Floats
             point, least = found.x, least - gain
         if gain > _NEGLIGIBLE:
             continue
-        if not scan:
-            return point, True
         other = min(_along_axes(space, point), key=cost)
         if cost(other) > least - 10 * _NEGLIGIBLE:
             return _onto_bounds(cost, space, point, least), True

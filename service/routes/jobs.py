@@ -13,7 +13,7 @@ from redis import RedisError
 
 from service.access import Owner
 from service.dependencies import ChangesDep, QueueDep, SettingsDep, StoreDep, only_query
-from service.errors import RequestError
+from service.errors import NO_SUCH_JOB, RequestError
 from service.job_view import JobList, JobSummary, JobView, job_response, summary_json
 from service.openapi import JOB_BODY, content, refusals
 from service.result_table import result_csv
@@ -26,13 +26,12 @@ router = APIRouter(prefix="/jobs", tags=["jobs"], responses=refusals(401, 403, 4
 logger = logging.getLogger(__name__)
 
 JobId = Annotated[str, Path(description="As `POST /jobs` gave it.")]
-_NO_SUCH_JOB = "There is no job with this id. It may have expired or been deleted, or belong to another key."
 _ONE_JOB = {200: content(JobView, "The job."), **refusals(404)}
 
 
 def found(record: Record | None) -> Record:
     if record is None:
-        raise HTTPException(404, _NO_SUCH_JOB)
+        raise HTTPException(404, NO_SUCH_JOB)
     return record
 
 
@@ -101,7 +100,7 @@ async def cancel_job(id: JobId, owner: Owner, store: StoreDep) -> Response:
 async def delete_job(id: JobId, owner: Owner, store: StoreDep) -> None:
     """Stop a job and remove it."""
     if not await store.delete(owner, id):
-        raise HTTPException(404, _NO_SUCH_JOB)
+        raise HTTPException(404, NO_SUCH_JOB)
     logger.info("Job %s deleted", id)
 
 
