@@ -60,7 +60,7 @@ def compare(name, job, step, scheme, sampling):
         stream, room = np.empty(STREAM_SIZE), np.empty((3, 8, 8))
         open_stream(stream, key, 0, 1)
         for _ in range(STEPS):
-            draw(stream, rows, len(rows) // 2, False, manner, room)
+            draw(stream, rows, len(rows) // 2, len(rows), False, manner, room)
             for i in range(0, MEMBERS, WIDTH):
                 step(rows, i, h)
 

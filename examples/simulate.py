@@ -92,12 +92,11 @@ def preset_examples():
     yield of_preset("alternating_gbm", [1], 0, 0.0625, 1, 50, in_logs | {"transform": {"u": "log"}})
     yield of_preset("double_well", [1], 0.1, 0.1, 1, 80, statistics={"quantiles": [0.05, 0.95]})
     yield of_preset("langevin", [1, 0], 0.1, 0.05, 0.5, 80, {"observe": ["x"]})
-    yield of_preset("cox_ingersoll_ross", [0.03], 1e-5, 4e-6, 0.125, 80, {"bounds": {"r": [0, None]}})
+    yield of_preset("cox_ingersoll_ross", [0.03], 1e-5, 4e-6, 0.125, 80)
     yield of_preset("constant_velocity", [0, 1], 1, 4, 1, 50, {"observe": ["x"]}, method={"name": "kalman"})
     both_logs = {"transform": {"prey": "log", "predators": "log"}}
     yield of_preset("lotka_volterra", [33, 6], [25, 1], 0.0625, 0.5, 40, in_logs | both_logs)
-    counts = {"observe": ["I"], "bounds": {name: [0, None] for name in "SIR"}}
-    yield of_preset("sir", [760, 3, 0], [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], 100, 1, 14, counts)
+    yield of_preset("sir", [760, 3, 0], [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], 100, 1, 14, {"observe": ["I"]})
     yield of_preset("lorenz63", [1.5, -1.5, 25], 2, 2, 0.25, 40, {"parameters": {"noise": 1}})
     few = {"name": "enkf", "step": 0.05, "members": [40], "replicas": 8, "inflation": 1.03}
     yield of_preset("lorenz96", ring, 1, 1, 0.05, 30, method=few | {"localization": {"radius": 5, "period": 40}})

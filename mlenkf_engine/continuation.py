@@ -19,6 +19,7 @@ class Ending(BaseModel):
     time: float
     inputs: dict[str, float]
     numbered: bool  # whether the times were 1, 2, ...
+    subdivisions: int | None = None  # of each step that the adaptive scheme lays out
     time_unit: str | None = None
     origin: datetime | None = None
     date_pattern: str | None = None

@@ -53,7 +53,7 @@ class Model(Section):
     observation_transform: Annotated[Annotated[Log, ONE] | Annotated[list[Log | None], LIST], LIST_OR_NOT] | None = None
     """Compare the logarithms of all readings, or of some. Their covariance is then on that scale."""
     bounds: dict[Name, Annotated[list[Number | None], Field(min_length=2, max_length=2)]] = {}
-    """[low, high] for a state, with null for no limit. Members are clipped after each step and update."""
+    """[low, high] for a state, with null for no limit. It reflects, or absorbs where drift and noise vanish."""
 
 
 class Prior(Section):
@@ -145,8 +145,8 @@ class Method(Section):
     """Size the levels from a pilot run, or by the paper's formula from `tolerance`, `step` and `rates`."""
     rates: Rates | None = None
     """For `allocation: theorem`. Default: the scheme's own."""
-    scheme: Literal["auto", "euler", "milstein", "heun", "rk4"] = "auto"
-    """How the equation is stepped."""
+    scheme: Literal["auto", "euler", "milstein", "heun", "rk4", "rosenbrock", "exact"] = "auto"
+    """How the equation is stepped. `rosenbrock` is for stiff ones and adapts its steps; `exact` is for linear ones."""
     sampling: Literal["auto", "plain"] = "auto"
     """`auto` matches the draws' moments, which lowers the sampling error; `plain` draws independently."""
     inflation: Annotated[Number, Field(gt=0, le=10)] = 1.0

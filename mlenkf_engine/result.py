@@ -56,6 +56,8 @@ class Quantiles(_Part):
     """The q probabilities asked for."""
     values: Tables
     """N x q x d."""
+    standard_errors: Tables | None = None
+    """In the shape of `values`; null for one replica, zeros for `kalman`."""
 
 
 class Histogram(_Part):
@@ -99,7 +101,7 @@ class Level(_Part):
 
 
 class Accuracy(_Part):
-    """Errors are the root-mean-square over rows, of each state's mean, against the mean-field filter."""
+    """Errors are the root-mean-square over rows, of each state's filtered mean, against the mean-field filter."""
 
     tolerance: Column
     """d, in the states' units."""
@@ -108,7 +110,7 @@ class Accuracy(_Part):
     bias: Column
     """d: the part that comes from the time step and the finite ensemble."""
     met: bool
-    """Whether every estimated error is within its tolerance."""
+    """Whether these errors, and those of every other part of the result, are within what is promised for them."""
 
 
 class Plan(_Part):

@@ -9,14 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from mlenkf_engine.checking.demands import state_too_large
+from mlenkf_engine.checking.demands import state_too_large, too_much_work
 from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.continuation import KeptState
 from mlenkf_engine.crew import Crew
 from mlenkf_engine.ensemble.batches import most_at_once
+from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.sharing import Board, SharedBatch, Stage
 from mlenkf_engine.ensemble.solver import Solver, describe_levels
+from mlenkf_engine.ensemble.work import work_of
+from mlenkf_engine.equations.schemes import ADAPTIVE
+from mlenkf_engine.errors import FilterError
 from mlenkf_engine.exact.linear import LinearSystem
 from mlenkf_engine.exact.solver import solve_exactly
 from mlenkf_engine.fitting.fit import Fitter
@@ -72,14 +76,14 @@ def _exactly(problem: Problem, linear: LinearSystem, crew: Crew) -> _Outcome:
     (found, belief), method, accuracy = solve_exactly(problem, linear, crew.report), problem.job.method, None
     if method.tolerance or method.relative_tolerance:
         none = np.zeros(len(problem.system.states))
-        accuracy = Target(problem).judge(found.mean, found.variance, bias=none, sampling=none)
+        accuracy = Target(problem).judge(found.mean, found.variance, none, none, rest_met=problem.forcing.is_resolved)
     return _Outcome(found, {}, accuracy, [], keep(problem, None, belief) if problem.job.keep_state else None)
 
 
 def _by_ensembles(solver: Solver, deadline: float) -> _Outcome:
     program, problem, kept = solver.program, solver.program.problem, None
     if problem.design:
-        solution, accuracy, note, notices = solver.solve(problem.design), None, None, list[Notice]()
+        solution, accuracy, note, notices = solver.solve(_as_given(solver, problem.design)), None, None, list[Notice]()
     else:
         solution, accuracy, note, notices = Planner(solver, deadline).solve()
     design = solution.design
@@ -88,8 +92,20 @@ def _by_ensembles(solver: Solver, deadline: float) -> _Outcome:
     if problem.job.keep_state and (fault := state_too_large(program, design)):
         notices.append(Notice(code="state_not_kept", message=f"No job can continue this one: keep_state {fault}."))
     elif problem.job.keep_state:
-        kept = keep(problem, design, {"members": np.concatenate(solution.tally.kept)})
+        subdivisions = int(design.steps(program.adapted)[0]) if design.scheme == ADAPTIVE and program.adapted else None
+        kept = keep(problem, design, {"members": np.concatenate(solution.tally.kept)}, subdivisions)
     return _Outcome(solution.tally.estimates(solution.edges), plan, accuracy, notices, kept)
+
+
+def _as_given(solver: Solver, design: Design) -> Design:
+    """Admission knew only the rows. The steps inside their intervals are known from here on."""
+    program, parent = solver.program, solver.program.problem.context.parent
+    solver.prepare(design.scheme)
+    if parent and parent.subdivisions and program.adapted:
+        design = design.with_step(float(program.adapted.lengths.max()) / parent.subdivisions)
+    if fault := too_much_work(program.problem, work_of(program, design), "use fewer members or a longer step"):
+        raise FilterError("too_much_work", f"with the steps that the equation needs, the plan {fault}")
+    return design
 
 
 def assist(
@@ -103,6 +119,7 @@ def assist(
     """Compute some batches of another process's run, and pin their tallies to the board."""
     with _at_work(threads, progress) as crew:
         solver = Solver(Program(problem.with_parameters(stage.fitted)), crew)
+        solver.prepare(stage.design.scheme)
         tasks = solver.batches(stage, solver.edges(stage.design))
         shared = [SharedBatch(tasks[index], board, stage, index) for index in batches]
         list(crew.run(shared, most_at_once(solver.program, stage.design)))

@@ -7,6 +7,7 @@ import sys
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 _PACKAGE = Path(__file__).parent
 
@@ -32,7 +33,7 @@ def warm_up() -> None:
     """Compile or load every kernel, by running jobs that use them all."""
     from mlenkf_engine.runner import run
 
-    job = {
+    job: dict[str, dict[str, Any]] = {
         "model": {"states": ["x"], "drift": ["-x"], "diffusion": 1, "observation_covariance": 1},
         "prior": {"mean": [0], "covariance": 1},
         "observations": {"values": [0, 1]},
@@ -42,6 +43,8 @@ def warm_up() -> None:
         if not is_compiled():  # one process compiles while the others wait for it
             fcntl.flock(lock, fcntl.LOCK_EX)
         run({**job, "method": {"step": 1, "members": [32, 16]}})
+        run({**job, "method": {"step": 1, "members": [32], "scheme": "rosenbrock"}})
+        run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
+        run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
         run({**job, "method": {"name": "kalman"}})
     (cache_directory() / "complete").touch()
-    run(job)

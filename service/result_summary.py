@@ -25,7 +25,8 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
         share = max(
             error / most for error, most in zip(accuracy["estimated_error"], accuracy["tolerance"], strict=True)
         )
-        yield f"accuracy {'met' if accuracy['met'] else 'NOT met'}: the estimated error is {share:.0%} of the tolerance"
+        verdict = "met" if accuracy["met"] else "NOT met"
+        yield f"accuracy {verdict}: the estimated error of the means is {share:.0%} of the tolerance"
     for name, value in result["fit"]["parameters"].items() if result["fit"] else []:
         error = result["fit"]["standard_errors"][name]
         yield f"fitted {name} = {value:.6g}" + (f" (standard error {error:.3g})" if error else "")

@@ -45,11 +45,12 @@ def _described(part: dict[str, Any], states: list[str]) -> Columns:
     yield "time", part["times"]
     yield from _moments(part, states, "")
     if quantiles := part["quantiles"]:
-        for k, probability in enumerate(quantiles["probabilities"]):
-            yield from (
-                (f"quantile_{probability}_{s}", [row[k][i] for row in quantiles["values"]])
-                for i, s in enumerate(states)
-            )
+        for field, prefix in [("values", "quantile"), ("standard_errors", "error_of_quantile")]:
+            for k, probability in enumerate(quantiles["probabilities"] if quantiles.get(field) else []):
+                yield from (
+                    (f"{prefix}_{probability}_{s}", [row[k][i] for row in quantiles[field]])
+                    for i, s in enumerate(states)
+                )
     taken: set[str] = set()
     for name, expectation in part["expectations"].items():
         # Only letters and digits, behind a prefix: whatever separator a spreadsheet assumes, no cell is a formula.

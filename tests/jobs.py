@@ -91,3 +91,41 @@ def refusal_of(job, **limits):
     with pytest.raises(JobError) as refused:
         admit(job, Context(limits=limits))
     return refused.value.errors[0]
+
+
+def unread(drift, diffusion=0, mean=0, covariance=0, times=(1,), method=None, **model):
+    """States x, y, z, ... from time 0, of which x would be read."""
+    drift = [drift] if isinstance(drift, str) else drift
+    return {
+        "model": {"states": [*"xyzuvwpq"][: len(drift)], "drift": drift, "diffusion": diffusion, "observe": ["x"]}
+        | {"observation_covariance": 1, **model},
+        "prior": {"time": 0, "mean": mean, "covariance": covariance},
+        "observations": {"times": list(times), "values": [None] * len(times)},
+        "method": {"seed": 1} | (method or {}),
+    }
+
+
+def robertson(**sections):
+    drift = ["-0.04*x + 1e4*y*z", "0.04*x - 1e4*y*z - 3e7*y^2", "3e7*y^2"]
+    job = unread(drift, 0, [1, 0, 0], [1e-6, 0, 0], [0.4, 4, 40], observation_covariance=1e-4)
+    return changed(changed(job, observations={"values": [0.985, 0.906, 0.716]}), **sections)
+
+
+def infusions(**sections):
+    """100 units over five minutes, once a day."""
+    job = unread("1200 * (mod(t - 0.7, 24) < 1 / 12) - 0.1 * x", 0.1, times=[23, 47, 71, 95])
+    return changed(job, **sections)
+
+
+def assert_met(result, mean, deviation=None):
+    """Of the last row. The factor 2 is the promise; these jobs have so few rows that the mean square says little."""
+    assert result.accuracy.met, result.warnings
+    assert np.all(np.abs(result.mean[-1] - mean) <= 2 * len(result.mean) ** 0.5 * result.accuracy.tolerance)
+    if deviation is not None:
+        np.testing.assert_allclose(result.variance[-1] ** 0.5, deviation, rtol=0.05)
+
+
+def why_not_met(result):
+    assert not result.accuracy.met
+    [message] = [warning.message for warning in result.warnings if warning.code == "tolerance_not_met"]
+    return message

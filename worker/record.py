@@ -9,7 +9,7 @@ from pydantic import Field
 
 from mlenkf_engine.continuation import KeptState
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 has no quantile errors in a result and no subdivisions in an ending, and reads as it is
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 

@@ -1,18 +1,17 @@
 """What a job will need in memory, work and result size, and its refusal if that is too much."""
 
-import math
-
 from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.ensemble.shapes import kept_bytes, recorded_numbers, replica_bytes, smoothing_numbers
-from mlenkf_engine.ensemble.work import smoothing_work, work_of
+from mlenkf_engine.ensemble.shapes import kept_bytes, replica_bytes, smoothing_numbers
+from mlenkf_engine.ensemble.work import smoothing_work, total_steps, work_of
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.limits import beyond
 from mlenkf_engine.planning.sizing import Sizing
 
 _BYTES_IN_JSON = 20  # for each number
 _EXACT_ROW_WORK = 10_000
+_COUNTABLE_WORK = 1e18  # whatever the limit: beyond it a count of steps would not fit an integer
 _SURELY_CHEAP = 1e-5  # of the work limit, in member steps: then no tape need be compiled to know
 
 
@@ -29,27 +28,26 @@ def check_demands(problem: Problem) -> None:
         _expect_room(problem, 8 * smoothing_numbers(problem), "smooth", "send fewer rows")
         return
 
-    program = Program(problem)
+    program = Program(problem, problem.series.mesh)  # cuts inside intervals add steps, which the run itself counts
     design, field, remedy = problem.design, "method.members", "use fewer members or a longer step"
     if design is None:  # the least that the planner would run
         method, sizing = problem.job.method, Sizing.of(program)
-        step = method.step or math.inf
-        design = Design(problem.schemes[0].name, step, (sizing.least_members,), sizing.replicas, False)
+        step = method.step or _longest_interval(problem)
+        design = Design(problem.schemes[0], step, (sizing.least_members,), sizing.replicas, False)
         field, remedy = "method.step" if method.step else "method", "give a plan with step and few members"
     elif problem.job.method.allocation == "theorem":
         field, remedy = "method.tolerance", "raise the tolerance"
     _expect_room(problem, replica_bytes(program, design), field, "use more replicas of fewer members, or fewer rows")
     if problem.job.keep_state and (fault := state_too_large(program, design)):
         raise refusal("keep_state", fault)
-    steps = (
-        float(problem.series.times[-1] - problem.series.start) / min(design.first_step or math.inf, design.step)
-        + 2 * rows
-    )
-    member_steps = (
-        steps * design.replicas * sum((m + 64) * c for m, c in zip(design.members, design.level_costs(), strict=True))
-    )
-    if problem.job.smooth or member_steps * program.rows.total > _SURELY_CHEAP * limits.work:
+    columns = sum((m + 64) * cost for m, cost in zip(design.members, design.level_costs(), strict=True))
+    member_steps = (total_steps(program, design) + rows) * design.replicas * columns
+    if problem.job.smooth or member_steps * program.rows.total > _SURELY_CHEAP * min(limits.work, _COUNTABLE_WORK):
         _expect_affordable(problem, work_of(program, design), field, remedy)
+
+
+def _longest_interval(problem: Problem) -> float:
+    return float(problem.series.intervals.max()) or 1
 
 
 def exact_work(problem: Problem) -> float:
@@ -68,13 +66,20 @@ def _expect_room(problem: Problem, size: int, field: str, remedy: str) -> None:
         raise refusal(field, f"{need}; {beyond('max_memory_mib', remedy)}")
 
 
+def too_much_work(problem: Problem, work: float, remedy: str) -> str | None:
+    most = min(problem.limits.work, _COUNTABLE_WORK)
+    need = f"would take about {work / 1e9:.3g} s of one core, over {most / 1e9:g}"
+    return f"{need}; {beyond('max_work_seconds', remedy)}" if work > most else None
+
+
 def _expect_affordable(problem: Problem, work: float, field: str, remedy: str) -> None:
-    if work > problem.limits.work:
-        need = f"would take about {work / 1e9:.3g} s of one core, over {problem.limits.max_work_seconds:g}"
-        raise refusal(field, f"{need}; {beyond('max_work_seconds', remedy)}")
+    if fault := too_much_work(problem, work, remedy):
+        raise refusal(field, fault)
 
 
 def _result_numbers(problem: Problem) -> int:
-    edges = (problem.job.statistics.histogram_bins or 0) * len(problem.system.states)
-    extras = edges + len(problem.expectations) + 2 * len(problem.system.states)
-    return recorded_numbers(problem, levels=1) + len(problem.series) * (extras - 1 - len(problem.system.observe))
+    d, m, statistics = len(problem.system.states), len(problem.system.observe), problem.job.statistics
+    spread = d * d if problem.wants_covariance else d
+    for_a_state = 5 + 2 * len(statistics.quantiles) + max(2 * (statistics.histogram_bins or 0) - 1, 0)
+    in_a_row = 1 + 3 * m + d * for_a_state + spread + 2 * len(problem.expectations)
+    return len(problem.series) * (in_a_row + (d + spread if problem.job.smooth else 0))

@@ -4,8 +4,8 @@ import math
 
 from mlenkf_engine.checking.matrices import expect_length
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.equations.equation import Noise
-from mlenkf_engine.equations.schemes import Scheme
+from mlenkf_engine.equations.equation import Equation
+from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Method, Rates
 
@@ -55,6 +55,10 @@ def check_method(method: Method) -> None:
             if (method.replicas or _FEWEST_REPLICAS_TO_CHECK) < _FEWEST_REPLICAS_TO_CHECK:
                 reason = "for a run to check its own error; raise it, or give members"
                 raise refusal("method.replicas", f"must be at least {_FEWEST_REPLICAS_TO_CHECK} {reason}")
+    if method.scheme in (ADAPTIVE, EXACT):
+        forbid(("first_step",), f"has no meaning for the scheme {method.scheme}")
+    if method.scheme == EXACT:
+        forbid(("allocation",), "sizes levels against a bias, which the scheme exact does not have")
     if method.name == "enkf" and len(method.members or []) > 1:
         raise refusal("method.members", "enkf has one level; give one entry, or use mlenkf")
 
@@ -65,16 +69,16 @@ def check_tolerances(method: Method, states: int) -> None:
             expect_length(tolerances, states, "state", f"method.{name}")
 
 
-def given_design(method: Method, scheme: Scheme, noise: Noise) -> Design | None:
+def given_design(method: Method, scheme: str, equation: Equation) -> Design | None:
     step, members = method.step, method.members
     if method.allocation == "theorem" and step and method.tolerance:
-        weak, strong = scheme.orders[noise]
+        weak, strong = SCHEMES[scheme].orders_for(equation)
         tolerance = min(method.tolerance) if isinstance(method.tolerance, list) else method.tolerance
         rates = method.rates or Rates(alpha=weak, beta=2 * strong, gamma=1)
         step, members = _by_the_theorem(tolerance, step, rates, one_level=method.name == "enkf")
     if not (step and members):
         return None
-    return Design(scheme.name, step, tuple(members), method.replicas or 1, method.sampling == "auto", method.first_step)
+    return Design(scheme, step, tuple(members), method.replicas or 1, method.sampling == "auto", method.first_step)
 
 
 def _by_the_theorem(tolerance: float, step: float, rates: Rates, one_level: bool) -> tuple[float, list[int]]:

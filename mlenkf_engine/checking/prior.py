@@ -1,5 +1,6 @@
 """The prior as a Gaussian on the scale of the update, where transformed states are logarithms."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -18,13 +19,14 @@ class Gaussian(NamedTuple):
     root: Floats  # (d, k), with root root' the covariance
 
 
-def build_prior(prior: Prior, system: System) -> Gaussian:
+def build_prior(prior: Prior, system: System, bounded: Collection[str]) -> Gaussian:
+    """The mean must lie inside the bounds of the states named in `bounded`."""
     mean = np.diag(_numbers(prior.mean, system, "prior.mean")).copy()
     covariance = checked_covariances(_numbers(prior.covariance, system, "prior.covariance")[None], "prior.covariance")[
         0
     ]
     for i, (low, high) in system.equation.bounds.items():
-        if (low is not None and mean[i] < low) or (high is not None and mean[i] > high):
+        if system.states[i] in bounded and np.clip(mean[i], low, high) != mean[i]:
             raise refusal(f"prior.mean[{i}]", f"lies outside the bounds of {quoted(system.states[i])}; move it inside")
     if logs := system.log_states:
         for i in logs:

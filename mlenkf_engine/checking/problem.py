@@ -2,7 +2,9 @@
 
 import secrets
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from pydantic import BaseModel
@@ -18,12 +20,14 @@ from mlenkf_engine.checking.series import Series
 from mlenkf_engine.checking.system import System, build_system
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.equations.schemes import Scheme, schemes_for
+from mlenkf_engine.equations.forcing import Forcing
+from mlenkf_engine.equations.schemes import EXACT, schemes_for
 from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal, suggestion
-from mlenkf_engine.exact.linear import LinearSystem, linearise
+from mlenkf_engine.exact.linear import LinearEquation, LinearSystem, linear_equation, linearise
 from mlenkf_engine.fields import validated
 from mlenkf_engine.fitting.checks import check_fit, nearby_values
-from mlenkf_engine.job import Job, Model, Prior
+from mlenkf_engine.gaussians import lognormal
+from mlenkf_engine.job import Job, Method, Model, Prior
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.presets import PRESETS
 from mlenkf_engine.result import Source
@@ -31,6 +35,7 @@ from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.parser import parse
 
 _LARGEST_DEFAULT_COVARIANCE = 32
+_MOST_EXACT_STATES, _MOST_EXACT_NUMBERS = 200, 2**25  # a transition is dense, and all rows' are held at once
 
 
 class Context(BaseModel):
@@ -50,7 +55,7 @@ class Problem:
     series: Series
     reading_noise: ReadingNoise
     expectations: dict[str, Expr]
-    schemes: list[Scheme]  # for the ensemble filters
+    schemes: list[str]  # for the ensemble filters
     design: Design | None  # if the job gives its own
     taper: Floats | None  # (m + d, m), on the covariances with the readings
     linear: LinearSystem | None  # for the exact one
@@ -67,6 +72,30 @@ class Problem:
     @property
     def lag(self) -> int | None:
         return None if isinstance(self.job.smooth, bool) else self.job.smooth.lag
+
+    @property
+    def is_planned(self) -> bool:
+        return not (self.design or self.linear)
+
+    @cached_property
+    def prior_marginals(self) -> tuple[Floats, Floats]:
+        """The means and variances of the states themselves."""
+        return lognormal.marginals(self.prior.mean, np.square(self.prior.root).sum(axis=1), self.system.log_states)
+
+    @cached_property
+    def forcing(self) -> Forcing:
+        return Forcing(self.system.equation.coefficients, self.series.mesh, self.series.held_inputs)
+
+    @cached_property
+    def linear_equation(self) -> LinearEquation | None:
+        with suppress(JobError):
+            return _for_the_exact_scheme(self.system, len(self.series))
+        return None
+
+    @property
+    def wants_more_than_moments(self) -> bool:
+        statistics = self.job.statistics
+        return bool(self.job.smooth or self.expectations or statistics.quantiles or statistics.histogram_bins)
 
     @property
     def wants_covariance(self) -> bool:
@@ -122,16 +151,15 @@ def _sections(job: Job) -> tuple[Model, Prior]:
 
 def _assemble(job: Job, context: Context, series: Series | None) -> Problem:
     (model, prior), method, parent = _sections(job), job.method, context.parent
-    refusals = Refusals()
+    refusals, exact = Refusals(), method.name == "kalman"
     with refusals.gather():
         check_method(method)
     with refusals.gather():
-        system = build_system(model, list(parent.inputs if parent else job.observations.inputs))
+        system = build_system(model, list(parent.inputs if parent else job.observations.inputs), not exact)
     refusals.raise_any()
 
-    exact = method.name == "kalman"
     with refusals.gather():
-        gaussian = build_prior(prior, system)
+        gaussian = build_prior(prior, system, model.bounds)
     with refusals.gather():
         series = series or build_series(job, prior.time, system, parent)
         reading_noise = ReadingNoise(system.reading_covariance, series)
@@ -141,15 +169,34 @@ def _assemble(job: Job, context: Context, series: Series | None) -> Problem:
             for name, source in job.statistics.expectations.items()
         }
     with refusals.gather():
-        schemes = [] if exact else schemes_for(method.scheme, system.equation)
+        schemes = [] if exact else _schemes(method, system, len(series or []))
         linear = linearise(system) if exact else None
     with refusals.gather():
         check_tolerances(method, len(system.states))
         taper = build_taper(method.localization, system) if method.localization else None
     refusals.raise_any()
     assert series, "else its refusal was raised"
-    design = None if exact else given_design(method, schemes[0], system.equation.noise)
+    design = None if exact else given_design(method, schemes[0], system.equation)
+    schemes = schemes[:1] if design else schemes
     return Problem(job, context, system, gaussian, series, reading_noise, expectations, schemes, design, taper, linear)
+
+
+def _schemes(method: Method, system: System, rows: int) -> list[str]:
+    if method.scheme == EXACT:
+        _for_the_exact_scheme(system, rows)
+        return [EXACT]
+    schemes = schemes_for(method.scheme, system.equation)
+    if method.scheme == "auto" and not method.step:  # a job that names a step means it to be taken
+        with suppress(JobError):
+            _for_the_exact_scheme(system, rows)
+            return [EXACT, *schemes]
+    return schemes
+
+
+def _for_the_exact_scheme(system: System, rows: int) -> LinearEquation:
+    if len(system.states) > _MOST_EXACT_STATES or rows * len(system.states) ** 2 > _MOST_EXACT_NUMBERS:
+        raise refusal("method.scheme", "exact cannot hold the transitions of so many states and rows; use auto")
+    return linear_equation(system, "the scheme exact needs a linear equation with additive noise", "use auto")
 
 
 def _expect_parameters_used(model: Model, system: System) -> None:

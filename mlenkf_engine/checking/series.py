@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.checking.clock import Clock
+from mlenkf_engine.equations.mesh import Mesh
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,8 @@ class Series:
         return int(np.argmax(self.intervals > 0))
 
     @cached_property
-    def typical_intervals(self) -> tuple[Floats, Floats]:
-        """A few lengths that stand for all intervals after the first, and for how many each stands."""
-        later = self.intervals[self.first_interval + 1 :]
-        lengths, repeats = np.unique(later[later > 0], return_counts=True)
-        ends = np.unique(np.linspace(0, len(lengths) - 1, min(len(lengths), 64)).round().astype(int))
-        return lengths[ends], np.diff(np.cumsum(repeats)[ends], prepend=0).astype(float)
+    def mesh(self) -> Mesh:
+        return Mesh.whole(self.starts, self.intervals)
 
     @cached_property
     def held_inputs(self) -> Floats:

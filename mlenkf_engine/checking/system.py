@@ -39,7 +39,7 @@ class System:
     log_readings: list[int]
 
 
-def build_system(model: Model, inputs: Sequence[str]) -> System:
+def build_system(model: Model, inputs: Sequence[str], with_preset_bounds: bool) -> System:
     written = written_out(model)
     states = written.states
     names = _name_table(states, written.parameters, inputs)
@@ -62,7 +62,8 @@ def build_system(model: Model, inputs: Sequence[str]) -> System:
     with refusals.gather():
         log_readings = _log_readings(model.observation_transform, len(sources))
     with refusals.gather():
-        bounds = {_state_index(n, states, "model.bounds"): _limits(n, *pair) for n, pair in model.bounds.items()}
+        named = (written.bounds if with_preset_bounds else {}) | model.bounds
+        bounds = {_state_index(n, states, "model.bounds"): _limits(n, *pair) for n, pair in named.items()}
     refusals.raise_any()
 
     texts = [
@@ -74,7 +75,11 @@ def build_system(model: Model, inputs: Sequence[str]) -> System:
     columns: dict[int, dict[int, Expr]] = {}
     for (index, noise), entry in diffusion.entries.items():
         columns.setdefault(noise, {})[index] = entry
-    equation = Equation(drift, [columns[noise] for noise in sorted(columns)], bounds)
+    for i in log_states:  # these are positive anyway
+        low, high = bounds.get(i, (None, None))
+        bounds[i] = (low if low and low > 0 else None, high)
+    bounds = {i: limits for i, limits in bounds.items() if limits != (None, None)}
+    equation = Equation(drift, [columns[noise] for noise in sorted(columns)], bounds, frozenset(log_states))
     return System(states, written.parameters, names, equation, observe, texts, covariance, log_states, log_readings)
 
 

@@ -46,13 +46,16 @@ class Batch:
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
         ensemble = Ensemble(self.program, self.design, self.replicas, stop)
-        return run_batch(ensemble, Record(ensemble, self.design.streams == 0, self.edges), stop, report)
+        return run_batch(ensemble, Record(ensemble, self.edges), stop, report)
 
 
 def cut(program: Program, design: Design, first: int = 0) -> list[range]:
     """The design's replicas from `first` on."""
+    if first >= design.replicas:
+        return []
     members, recorded = member_numbers(program, design), recorded_numbers(program.problem, len(design.members))
     recorded += smoothing_numbers(program.problem)
+    members, recorded = members * (1 + design.twins), recorded * (1 + design.twins)
     parts = _parts(program, design)
     size = min(_CACHED_NUMBERS // members, _RECORDED_NUMBERS // recorded, math.ceil((design.replicas - first) / parts))
     count = min(parts * math.ceil((design.replicas - first) / max(size, 1) / parts), design.replicas - first)

@@ -1,18 +1,19 @@
 """The description of an ensemble run: all that decides its numbers, besides the problem."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats, Integers
-from mlenkf_engine.checking.series import Series
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.mesh import Mesh
+from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
 
 
-def count_steps(intervals: Floats, longest: Floats) -> Integers:
+def count_steps(spans: Floats, longest: Floats | float) -> Floats:
+    """Whole numbers, held as floats so that a count too large to run is still known."""
     with np.errstate(over="ignore"):
-        return np.asarray(np.clip(np.ceil(intervals / longest * (1 - 1e-9)), 0, 2**31), dtype=np.int64)
+        return np.asarray(np.maximum(np.ceil(spans / longest * (1 - 1e-9)), 1))
 
 
 @dataclass(frozen=True)
@@ -24,15 +25,36 @@ class Design:
     matched: bool
     first_step: float | None = None  # for the first interval, if it needs shorter steps
     streams: int = 0  # the result uses 0; trial runs have random numbers of their own
-    twin: Literal["coarse", "fine"] | None = None  # two one-level filters that follow the same Brownian paths
+    statistics: bool = True  # whether it smooths and takes the statistics that the job asks for
+    twins: bool = False  # each replica is two one-level filters on the same Brownian paths, one with half the step
 
-    def steps(self, series: Series) -> Integers:
-        """How many steps each interval takes on level 0."""
+    def spans(self, mesh: Mesh) -> Floats:
+        """For each piece, the length that is divided by `step` to count its steps."""
+        if self.scheme == EXACT or not len(mesh):
+            return np.zeros(len(mesh))
+        if self.scheme == ADAPTIVE:  # every piece is a step, and all are split alike
+            return np.full(len(mesh), mesh.lengths.max())
         # 0.3 - 0.2 is one step of 0.1, and so is the same gap between two large times.
-        rounding = 4 * np.spacing(np.maximum(np.abs(series.times), np.abs(series.starts)))
-        longest = np.full(len(series), self.step)
-        longest[series.first_interval] = min(self.step, self.first_step or self.step)
-        return np.maximum(count_steps(series.intervals - rounding, longest), series.intervals > 0)
+        spans = np.maximum(mesh.lengths - mesh.rounding, 0)
+        with np.errstate(over="ignore"):
+            spans[mesh.rows == mesh.rows[0]] /= min((self.first_step or self.step) / self.step, 1)
+        return spans
+
+    def steps(self, mesh: Mesh) -> Floats:
+        """How many steps each piece takes on level 0."""
+        return count_steps(self.spans(mesh), self.step)
+
+    def with_step(self, step: float) -> "Design":
+        return replace(self, step=step, first_step=self.first_step and self.first_step / self.step * step)
+
+    @property
+    def has_equal_steps(self) -> bool:
+        """In each piece of an interval."""
+        return self.scheme not in (EXACT, ADAPTIVE)
+
+    @property
+    def finest_step(self) -> float:
+        return float(self.step / 2 ** (len(self.members) - 1))
 
     def level_costs(self) -> list[int]:
         """The steps of one member or pair on each level, for each step on level 0."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlenkf_engine.ensemble.members import Ensemble
+from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.symbolic.graph import walk
 from mlenkf_engine.symbolic.operations import Op
@@ -33,7 +34,9 @@ def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     system, series = ensemble.program.problem.system, ensemble.program.problem.series
     faulty = _faulty_rows(ensemble, ensemble.rows.readings, ensemble.rows.states)
     cause = "the steps may be too long for it; lower method.step, or check that the equation itself stays finite"
-    if op := _negative_operand(ensemble):
+    if ensemble.design.scheme == EXACT:
+        cause = "check that the coefficients are defined there, and the signs and the time unit of the drift"
+    elif op := _negative_operand(ensemble):
         cause = f"its equation took the {_NEEDS_POSITIVE[op]} of a negative number; {_KEEP_INSIDE}"
         equation = system.equation
 

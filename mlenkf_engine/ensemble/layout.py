@@ -8,13 +8,24 @@ import numpy as np
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.kernels.draws import CENTRED, MATCHED, MATCHED_TO_SQUARE, PLAIN
-from mlenkf_engine.kernels.ensemble import COUNT, SIGN, START
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.kernels.draws import (
+    ALONE,
+    CENTRED,
+    JOINT_COARSE,
+    JOINT_FINE,
+    MATCHED,
+    MATCHED_TO_SQUARE,
+    MERGED,
+    PLAIN,
+)
+from mlenkf_engine.kernels.ensemble import COUNT, REFINEMENT, SIGN, START, TIE
 from mlenkf_engine.kernels.machine import BLOCK, Machine
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.symbolic.tape import Tape
 
 _MEMBERS_FOR_SQUARE = 32
+MEMBERS_FOR_SQUARE_OF_VARYING_NOISE = 512  # it doubles the variance that matching costs such noise
 
 
 def _manner(program: Program, design: Design, count: int, draws: int) -> int:
@@ -26,17 +37,29 @@ def _manner(program: Program, design: Design, count: int, draws: int) -> int:
 class Layout:
     def __init__(self, program: Program, design: Design) -> None:
         segments, self.columns = [], 0
-        level_zero = (1, 2 if design.twin == "fine" else 1, design.twin == "coarse")
+        in_a_step = program.step(design.scheme).matched
         for level, count in enumerate(design.members):
-            manners = [_manner(program, design, count, draws) for draws in (program.noises, program.rows.readings)]
+            manners = [_manner(program, design, count, draws) for draws in (in_a_step, program.rows.readings)]
             # The square's correction differs between long and short steps, and would loosen a pair.
-            if manners[0] == MATCHED and program.is_scalar and not (level or design.twin):
-                manners[0] = MATCHED_TO_SQUARE if count >= _MEMBERS_FOR_SQUARE else MATCHED
-            halves = [(1, 2**level, False), (-1, 2**level // 2, True)] if level else [level_zero]
-            for sign, refinement, merged in halves:
-                segments.append((self.columns, count, sign, level, refinement, merged, *manners))
+            if manners[0] == MATCHED and program.rows.states == in_a_step == 1 and not (level or design.twins):
+                varies = program.problem.system.equation.noise_varies and design.scheme != EXACT
+                least = MEMBERS_FOR_SQUARE_OF_VARYING_NOISE if varies else _MEMBERS_FOR_SQUARE
+                manners[0] = MATCHED_TO_SQUARE if count >= least else MATCHED
+            # In a stiff step the states move too far for draws that were matched before its first half.
+            is_joint = manners[0] == MATCHED and design.has_equal_steps
+            self._fine_tie, coarse_tie = (JOINT_FINE, JOINT_COARSE) if is_joint else (ALONE, MERGED)
+            halves = [(1, 2**level, self._fine_tie), (-1, 2**level // 2, coarse_tie)]
+            halves = halves if level else [(1, 1, coarse_tie if design.twins else ALONE)]
+            for sign, refinement, tie in halves:
+                segments.append((self.columns, count, sign, level, refinement, tie, *manners))
                 self.columns += math.ceil(count / WIDTH) * WIDTH
         self.segments: Integers = np.array(segments, dtype=np.int64)
+
+    @cached_property
+    def of_fine_twin(self) -> Integers:
+        segments = self.segments.copy()
+        segments[0, [REFINEMENT, TIE]] = 2, self._fine_tie
+        return segments
 
     @cached_property
     def occupied(self) -> Integers:
@@ -60,4 +83,4 @@ def machine_for(tape: Tape, rows: int) -> Machine:
     scratch = aligned_zeros(len(tape.scratch), BLOCK)
     scratch[:] = tape.scratch[:, None]
     registers = scratch.ctypes.data + scratch.strides[0] * np.arange(-rows, len(scratch))
-    return Machine(tape.setup, tape.body, registers, scratch, tape.timed)
+    return Machine(tape.setup, tape.body, tape.shared, registers, scratch, tape.timed, np.zeros((4, BLOCK + WIDTH)))

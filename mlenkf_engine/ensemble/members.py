@@ -6,6 +6,8 @@ from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.layout import Layout, aligned_zeros, machine_for
 from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.equations.mesh import Mesh
+from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.machine import Machine
 from mlenkf_engine.symbolic.tape import Tape
@@ -14,17 +16,27 @@ from mlenkf_engine.symbolic.tape import Tape
 class Ensemble:
     """Each method treats every replica alone; they share only the calls, which would otherwise be the cost."""
 
-    def __init__(self, program: Program, design: Design, replicas: range, stop: Flags) -> None:
+    def __init__(
+        self, program: Program, design: Design, replicas: range, stop: Flags, mesh: Mesh | None = None
+    ) -> None:
         self.program, self.design, self.rows = program, design, program.rows
         self.layout = Layout(program, design)
-        self.members = aligned_zeros(len(replicas), self.rows.total, self.layout.columns)
+        self._replicas = list(replicas) * (1 + design.twins)  # all coarse twins, then all fine ones
+        self.members = aligned_zeros(len(self._replicas), self.rows.total, self.layout.columns)
         self.states = self.members[:, self.rows.readings : self.rows.first_draw]
         self.faults = 0  # a bit for each operation that met a negative number in the last tape
-        self._series, self._replicas = program.problem.series, list(replicas)
+        self._series = program.problem.series
         self._segments, self._stop = self.layout.segments, stop
         base = np.random.SeedSequence([program.problem.seed, design.streams]).generate_state(1, np.uint64)
-        self.keys = base + np.array(replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
-        self._steps = design.steps(self._series).tolist()
+        self.keys = base + np.array(self._replicas, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+        self._stepped_alike = [(self.members, self._segments, self.keys)]
+        if design.twins:
+            segments = [self._segments, self.layout.of_fine_twin]
+            self._stepped_alike = [*zip(np.split(self.members, 2), segments, np.split(self.keys, 2), strict=True)]
+        self._step = program.step(design.scheme)
+        mesh = program.mesh(design.scheme) if mesh is None else mesh
+        self._pieces = np.column_stack([mesh.begins, mesh.lengths, design.steps(mesh)])
+        self._first_pieces = mesh.first_pieces.tolist()
         self._machines: dict[int, Machine] = {}
 
     def begin(self) -> None:
@@ -38,23 +50,41 @@ class Ensemble:
 
     def advance(self, row: int) -> None:
         """Step every member through the interval that ends at this row."""
-        series = self._series
-        if self._steps[row]:
-            self.faults = kernels.advance(
-                self.members,
-                self._segments,
-                self.keys,
-                2 * (series.rows_before + row) + 1,
-                self._machine(self.program.step(self.design.scheme)),
+        series, pieces, event = self._series, self._pieces_of(row), self._prediction_event(row)
+        if not len(pieces):
+            return
+        step, self.faults = self._step, 0
+        if self.design.scheme == EXACT:
+            assert self.program.transitions is not None, "the solver finds them first"
+            self.evaluate(self.program.to_update_scale, row)
+            weights = self.program.transitions[row]
+            kernels.advance_exactly(self.members, self._segments, self.keys, event, self.rows.readings, weights)
+            self.evaluate(step.tape, row)
+            return
+        for members, segments, keys in self._stepped_alike:
+            self.faults |= kernels.advance(
+                members,
+                segments,
+                keys,
+                event,
+                self._machine(step.tape),
                 self.rows.readings,
                 self.rows.states,
-                self.program.noises,
+                step.draws,
+                step.matched,
                 series.starts[row],
                 series.times[row],
-                self._steps[row],
+                pieces,
                 series.held_inputs[row],
                 self._stop,
             )
+
+    def _pieces_of(self, row: int) -> Floats:
+        return self._pieces[self._first_pieces[row] : self._first_pieces[row + 1]]
+
+    def _prediction_event(self, row: int) -> int:
+        """Names its random streams. The prior has 0, and an update the number after its prediction's."""
+        return 2 * (self._series.rows_before + row) + 1
 
     def evaluate(self, tape: Tape, row: int) -> None:
         """Run a tape once, with this row's time and inputs."""
@@ -65,6 +95,9 @@ class Ensemble:
     def marginals(self, first: int, mean: Floats, variance: Floats) -> bool:
         return kernels.marginals(self.members, first, self._segments, mean, variance)
 
+    def kurtoses(self, found: Floats) -> None:
+        kernels.kurtoses(self.members, self.rows.readings, self._segments, found)
+
     def covariances(self, first: int, mean: Floats, covariance: Floats) -> bool:
         return kernels.covariances(self.members, first, self.members, first, self._segments, mean, covariance)
 
@@ -73,7 +106,7 @@ class Ensemble:
 
     def innovate(self, row: int, noise_root: Floats) -> None:
         """Replace each member's predicted readings by its innovations, with readings perturbed for it."""
-        reading, event = self._series.values[row], 2 * (self._series.rows_before + row) + 2
+        reading, event = self._series.values[row], self._prediction_event(row) + 1
         kernels.innovate(self.members, self._segments, self.keys, event, self.rows.states, reading, noise_root)
 
     def correct(self, gain: Floats) -> None:

@@ -1,7 +1,7 @@
 """Histogram edges that all replicas share, from the reach of the first one, which goes ahead alone."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,9 +24,9 @@ class Scout:
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Floats:
         system, rows = self.program.problem.system, len(self.program.problem.series)
-        ensemble = Ensemble(self.program, self.design, range(1), stop)
+        ensemble = Ensemble(self.program, replace(self.design, statistics=False), range(1), stop)
         low, high = np.zeros((2, rows, len(system.states)))
-        for row in filter_rows(ensemble, Record(ensemble, with_statistics=False)):
+        for row in filter_rows(ensemble, Record(ensemble)):
             values = ensemble.states[0, :, ensemble.layout.occupied]
             low[row], high[row] = values.min(axis=0), values.max(axis=0)
             if stop[0]:

@@ -7,26 +7,35 @@ from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 
 _COPIES_OF_A_RECORD = 6  # itself, its tally, the running tally, and what adding them needs
-_MATRICES_TO_SMOOTH = 24  # for each row
+_MATRICES_TO_SMOOTH = 28  # for each row
 _COPIES_TO_SORT = 6
 
 
 def shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[str, tuple[int, ...]]:
     """What is kept for each row and replica."""
     d, m, statistics = len(problem.system.states), len(problem.system.observe), problem.job.statistics
-    kept: dict[str, tuple[int, ...]] = dict.fromkeys(["mean", "predicted_mean", "predicted_variance"], (d,))
-    kept |= {"covariance": (d, d)} if with_statistics and problem.wants_covariance else {"variance": (d,)}
+    moments = ["mean", "variance", "predicted_mean", "predicted_variance"]
+    kept: dict[str, tuple[int, ...]] = dict.fromkeys(moments, (d,))
     kept["readings"] = (4, m)  # as `weigh` reports them
     kept["repair"] = (2,)  # its share of a reading's variance, and whether that is noticeable
     if levels > 1:
         kept |= {"level_mean": (levels, d), "level_variance": (levels,)}
-    if with_statistics and problem.job.smooth:
-        kept |= {"smoothed_mean": (d,), "smoothed_spread": (d, d) if problem.wants_covariance else (d,)}
-    if with_statistics and problem.expectations:
-        kept["expectations"] = (len(problem.expectations),)
-    if with_statistics and statistics.quantiles:
+    if problem.is_planned and problem.job.method.sampling == "auto" and problem.system.equation.noise_varies:
+        kept |= dict.fromkeys(["kurtosis", "predicted_kurtosis"], (d,))  # they tell how much variance matching loses
+    if not with_statistics:
+        return kept
+    if problem.wants_covariance:
+        kept["covariance"] = (d, d)
+    if problem.job.smooth:
+        kept |= dict.fromkeys(["smoothed_mean", "smoothed_variance"], (d,))
+        kept |= {"smoothed_covariance": (d, d)} if problem.wants_covariance else {}
+    if problem.expectations:
+        kept |= dict.fromkeys(["expectations", "integrand_variance"], (len(problem.expectations),))
+    if statistics.quantiles:
         kept["quantiles"] = (len(statistics.quantiles), d)
-    if with_statistics and statistics.histogram_bins:
+        if problem.is_planned:
+            kept["neighbours"] = (2, len(statistics.quantiles), d)  # the quantiles a little below and above
+    if statistics.histogram_bins:
         kept["below_edges"] = (d, statistics.histogram_bins - 1)
     return kept
 

@@ -8,20 +8,25 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.ensemble.layout import aligned_zeros
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.gaussians import lognormal
-from mlenkf_engine.gaussians.covariance import diagonal, drop_negative_eigenvalues, square_root
+from mlenkf_engine.gaussians.covariance import diagonal, square_root
 from mlenkf_engine.gaussians.smoothing import Links, Moments, smooth
-from mlenkf_engine.kernels.ensemble import covariances
+from mlenkf_engine.kernels.ensemble import covariances, decorrelate
 
-_RESOLUTION = 1e-6  # the root of a sample covariance has half its digits
+_RESOLUTION = 1e-11  # of a state's deviation: in narrower directions, members differ by little more than rounding
 
 
 class Smoother:
+    """A covariance has half the digits of its members, too few under a wide prior. So it is held as L C L', where
+    L is a factor of level 0's, and C is the covariance of the members after L is divided out.
+    """
+
     def __init__(self, ensemble: Ensemble) -> None:
         self._ensemble, self._problem = ensemble, ensemble.program.problem
         (replicas, d, columns), rows = ensemble.states.shape, self._problem.series.observed
         self._pair = aligned_zeros(replicas, 2 * d, columns)  # each member at one row, and as predicted for the next
-        self._mean, self._covariance = np.zeros((rows, replicas, 2 * d)), np.zeros((rows, replicas, 2 * d, 2 * d))
         self._halves = self._pair[:, :d], self._pair[:, d:]
+        self._mean, self._centre = np.zeros((2, rows, replicas, 2 * d))
+        self._factor, self._covariance = np.zeros((2, rows, replicas, 2 * d, 2 * d))
 
     def note_prediction(self, row: int) -> None:
         if 0 < row < len(self._mean):
@@ -32,6 +37,7 @@ class Smoother:
         if row < len(self._mean):
             self._hold(self._halves[0])
             if row == len(self._mean) - 1:
+                self._halves[1][:] = 0
                 self._measure(row)
 
     def _hold(self, half: Floats) -> None:
@@ -40,18 +46,20 @@ class Smoother:
             np.log(half[:, i], out=half[:, i])
 
     def _measure(self, row: int) -> None:
-        covariances(
-            self._pair, 0, self._pair, 0, self._ensemble.layout.segments, self._mean[row], self._covariance[row]
-        )
+        pair, segments = self._pair, self._ensemble.layout.segments
+        decorrelate(pair, segments, self._centre[row], self._factor[row])
+        covariances(pair, 0, pair, 0, segments, self._mean[row], self._covariance[row])
 
     def finish(self, record: dict[str, Floats], pulse: Callable[[], None]) -> None:
         """Fills the record's smoothed moments."""
+        del self._pair, self._halves
         problem, (rows, _, size) = self._problem, self._mean.shape
         now, then, logs = slice(size // 2), slice(size // 2, None), problem.system.log_states
-        filtered = Moments(self._mean[..., now], drop_negative_eigenvalues(self._covariance[..., now, now]))
-        root = square_root(np.nan_to_num(self._covariance[:-1]))
+        both = self._centre + np.matvec(self._factor, self._mean)
+        root = self._factor @ square_root(np.nan_to_num(self._covariance))
+        filtered = Moments(both[..., now], root[..., now, :] @ root[..., now, :].mT)
         links = Links.between(
-            filtered.mean[:-1], root[..., now, :], self._mean[:-1, :, then], root[..., then, :], _RESOLUTION
+            filtered.mean[:-1], root[:-1, :, now], both[:-1, :, then], root[:-1, :, then], _RESOLUTION
         )
         links = links.through_inflation(problem.inflations(record["readings"][1:rows]), filtered.mean[1:])
         smoothed = smooth(filtered, links, problem.lag, pulse)
@@ -60,11 +68,12 @@ class Smoother:
         covariance = lognormal.covariances(mean, smoothed.covariance, logs)
         if logs:  # members are not quite log-normal; carry over by how much the filtered ones are not
             fitted_mean, fitted_variance = lognormal.marginals(filtered.mean, diagonal(filtered.covariance), logs)
-            own_variance = diagonal(record["covariance"]) if "covariance" in record else record["variance"]
+            own_variance = np.maximum(record["variance"][:rows], 0)
             mean[..., logs] *= record["mean"][:rows][..., logs] / fitted_mean[..., logs]
-            stretch = np.sqrt(np.where(fitted_variance > 0, np.maximum(own_variance[:rows], 0) / fitted_variance, 1))
+            stretch = np.sqrt(np.where(fitted_variance > 0, own_variance / fitted_variance, 1))
             covariance *= stretch[..., :, None] * stretch[..., None, :]
         for i, (low, high) in problem.system.equation.bounds.items():
             mean[..., i] = np.clip(mean[..., i], low, high)
-        record["smoothed_mean"][:rows] = mean
-        record["smoothed_spread"][:rows] = covariance if problem.wants_covariance else diagonal(covariance)
+        record["smoothed_mean"][:rows], record["smoothed_variance"][:rows] = mean, diagonal(covariance)
+        if "smoothed_covariance" in record:
+            record["smoothed_covariance"][:rows] = covariance

@@ -4,6 +4,7 @@ import math
 import time
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.scout import Scout
 from mlenkf_engine.ensemble.shapes import recorded_numbers
 from mlenkf_engine.ensemble.sharing import Board, SharedBatch, Stage
+from mlenkf_engine.ensemble.step_control import StepControl, work_of_choosing_a_step
 from mlenkf_engine.ensemble.tally import Tally
-from mlenkf_engine.ensemble.work import work_of
+from mlenkf_engine.ensemble.work import total_steps, work_of
+from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
+from mlenkf_engine.exact.discretise import MOST_PIECES
 from mlenkf_engine.result import Level
 
 _LEAST_SHARED_WORK = 1e9
@@ -36,6 +40,7 @@ class Solver:
 
     def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
         """`so_far` holds the design's first replicas, and its tally grows. Past the deadline, two are enough."""
+        self.prepare(design.scheme)
         tally, edges = (so_far.tally, so_far.edges) if so_far else (Tally(), self.edges(design))
         problem = self.program.problem
         fitted = {name: problem.system.parameters[name] for name in problem.job.fit}
@@ -52,9 +57,18 @@ class Solver:
                     break
         return Solution(replace(design, replicas=tally.count), tally, edges)
 
+    def prepare(self, scheme: str, most_steps: float = math.inf) -> None:
+        """Lay out the adaptive scheme's steps, or find the exact one's transitions, in at most so many pieces."""
+        program = self.program
+        if scheme == ADAPTIVE and program.adapted is None:
+            most_steps = min(most_steps, program.problem.limits.work / work_of_choosing_a_step(program))
+            [program.adapted] = self.crew.run([StepControl(program, most_steps)])
+        if scheme == EXACT and program.transitions is None:
+            program.find_transitions(partial(self.crew.report, 0), int(min(most_steps, MOST_PIECES)))
+
     def edges(self, design: Design) -> Floats | None:
         bins = self.program.problem.job.statistics.histogram_bins
-        if not bins or design.streams:
+        if not bins or not design.statistics:
             return None
         [edges] = self.crew.run([Scout(self.program, design, bins)])
         return edges
@@ -72,8 +86,8 @@ def describe_levels(program: Program, solution: Solution) -> list[Level]:
     if len(solution.design.members) > 1:
         means, variances = tally["level_mean"][rows], tally["level_variance"][rows]
     else:
-        means, variances = tally["mean"][rows, None], tally.variance[rows].sum(axis=1, keepdims=True)
-    steps = solution.design.steps(program.problem.series).sum()
+        means, variances = tally["mean"][rows, None], tally["variance"][rows].sum(axis=1, keepdims=True)
+    steps = total_steps(program, solution.design)
     lengths = np.hypot.reduce(means.swapaxes(0, 1).reshape(means.shape[1], -1), axis=1) / len(means) ** 0.5
     return [
         Level(variance=variance, mean=length, cost=steps * cost)

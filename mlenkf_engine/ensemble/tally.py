@@ -4,13 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
-from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.reporting.estimates import Estimates
 
 KEPT = "kept"  # in a batch's arrays: the members (replicas, d, columns) after the last row, which are not averaged
 
-_WITH_ERRORS = ("mean", "expectations", "smoothed_mean")
+_WITHOUT_ERRORS = ("covariance", "smoothed_covariance", "repair", "level_mean", "level_variance", "neighbours")
 
 
 class Tally:
@@ -20,9 +19,9 @@ class Tally:
         self.count = 0
         self.kept: list[Floats] = []
         # Sums are of differences from the first replica, which keeps their digits.
-        self._first: dict[str, Floats] = {}
-        self._sums: dict[str, Floats] = {}
-        self._squares: dict[str, Floats] = {}
+        self._first: Arrays = {}
+        self._sums: Arrays = {}
+        self._squares: Arrays = {}
 
     def add(self, batch: Mapping[str, Floats]) -> None:
         for name, values in batch.items():
@@ -31,43 +30,41 @@ class Tally:
                 continue
             if not self.count:
                 self._first[name], self._sums[name] = values[:, 0].copy(), np.zeros_like(values[:, 0])
-                if name in _WITH_ERRORS:
+                if name not in _WITHOUT_ERRORS:
                     self._squares[name] = np.zeros_like(values[:, 0])
-            for difference in values.swapaxes(0, 1) - self._first[name]:
-                self._sums[name] += difference
-                if name in _WITH_ERRORS:
-                    self._squares[name] += difference**2
+            differences = values.swapaxes(0, 1) - self._first[name]
+            if name in self._squares:
+                self._squares[name] = _added_in_order(self._squares[name], differences**2)
+            self._sums[name] = _added_in_order(self._sums[name], differences)
         self.count += batch["mean"].shape[1]
 
     def __getitem__(self, name: str) -> Floats:
         return self._first[name] + self._sums[name] / self.count
 
-    @property
-    def variance(self) -> Floats:
-        return diagonal(self["covariance"]) if "covariance" in self._first else self["variance"]
+    def averages(self) -> Arrays:
+        return {name: self[name] for name in self._first}
 
-    def standard_error(self, name: str = "mean") -> Floats | None:
-        if self.count < 2 or name not in self._squares:
-            return None
-        spread = np.maximum(self._squares[name] - self._sums[name] ** 2 / self.count, 0)
-        return np.sqrt(spread / (self.count * (self.count - 1)))
+    def standard_errors(self) -> Arrays:
+        """None for a single replica."""
+        return {
+            name: np.sqrt(np.maximum(squares - self._sums[name] ** 2 / self.count, 0) / self.count / (self.count - 1))
+            for name, squares in self._squares.items()
+            if self.count > 1
+        }
 
     def estimates(self, edges: Floats | None) -> Estimates:
-        optional = (
-            "repair",
-            "covariance",
-            "expectations",
-            "quantiles",
-            "below_edges",
-            "smoothed_mean",
-            "smoothed_spread",
-        )
+        found, errors = self.averages(), self.standard_errors()
         return Estimates(
-            **{name: self[name] for name in ("mean", "predicted_mean", "predicted_variance", "readings")},
-            **{name: self[name] for name in optional if name in self._first},
-            variance=self.variance,
-            standard_error=self.standard_error(),
-            expectation_errors=self.standard_error("expectations"),
-            smoothed_error=self.standard_error("smoothed_mean"),
+            **{name: found[name] for name in found.keys() & Estimates.__dataclass_fields__},
+            standard_error=errors.get("mean"),
+            expectation_errors=errors.get("expectations"),
+            quantile_errors=errors.get("quantiles"),
+            smoothed_error=errors.get("smoothed_mean"),
             edges=edges,
         )
+
+
+def _added_in_order(total: Floats, terms: Floats) -> Floats:
+    """`sum` may pair the terms up, but a running sum cannot."""
+    terms[0] += total
+    return np.array(np.cumsum(terms, axis=0)[-1])

@@ -7,8 +7,9 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.equations.schemes import EXACT
 
-_DRAW, _PASS = 0.6, 0.1  # for one member
+_DRAW, _PASS, _SORTING, _BINNING = 0.6, 0.1, 10, 8  # for one member
 _IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members
 _ROW = 3000  # for one replica
 
@@ -22,19 +23,29 @@ class WorkModel:
             return count * _DRAW + (_PASS * (d + count) * (d + 3 * count + 1) / 2 if matches else 0)
 
         self._rows = len(program.problem.series)
-        self._step = program.step(scheme).work + draws(program.noises)
-        self._second_draws = program.noises * _DRAW
+        step = program.step(scheme)
+        self.step = step.tape.work + draws(step.matched) + (step.draws - step.matched) * _DRAW
+        self.step += _PASS * d * (d + step.draws + 4) if scheme == EXACT else 0
+        self._second_draws = step.draws * _DRAW
         self._update = program.observe.work + draws(m) + _PASS * (m * (m + 2 * d) + 3 * m + 4 * d)
+        statistics = program.problem.job.statistics
+        self._update += d * (_SORTING * bool(statistics.quantiles) + _BINNING * bool(statistics.histogram_bins))
 
     def member(self, steps: ArrayLike, level: ArrayLike) -> Floats:
         """Of one member or pair over all rows, given the steps that these take on level 0."""
         steps, halves = np.asarray(steps, dtype=float), 2.0 ** (np.asarray(level) - 1)
-        pair = steps * halves * (3 * self._step + self._second_draws) + 2 * self._rows * self._update
-        return np.asarray(np.where(np.asarray(level) > 0, pair, steps * self._step + self._rows * self._update))
+        pair = steps * halves * (3 * self.step + self._second_draws) + 2 * self._rows * self._update
+        return np.asarray(np.where(np.asarray(level) > 0, pair, steps * self.step + self._rows * self._update))
 
     def replica(self, member_work: Floats, members: Floats) -> Floats:
         """Levels are the last axis, and those with no members do not count."""
         return np.asarray(np.sum(member_work * (members + _IDLE_MEMBERS * (members > 0)), axis=-1) + _ROW * self._rows)
+
+
+def total_steps(program: Program, design: Design) -> float:
+    """Of a member of level 0."""
+    with np.errstate(over="ignore"):
+        return float(design.steps(program.mesh(design.scheme)).sum())
 
 
 def work_of(program: Program, design: Design) -> float:
@@ -45,13 +56,14 @@ def work_of(program: Program, design: Design) -> float:
 
 def _count(program: Program, design: Design) -> float:
     model = WorkModel(program, design.scheme, design.matched)
-    steps = design.steps(program.problem.series).sum(dtype=float) * (2 if design.twin == "fine" else 1)
-    each = model.member(steps, np.arange(len(design.members)))
-    smoothing = 0 if design.streams else smoothing_work(program.problem)
-    return design.replicas * (float(model.replica(each, np.array(design.members, dtype=float))) + smoothing)
+    each = model.member(min(total_steps(program, design), 1e200), np.arange(len(design.members)) + design.twins)
+    smoothing = smoothing_work(program.problem) if design.statistics else 0
+    return design.replicas * (
+        float(model.replica(each, np.array(design.members, dtype=float))) + smoothing * (1 + design.twins)
+    )
 
 
 def smoothing_work(problem: Problem) -> float:
     rows, d = problem.series.observed, len(problem.system.states)
     turns = 1 if problem.lag is None or problem.lag >= rows - 1 else problem.lag
-    return rows * (10_000 + 100 * d**3 + turns * (200 + 2 * d**3)) if problem.job.smooth else 0
+    return rows * (3000 + 100 * d**3 + turns * (200 + 2 * d**3)) if problem.job.smooth else 0

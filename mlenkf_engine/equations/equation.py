@@ -3,16 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.symbolic.calculus import derivative, evaluate
-from mlenkf_engine.symbolic.graph import ZERO, Expr, apply, walk
+from mlenkf_engine.symbolic.calculus import derivative, evaluate, substitute
+from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, apply, walk
+from mlenkf_engine.symbolic.linear_algebra import SparseRows
 from mlenkf_engine.symbolic.operations import JUMPS, KINKS, Op
 
 _MOST_ENTRIES_TO_COMPARE = 2000  # beyond it the correction terms would cost more than they gain
+_RING = frozenset({Op.STATE, Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.MULTIPLY})
+_SINGULAR = frozenset({Op.SQRT, Op.POWER, Op.LOG})  # their slope can be infinite on a bound
 
 
 class Noise(Enum):
@@ -24,11 +27,12 @@ class Noise(Enum):
     GENERAL = "state-dependent and not commutative"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Equation:
     drift: list[Expr]
     diffusion: list[dict[int, Expr]]  # for each Brownian motion, its coefficient in the states that it drives
     bounds: Mapping[int, tuple[float | None, float | None]]
+    positive: frozenset[int] = frozenset()  # the states whose logarithm is updated
 
     def clip(self, index: int, value: Expr) -> Expr:
         low, high = self.bounds.get(index, (None, None))
@@ -39,25 +43,61 @@ class Equation:
     def coefficients(self) -> list[Expr]:
         return [*self.drift, *(entry for column in self.diffusion for entry in column.values())]
 
+    def drift_at(self, stage: list[Expr], time: Expr) -> list[Expr]:
+        return substitute(self.drift, {i: self.clip(i, value) for i, value in enumerate(stage)}, time)
+
+    def noise_of(self, index: int) -> dict[int, Expr]:
+        """One state's coefficient for each Brownian motion that drives it."""
+        return self._diffusion_rows.get(index, {})
+
     @cached_property
+    def _diffusion_rows(self) -> dict[int, dict[int, Expr]]:
+        rows: dict[int, dict[int, Expr]] = {}
+        for k, column in enumerate(self.diffusion):
+            for index, entry in column.items():
+                rows.setdefault(index, {})[k] = entry
+        return rows
+
+    @cached_property
+    def jacobian(self) -> SparseRows:
+        return [{j: _finite(derivative(a, {j: ONE})) for j in a.state_indices} for a in self.drift]
+
+    @property
+    def drift_by_time(self) -> list[Expr]:
+        return [_finite(derivative(a, {}, in_time=ONE)) for a in self.drift]
+
+    @cached_property
+    def _operations_on_states(self) -> set[Op]:
+        return {node.op for node in walk(self.coefficients) if node.states and node.arguments}
+
+    @cached_property
+    def is_polynomial(self) -> bool:
+        """Whether the drift is one in the states, and so has no narrow features."""
+        nodes = (node for node in walk(self.drift) if node.states)
+        return all(n.op in _RING or (n.op is Op.DIVIDE and not n.arguments[1].states) for n in nodes)
+
+    @property
+    def jumps_with_states(self) -> bool:
+        return bool(self._operations_on_states & (JUMPS - {Op.WHERE}))
+
+    @property
+    def has_corners(self) -> bool:
+        return bool(self._operations_on_states & (JUMPS | KINKS))
+
+    @property
     def is_smooth(self) -> bool:
         """In the states. Where it is not, a scheme may fall short of its order."""
-        rough = JUMPS | KINKS | {Op.POWER}
-        return not self.bounds and not any(node.states and node.op in rough for node in walk(self.coefficients))
+        return not (self.bounds or self.has_corners or Op.POWER in self._operations_on_states)
 
     @cached_property
     def couplings(self) -> list[tuple[int, int]]:
         """The pairs (j, k) for which noise j drives a state that b_k depends on."""
-        drivers: dict[int, list[int]] = {}
-        for j, column in enumerate(self.diffusion):
-            for index in column:
-                drivers.setdefault(index, []).append(j)
         return sorted(
             {
                 (j, k)
                 for k, column in enumerate(self.diffusion)
                 for index in {index for entry in column.values() for index in entry.state_indices}
-                for j in drivers.get(index, [])
+                for j in self.noise_of(index)
             }
         )
 
@@ -66,31 +106,57 @@ class Equation:
         return {index: derivative(entry, self.diffusion[j]) for index, entry in self.diffusion[k].items()}
 
     @cached_property
+    def noise_varies(self) -> bool:
+        """With the states."""
+        return any(entry.states for column in self.diffusion for entry in column.values())
+
+    @cached_property
     def noise(self) -> Noise:
         if not self.diffusion:
             return Noise.NONE
-        if not any(entry.states for column in self.diffusion for entry in column.values()):
+        if not self.noise_varies:
             return Noise.ADDITIVE
-        pairs = {(min(pair), max(pair)) for pair in self.couplings if pair[0] != pair[1]}
-        if sum(len(self.diffusion[j]) + len(self.diffusion[k]) for j, k in pairs) > _MOST_ENTRIES_TO_COMPARE:
-            return Noise.GENERAL
-        return Noise.COMMUTATIVE if all(self._commute(*pair) for pair in sorted(pairs)) else Noise.GENERAL
+        return Noise.GENERAL if self.is_densely_coupled or self._without_commuting else Noise.COMMUTATIVE
 
-    def _commute(self, j: int, k: int) -> bool:
-        """Tried at random points of many sizes and both signs, since equal expressions can look different."""
-        one, other = self.change_along(j, k), self.change_along(k, j)
-        sides = [side.get(index, ZERO) for index in sorted({*one, *other}) for side in (one, other)]
-        generator = np.random.default_rng(0)
+    @cached_property
+    def is_densely_coupled(self) -> bool:
+        entries = sum(len(self.diffusion[j]) + len(self.diffusion[k]) for j, k in self._crossing)
+        return entries > _MOST_ENTRIES_TO_COMPARE
 
-        def points(count: int) -> Floats:
-            sizes = 10 ** generator.uniform(-1, 1, (count, 128)) * 10 ** generator.uniform(-3, 5, 128)
-            return np.concatenate([sizes, sizes * generator.choice([-1, 1], sizes.shape)], axis=1)
+    def commute(self, j: int, k: int) -> bool:
+        return (min(j, k), max(j, k)) not in self._without_commuting
 
-        used = sorted({index for side in sides for index in side.state_indices})
-        inputs = 1 + max((int(n.value) for n in walk(sides) if n.op is Op.INPUT), default=0)
-        values = evaluate(sides, points(1)[0], points(inputs).T, dict(zip(used, points(len(used)), strict=True)))
-        with np.errstate(all="ignore"):
-            return not any(
-                np.any(np.abs(a - b) > 1e-8 * (np.abs(a) + np.abs(b)))
-                for a, b in zip(values[::2], values[1::2], strict=True)
-            )
+    @cached_property
+    def _crossing(self) -> set[tuple[int, int]]:
+        return {(min(pair), max(pair)) for pair in self.couplings if pair[0] != pair[1]}
+
+    @cached_property
+    def _without_commuting(self) -> set[tuple[int, int]]:
+        def differ(one: dict[int, Expr], other: dict[int, Expr]) -> bool:
+            values = self.sample([side.get(index, ZERO) for index in sorted({*one, *other}) for side in (one, other)])
+            with np.errstate(all="ignore"):
+                return bool(np.any(np.abs(values[::2] - values[1::2]) > 1e-8 * np.abs(values[::2])))
+
+        return {(j, k) for j, k in self._crossing if differ(self.change_along(j, k), self.change_along(k, j))}
+
+    def sample(self, roots: list[Expr], signed: bool = True) -> Floats:
+        """(roots, points): values at random points of many sizes, since equal expressions can look different."""
+        used = sorted({index for root in roots for index in root.state_indices})
+        inputs = 1 + max((int(n.value) for n in walk(roots) if n.op is Op.INPUT), default=0)
+        points = _random_points(len(used) + inputs + 1, signed)
+        values = evaluate(roots, points[-1], points[len(used) : -1].T, dict(zip(used, points, strict=False)))
+        return np.array([value + np.zeros(points.shape[1]) for value in values])
+
+
+@lru_cache(maxsize=16)
+def _random_points(variables: int, signed: bool) -> Floats:
+    generator = np.random.default_rng(0)
+    sizes = 10 ** generator.uniform(-1, 1, (variables, 128)) * 10 ** generator.uniform(-3, 5, 128)
+    return np.concatenate([sizes, sizes * generator.choice([-1 if signed else 1, 1], sizes.shape)], axis=1)
+
+
+def _finite(slope: Expr) -> Expr:
+    """An infinite slope counts as 0."""
+    if not any(node.op in _SINGULAR for node in walk([slope])):
+        return slope
+    return apply(Op.WHERE, apply(Op.LESS, apply(Op.ABS, slope), 1e100), slope, ZERO)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.exact.linear import CONSTANT_TERM, NotAffineError, affine
 from mlenkf_engine.gaussians.covariance import square_root
+from mlenkf_engine.symbolic.affine import CONSTANT_TERM, NotAffineError, affine
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import ZERO, Expr, apply, walk
 from mlenkf_engine.symbolic.operations import JUMPS, KINKS, Op

@@ -8,11 +8,9 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.checking.problem import Problem
-from mlenkf_engine.equations.forcing import resolving_step
 from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.exact.discretise import discretise
 from mlenkf_engine.exact.linear import LinearSystem
-from mlenkf_engine.gaussians.covariance import square_root, symmetrised
 from mlenkf_engine.kernels.kalman import filter_rows
 
 _NUMBERS_AT_ONCE = 2**16
@@ -38,19 +36,19 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
         mean, root = problem.parent_arrays["mean"], problem.parent_arrays["root"]
     d, m = len(mean), series.values.shape[1]
     at_once = min(max(_NUMBERS_AT_ONCE // (d + m) ** 2, 1), _MOST_ROWS_AT_ONCE)
-    longest = resolving_step(problem, series.intervals.max())
     for first in range(0, len(series), at_once):
         pulse = partial(progress, first / len(series))
         pulse()
         rows = slice(first, first + at_once)
         times, count = series.times[rows], len(series.times[rows])
-        matrix, noise = discretise(linear, series.starts[rows], times, series.held_inputs[rows], longest, pulse)
+        numbers = range(first, first + count)
+        steps = discretise(linear.equation, problem.forcing.resolved, numbers, series.held_inputs, pulse)
         means, roots = np.empty((count + 1, d)), np.empty((count + 1, d, d))
         means[0], roots[0] = mean, root
         block = Block(
             rows,
-            transitions=matrix[:, :-1].copy(),
-            noise_roots=_root_where_finite(symmetrised(noise[:, :-1, :-1])),
+            transitions=steps.matrices,
+            noise_roots=steps.noise_roots,
             predicted=np.empty((count, 2, d)),
             mean=means[1:],
             root=roots[1:],
@@ -60,7 +58,7 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
             block.transitions,
             block.noise_roots,
             linear.observe.at(times, series.inputs[rows]),
-            problem.reading_noise.roots(range(first, first + count)),
+            problem.reading_noise.roots(numbers),
             series.values[rows],
             method.inflation,
             method.outlier_sigma or np.inf,
@@ -72,11 +70,6 @@ def filter_exactly(problem: Problem, linear: LinearSystem, progress: Callable[[f
         _expect_finite(problem, block)
         mean, root = means[-1], roots[-1]
         yield block
-
-
-def _root_where_finite(matrices: Floats) -> Floats:
-    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
-    return np.ascontiguousarray(np.where(finite, square_root(np.where(finite, matrices, 0)), np.nan))
 
 
 def _expect_finite(problem: Problem, block: Block) -> None:

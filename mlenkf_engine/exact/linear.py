@@ -3,147 +3,78 @@
 The coordinates z are the states, with logarithms for those that are transformed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 from mlenkf_engine.checking.matrices import SparseMatrix
 from mlenkf_engine.checking.system import System
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, add_up, apply, walk
-from mlenkf_engine.symbolic.operations import Op
+from mlenkf_engine.symbolic.affine import Affine, NotAffineError, affine, per_unit
+from mlenkf_engine.symbolic.graph import add_up
 from mlenkf_engine.symbolic.printer import describe
 
-CONSTANT_TERM = -1
-Affine = dict[int, Expr]  # the coefficient of each coordinate, and the constant term
+
+@dataclass(frozen=True)
+class LinearEquation:
+    """dz = drift (z, 1) dt + diffusion dW."""
+
+    drift: SparseMatrix  # (d, d + 1)
+    diffusion: SparseMatrix  # (d, r)
+
+    @cached_property
+    def noisy_states(self) -> list[int]:
+        """Those that the noise reaches, at once or through the drift."""
+        reached = {i for i, _ in self.diffusion.entries}
+        while more := {i for i, j in self.drift.entries if j in reached} - reached:
+            reached |= more
+        return sorted(reached)
 
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """dz = drift (z, 1) dt + diffusion dW, read as observe (z, 1)."""
-
-    drift: SparseMatrix  # (d, d + 1)
-    diffusion: SparseMatrix  # (d, r)
-    observe: SparseMatrix  # (m, d + 1)
-
-
-class NotAffineError(Exception):
-    def __init__(self, term: Expr) -> None:
-        self.term = term
+    equation: LinearEquation
+    observe: SparseMatrix  # (m, d + 1), of (z, 1)
 
 
 def linearise(system: System) -> LinearSystem:
+    equation, observe = linear_equation(system, "kalman needs a linear-Gaussian model", "use mlenkf"), []
+    for j, entry in enumerate(system.observe):
+        with _blaming(system, f"model.observe[{j}]", "kalman needs a linear-Gaussian model", "use mlenkf"):
+            observe.append(affine(entry, system.log_states))
+    return LinearSystem(equation, _matrix(observe, len(system.states)))
+
+
+def linear_equation(system: System, need: str, remedy: str) -> LinearEquation:
+    """`need` and `remedy` word the refusal of any other."""
     equation, logs, size = system.equation, system.log_states, len(system.states)
     if equation.bounds:
-        raise refusal("model.bounds", "kalman needs a linear-Gaussian model, which has no bounds; use mlenkf")
-
-    @contextmanager
-    def blaming(field: str, fault: str) -> Iterator[None]:
-        try:
-            yield
-        except NotAffineError as error:
-            term = quoted(describe(error.term, system.names)) + (" on the log scale" if logs else "")
-            raise refusal(field, f"kalman needs a linear-Gaussian model, but {term} {fault}; use mlenkf") from None
-
-    diffusion = {}
-    with blaming("model.diffusion", "makes the noise depend on the state"):
+        raise refusal("model.bounds", f"{need}, which has no bounds; {remedy}")
+    diffusion, drift = {}, []
+    with _blaming(system, "model.diffusion", need, remedy, "makes the noise depend on the state"):
         for k, column in enumerate(equation.diffusion):
             for i, entry in column.items():
-                diffusion[i, k] = _per_unit(entry, i) if i in logs else entry
+                diffusion[i, k] = per_unit(entry, i) if i in logs else entry
                 if diffusion[i, k].states:
                     raise NotAffineError(entry)
-    drift, observe = [], []
     for i, entry in enumerate(equation.drift):
-        with blaming(f"model.drift[{i}]", "is not linear"):
+        with _blaming(system, f"model.drift[{i}]", need, remedy):
             if i in logs:  # Itô's formula
-                entry = _per_unit(entry, i) - add_up(b * b for (row, _), b in diffusion.items() if row == i) / 2
+                entry = per_unit(entry, i) - add_up(b * b for (row, _), b in diffusion.items() if row == i) / 2
             drift.append(affine(entry, logs))
-    for j, entry in enumerate(system.observe):
-        with blaming(f"model.observe[{j}]", "is not linear"):
-            observe.append(affine(entry, logs))
-
-    def matrix(rows: list[Affine]) -> SparseMatrix:
-        entries = {(i, j % (size + 1)): entry for i, row in enumerate(rows) for j, entry in row.items()}
-        return SparseMatrix((len(rows), size + 1), entries)
-
-    return LinearSystem(matrix(drift), SparseMatrix((size, len(equation.diffusion)), diffusion), matrix(observe))
+    return LinearEquation(_matrix(drift, size), SparseMatrix((size, len(equation.diffusion)), diffusion))
 
 
-def _scaled(form: Affine, factor: Expr) -> Affine:
-    return {index: factor * entry for index, entry in form.items()}
+@contextmanager
+def _blaming(system: System, field: str, need: str, remedy: str, fault: str = "is not linear") -> Iterator[None]:
+    try:
+        yield
+    except NotAffineError as error:
+        term = quoted(describe(error.term, system.names)) + (" on the log scale" if system.log_states else "")
+        raise refusal(field, f"{need}, but {term} {fault}; {remedy}") from None
 
 
-def _joined(op: Op, a: Affine, b: Affine) -> Affine:
-    return a | {index: apply(op, a.get(index, ZERO), entry) for index, entry in b.items()}
-
-
-def affine(root: Expr, logs: Sequence[int]) -> Affine:
-    forms: dict[Expr, Affine] = {}
-    log_forms: dict[Expr, Affine] = {}  # of the nodes whose logarithm is affine
-    for node in walk([root]):
-        if not node.states:
-            forms[node], log_forms[node] = {CONSTANT_TERM: node}, {CONSTANT_TERM: apply(Op.LOG, node)}
-        elif node.op is Op.STATE:
-            (log_forms if node.value in logs else forms)[node] = {int(node.value): ONE}
-        else:
-            if form := _own_form(node, forms, log_forms):
-                forms[node] = form
-            if log_form := _log_form(node, forms, log_forms):
-                log_forms[node] = log_form
-    if root not in forms:
-        raise NotAffineError(next(node for node in walk([root]) if node not in forms))
-    return forms[root]
-
-
-def _own_form(node: Expr, forms: dict[Expr, Affine], log_forms: dict[Expr, Affine]) -> Affine | None:
-    op, a, b = node.op, node.arguments[0], node.arguments[-1]
-    if op is Op.LOG:
-        return log_forms.get(a)
-    if not all(argument in forms for argument in node.arguments):
-        return None
-    if op in (Op.ADD, Op.SUBTRACT):
-        return _joined(op, forms[a], forms[b])
-    if op is Op.NEGATE:
-        return _scaled(forms[a], -ONE)
-    if op is Op.MULTIPLY and not (a.states and b.states):
-        return _scaled(forms[a], b) if a.states else _scaled(forms[b], a)
-    if op is Op.DIVIDE and not b.states:
-        return _scaled(forms[a], 1 / b)
-    if op is Op.WHERE and not a.states:
-        yes, no = forms[node.arguments[1]], forms[b]
-        return {index: apply(op, a, yes.get(index, ZERO), no.get(index, ZERO)) for index in yes | no}
-    return None
-
-
-def _log_form(node: Expr, forms: dict[Expr, Affine], log_forms: dict[Expr, Affine]) -> Affine | None:
-    op, a, b = node.op, node.arguments[0], node.arguments[-1]
-    if op is Op.EXP:
-        return forms.get(a)
-    if a not in log_forms or b not in log_forms:
-        return None
-    if op in (Op.MULTIPLY, Op.DIVIDE):
-        return _joined(Op.ADD if op is Op.MULTIPLY else Op.SUBTRACT, log_forms[a], log_forms[b])
-    if op is Op.SQRT or (op is Op.POWER and not b.states):
-        return _scaled(log_forms[a], ONE / 2 if op is Op.SQRT else b)
-    return None
-
-
-def _per_unit(root: Expr, index: int) -> Expr:
-    """root / u for the state u of that index, where u is a factor of every term."""
-    quotients: dict[Expr, Expr] = {}
-    for node in walk([root]):
-        op, arguments = node.op, node.arguments
-        divisible = [argument in quotients for argument in arguments]
-        if node.equals(0) or (op is Op.STATE and node.value == index):
-            quotients[node] = ONE if op is Op.STATE else ZERO
-        elif op in (Op.ADD, Op.SUBTRACT, Op.NEGATE) and all(divisible):
-            quotients[node] = apply(op, *(quotients[argument] for argument in arguments))
-        elif op in (Op.MULTIPLY, Op.DIVIDE) and divisible[0]:
-            quotients[node] = apply(op, quotients[arguments[0]], arguments[1])
-        elif op is Op.MULTIPLY and divisible[1]:
-            quotients[node] = arguments[0] * quotients[arguments[1]]
-        elif op is Op.WHERE and all(divisible[1:]):
-            quotients[node] = apply(op, arguments[0], *(quotients[argument] for argument in arguments[1:]))
-    if root not in quotients:
-        raise NotAffineError(root)
-    return quotients[root]
+def _matrix(rows: list[Affine], states: int) -> SparseMatrix:
+    entries = {(i, j % (states + 1)): entry for i, row in enumerate(rows) for j, entry in row.items()}
+    return SparseMatrix((len(rows), states + 1), entries)

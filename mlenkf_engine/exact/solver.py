@@ -57,6 +57,7 @@ def _summarise(problem: Problem, block: Block, integrals: list[GaussianExpectati
 
     if statistics.quantiles:
         found["quantiles"] = at_score(ndtri(statistics.quantiles))
+        found["quantile_errors"] = np.zeros_like(found["quantiles"])
     if statistics.histogram_bins:
         low, high = at_score(np.array([-_HISTOGRAM_REACH, _HISTOGRAM_REACH])).swapaxes(0, 1)
         found["edges"] = histogram_edges(low, high, statistics.histogram_bins)
@@ -77,7 +78,8 @@ def _smoothed(problem: Problem, blocks: list[Block], pulse: Callable[[], None]) 
     links = Links.between(mean[:-1], own_root, predicted[1:, 0], next_root)
     links = links.through_inflation(problem.inflations(readings[1:]), mean[1:])
     smoothed = smooth(Moments(mean, root @ root.mT), links, problem.lag, pulse)
-    mean, spread = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
+    mean, variance = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
+    found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}
     if problem.wants_covariance:
-        spread = lognormal.covariances(mean, smoothed.covariance, logs)
-    return {"smoothed_mean": mean, "smoothed_spread": spread, "smoothed_error": np.zeros_like(mean)}
+        found["smoothed_covariance"] = lognormal.covariances(mean, smoothed.covariance, logs)
+    return found

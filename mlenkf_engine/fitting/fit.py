@@ -11,16 +11,20 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.checking.demands import exact_work
 from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.solver import Solver
-from mlenkf_engine.ensemble.work import work_of
+from mlenkf_engine.ensemble.work import total_steps, work_of
+from mlenkf_engine.equations.mesh import Mesh
+from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.errors import FilterError, JobError, quoted
 from mlenkf_engine.exact.kalman import filter_exactly
+from mlenkf_engine.exact.linear import linearise
+from mlenkf_engine.fitting.checks import nearby_values
 from mlenkf_engine.fitting.search import covariance_at, descend
 from mlenkf_engine.fitting.space import Space
+from mlenkf_engine.job import Statistics
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.race import race_schemes
+from mlenkf_engine.planning.race import Race
 from mlenkf_engine.result import Fit, Notice
 
 _STREAMS = 2000
@@ -37,7 +41,9 @@ class Fitter:
     def __init__(self, problem: Problem, crew: Crew, deadline: float) -> None:
         self._problem, self._crew, self._deadline = problem, crew, deadline
         self._space = Space(problem.job.fit, problem.system.parameters)
-        self._design = problem.design and replace(problem.design, streams=_STREAMS)
+        self._design = problem.design and replace(problem.design, streams=_STREAMS, statistics=False)
+        self._adapted: Mesh | None = None  # the adaptive scheme's steps, which must not move between trials
+        self._steps, self._is_linear = 0.0, _is_linear(problem)
         self._costs: dict[bytes, float] = {}
         self._trials, self._work = 0, 0.0
         self._best = (math.inf, self._space.start)
@@ -61,28 +67,37 @@ class Fitter:
     def _search(self) -> tuple[Floats, bool]:
         """Without a given plan: plan, descend, and go on from there if the new values need shorter steps."""
         point, converged = self._space.start, False
+        if self._is_linear and not self._problem.linear:
+            try:
+                self._likelihood(point)
+            except FilterError as error:
+                self._is_linear = error.code != "too_rough"
         for turn in range(_MOST_PLANS):
-            if not (self._problem.linear or self._problem.design):
-                design = self._plan(point)
-                if self._design and design.step >= self._design.step:
-                    break
-                self._design, self._costs, self._best = design, {}, (math.inf, point)
-            elif turn:
+            if turn and (self._is_linear or self._problem.design):
+                break
+            if not (self._is_linear or self._problem.design or self._plan(point)):
                 break
             self._likelihood(point)  # a failure at the start is the job's failure
             point, converged = descend(self._cost, self._space, point)
         return point, converged
 
-    def _plan(self, point: Floats) -> Design:
-        """One level at the default accuracy, whatever the final run's."""
+    def _plan(self, point: Floats) -> bool:
+        """One level at the default accuracy, whatever the final run's. Returns whether it takes more steps."""
         problem = self._problem.with_parameters(self._space.values(point))
         method = problem.job.method.model_copy(update={"tolerance": None, "relative_tolerance": None})
-        program = Program(replace(problem, job=problem.job.model_copy(update={"method": method})))
+        job = problem.job.model_copy(update={"method": method, "smooth": False, "statistics": Statistics()})
+        program = Program(replace(problem, job=job, expectations={}))
         span, self._crew.span = self._crew.span, (0, 0)
-        design = race_schemes(program, self._crew, Budget(problem.limits.work, self._deadline, None), 1)[1].design
+        budget = Budget(problem.limits.work, self._deadline, None)
+        design = Race(Solver(program, self._crew), budget, most_levels=1).propose().design
         self._crew.span = span
+        if self._design and total_steps(program, design) <= self._steps:
+            return False
         members = max(_LEAST_MEMBERS, min(design.members[0], 4 * _LEAST_MEMBERS))
-        return replace(design, members=(members,), replicas=_REPLICAS, streams=_STREAMS)
+        self._design = replace(design, members=(members,), replicas=_REPLICAS, streams=_STREAMS, statistics=False)
+        self._steps, self._adapted = total_steps(program, design), program.adapted
+        self._costs, self._best = {}, (math.inf, point)
+        return True
 
     def _cost(self, point: Floats) -> float:
         if (key := point.tobytes()) not in self._costs:
@@ -104,14 +119,7 @@ class Fitter:
 
     def _likelihood(self, point: Floats) -> float:
         problem = self._problem.with_parameters(self._space.values(point))
-        if problem.linear:
-            readings = np.concatenate([b.readings for b in filter_exactly(problem, problem.linear, self._crew.report)])
-            self._work += exact_work(problem)
-        else:
-            assert self._design, "an ensemble's design is given, or planned before the search"
-            program = Program(problem)
-            self._work += work_of(program, self._design)
-            readings = Solver(program, self._crew).solve(self._design).tally["readings"]
+        readings = self._exactly(problem) if self._is_linear else self._by_ensemble(problem)
         _, variance, rejected, terms = readings.swapaxes(0, 1)
         # An outlier counts as if it lay on the threshold, or the likeliest model would be one that rejects everything.
         threshold = problem.job.method.outlier_sigma or 0
@@ -120,6 +128,31 @@ class Fitter:
         impossible = (variance == 0) & (np.abs(problem.series.values - readings[:, 0]) > 1e-9 * np.abs(readings[:, 0]))
         total = float(terms.sum() - penalties.sum())
         return total if math.isfinite(total) and not impossible.any() else -math.inf
+
+    def _exactly(self, problem: Problem) -> Floats:
+        self._work += exact_work(problem)
+        blocks = filter_exactly(problem, problem.linear or linearise(problem.system), self._crew.report)
+        return np.concatenate([block.readings for block in blocks])
+
+    def _by_ensemble(self, problem: Problem) -> Floats:
+        assert self._design, "an ensemble's design is given, or planned before the search"
+        program = Program(problem)
+        if self._adapted and self._design.scheme == ADAPTIVE:
+            jumps = problem.forcing.between_jumps
+            program.adapted = self._adapted.cut_at(jumps.rows, jumps.begins)
+        solver = Solver(program, self._crew)
+        solver.prepare(self._design.scheme)
+        self._adapted = self._adapted or program.adapted
+        self._work += work_of(program, self._design)
+        return solver.solve(self._design).tally["readings"]
+
+
+def _is_linear(problem: Problem) -> bool:
+    """Whether the exact filter gives the likelihood that ever more members would."""
+    with suppress(JobError):
+        linearise(problem.with_parameters(nearby_values(problem.job, problem.system)).system)
+        return problem.taper is None
+    return problem.linear is not None
 
 
 def _notices(converged: bool, bounded: list[str], flat: bool) -> list[Notice]:

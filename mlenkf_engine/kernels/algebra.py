@@ -54,6 +54,17 @@ def mean_and_variance(rows: Floats, row: int) -> tuple[float, float]:
 
 
 @helper
+def kurtosis(rows: Floats, row: int) -> float:
+    mean, variance = mean_and_variance(rows, row)
+    scale, powers = 1 / np.sqrt(variance), spread(0.0)
+    for column in range(0, rows.shape[1], WIDTH):
+        x = deviations(rows, row, mean, column) * scale
+        powers = powers + (x * x) * (x * x)
+    found: float = total(powers) / rows.shape[1]
+    return found if variance > (1e-12 * mean) ** 2 and np.isfinite(found) else 0.0
+
+
+@helper
 def difference_moments(fine: Floats, coarse: Floats, row: int) -> tuple[float, float]:
     count = fine.shape[1]
     sums = squares = spread(0.0)
@@ -96,6 +107,12 @@ def moments(a: Floats, b: Floats, mean: Floats, covariance: Floats) -> None:
     for i in range(mirrored):
         for j in range(i):
             covariance[j, i] = covariance[i, j]
+
+
+@inline
+def copy_row(out: int, source: int, count: int) -> None:
+    for column in range(0, count, WIDTH):
+        store(out, column, load(source, column))
 
 
 @helper

@@ -3,12 +3,15 @@
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.kernels.algebra import combine, deviations, mean_and_variance, moments, row_address, whiten
+from mlenkf_engine.kernels.algebra import combine, copy_row, deviations, mean_and_variance, moments, row_address, whiten
 from mlenkf_engine.kernels.jit import helper
 from mlenkf_engine.kernels.normals import draw_normals
 from mlenkf_engine.kernels.simd import WIDTH, load, spread, store, total
 
 PLAIN, CENTRED, MATCHED, MATCHED_TO_SQUARE = range(4)
+ALONE, MERGED, JOINT_COARSE, JOINT_FINE = range(4)  # how a step's draws are tied to those of another ensemble
+
+_HEAVY_TAILS = 6.0  # the variance of a standardised square, beyond what the state explains. A Gaussian has 2
 
 
 @helper
@@ -49,7 +52,9 @@ def _match_to_square(rows: Floats) -> None:
     q_on_x, z_on_x = (cxq / cxx, cxz / cxx) if cxx > 0 else (0.0, 0.0)
     cqq, cqz = total(qq) / count - mq * mq - q_on_x * cxq, total(qz) / count - mq * mz - q_on_x * cxz
     z_on_q = cqz / cqq if cqq > 1e-8 * mq * mq and cqq < np.inf else 0.0
-    left = total(zz) / count - mz * mz - z_on_x * cxz - (z_on_q * cqz if z_on_q else 0.0)
+    # Under heavy tails the square rests on a few far members, and matching would take away their noise.
+    z_on_q *= min(max(2 - cqq / (_HEAVY_TAILS * cxx * cxx), 0.0), 1.0) if z_on_q else 1.0
+    left = total(zz) / count - mz * mz - z_on_x * cxz - (z_on_q * (2 * cqz - z_on_q * cqq) if z_on_q else 0.0)
     scale = np.sqrt((count - 1) / (count * left))
     square, linear = -scale * z_on_q, -scale * (z_on_x - z_on_q * q_on_x)
     offset = -scale * mz - linear * mx - square * mq
@@ -60,19 +65,44 @@ def _match_to_square(rows: Floats) -> None:
 
 
 @helper
-def draw(stream: Floats, rows: Floats, states: int, merged: bool, manner: int, room: Floats) -> None:
+def draw(stream: Floats, rows: Floats, states: int, size: int, merged: bool, manner: int, room: Floats) -> None:
     """Fill the rows below the states. `merged` draws are those of two successive calls, joined.
 
-    `room` is scratch for matching: (3, k, k), with k at least the number of rows.
+    Only the first `size` rows take part in matching, for which `room` is scratch: (3, k, k), with k at least that.
     """
     for turn in range(1 + merged):
         for row in range(states, len(rows)):
             draw_normals(stream, row_address(rows, row), rows.shape[1], turn > 0)
-    size = len(rows)
     if manner == MATCHED_TO_SQUARE:
         _match_to_square(rows)
     elif manner == MATCHED and size > states:
-        _match(rows, states, room[0, 0], room[0, 1], room[1, :size], room[2, :size])
+        _match(rows[:size], states, room[0, 0], room[0, 1], room[1, :size], room[2, :size])
     elif manner == CENTRED:
         for row in range(states, size):
             combine(row_address(rows, row), 1.0, -mean_and_variance(rows, row)[0], room[0, 0, :0], rows)
+
+
+@helper
+def draw_for_step(
+    stream: Floats, rows: Floats, states: int, draws: int, matched: int, step: int, tie: int, manner: int, room: Floats
+) -> None:
+    """A joint pair matches the draws of two fine steps together, which takes `matched` spare rows after the draws.
+
+    Matching each step alone would scale the fine and the coarse draws differently, however short the steps.
+    """
+    if tie in (ALONE, MERGED):
+        draw(stream, rows[: states + draws], states, states + matched, tie == MERGED, manner, room)
+        return
+    count, second, spare = rows.shape[1], states + matched, states + draws
+    if tie == JOINT_FINE and step % 2:
+        for k in range(matched):
+            copy_row(row_address(rows, states + k), row_address(rows, spare + k), count)
+    else:
+        draw(stream, rows[: second + matched], states, second + matched, False, manner, room)
+        room[0, 0, 0] = 0.5**0.5
+        for k in range(matched - 1, -1, -1):
+            if tie == JOINT_FINE:
+                copy_row(row_address(rows, spare + k), row_address(rows, second + k), count)
+            else:
+                combine(row_address(rows, states + k), 0.5**0.5, 0.0, room[0, 0, :1], rows[second + k :])
+    draw(stream, rows[second:spare], 0, 0, tie == JOINT_COARSE, PLAIN, room)

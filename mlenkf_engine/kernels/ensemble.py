@@ -8,14 +8,24 @@ The halves of a level open the same random streams, which is all that couples th
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
-from mlenkf_engine.kernels.algebra import combine, difference_moments, mean_and_variance, moments, row_address
-from mlenkf_engine.kernels.draws import MATCHED, PLAIN, draw
+from mlenkf_engine.kernels.algebra import (
+    combine,
+    copy_row,
+    difference_moments,
+    kurtosis,
+    mean_and_variance,
+    moments,
+    row_address,
+)
+from mlenkf_engine.kernels.draws import MATCHED, PLAIN, draw, draw_for_step
 from mlenkf_engine.kernels.jit import helper, inline, kernel
 from mlenkf_engine.kernels.machine import BLOCK, Machine, execute, point_at, set_up
 from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
 
 # The columns of `segments`.
-START, COUNT, SIGN, LEVEL, REFINEMENT, MERGED, STEP_DRAWS, UPDATE_DRAWS = range(8)
+START, COUNT, SIGN, LEVEL, REFINEMENT, TIE, STEP_DRAWS, UPDATE_DRAWS = range(8)
+# The columns of `pieces`: where one begins after the interval's start, its length, and its steps on level 0.
+BEGIN, LENGTH, STEPS = range(3)
 
 
 @inline
@@ -49,9 +59,45 @@ def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int
         for segment in segments:
             rows = members[replica, first_state : first_state + 2 * states, segment[START] : _end(segment)]
             open_stream(stream, keys[replica], segment[LEVEL], 0)
-            draw(stream, rows[states:], 0, False, segment[UPDATE_DRAWS], room)
+            draw(stream, rows[states:], 0, states, False, segment[UPDATE_DRAWS], room)
             for i in range(states):
                 combine(row_address(rows, i), 0.0, mean[i], root[i], rows[states:])
+
+
+@helper
+def _take_steps(
+    rows: Floats,
+    segment: Integers,
+    machine: Machine,
+    first_state: int,
+    states: int,
+    draws: int,
+    matched: int,
+    start: float,
+    end: float,
+    pieces: Floats,
+    inputs: Floats,
+    stop: Flags,
+    stream: Floats,
+    room: Floats,
+) -> int:
+    """The inner loop of `advance`. As a helper it counts no references, which would cost as much as 100 members."""
+    moving, rounding, faults = rows[first_state:], 4 * 2.0**-52 * max(abs(start), abs(end)), 0
+    for piece in range(len(pieces)):
+        count = int(pieces[piece, STEPS]) * segment[REFINEMENT]
+        size = pieces[piece, LENGTH] / count
+        inset = min(rounding, size / 4)  # a step reads the time just inside its ends, so a jump may lie exactly there
+        for step in range(count):
+            if stop[0] or ((piece + step) % 64 == 63 and not _all_finite(moving[:states])):
+                return faults
+            if machine.timed or not step:
+                time = start + pieces[piece, BEGIN] + step * size
+                faults |= set_up(machine, time + inset, time + size - inset, size, inputs)
+            draw_for_step(stream, moving, states, draws, matched, step, segment[TIE], segment[STEP_DRAWS], room)
+            for column in range(0, rows.shape[1], BLOCK):
+                point_at(machine, rows, column)
+                faults |= execute(machine.body, machine.registers, min(BLOCK, rows.shape[1] - column), machine.room)
+    return faults
 
 
 @kernel
@@ -63,41 +109,54 @@ def advance(
     machine: Machine,
     first_state: int,
     states: int,
-    noises: int,
+    draws: int,
+    matched: int,
     start: float,
     end: float,
-    steps: int,
+    pieces: Floats,
     inputs: Floats,
     stop: Flags,
 ) -> int:
-    """Take every member from `start` to `end`, with `steps` steps on level 0. Returns the tape's faults."""
-    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, states + noises))
-    # A step reads the time just inside its ends, so that a coefficient may jump exactly there.
-    inset = 4 * 2.0**-52 * max(abs(start), abs(end))
+    """Take every member through pieces of the interval from `start` to `end`. Returns the tape's faults.
+
+    A step takes `draws` draws, of which the first `matched` may be matched.
+    """
+    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, states + 2 * matched))
     faults = 0
     for segment in segments:
-        count, manner = steps * segment[REFINEMENT], segment[STEP_DRAWS]
-        size = (end - start) / count
-        faults |= set_up(machine, start + inset, start + size - inset, size, inputs)
         # Members that no sum ties together go through the whole interval while they are in the cache.
-        group = segment[COUNT] if manner != PLAIN and noises else 4 * BLOCK
+        group = segment[COUNT] if segment[STEP_DRAWS] != PLAIN and matched else 4 * BLOCK
         for replica in range(len(members)):
-            rows = members[replica]
             open_stream(stream, keys[replica], segment[LEVEL], event)
             for left in range(segment[START], _end(segment), group):
-                right = min(left + group, _end(segment))
-                moving = rows[first_state : first_state + states + noises, left:right]
-                for step in range(count):
-                    if stop[0] or (step % 64 == 63 and not _all_finite(moving[:states])):
-                        return faults
-                    if machine.timed:
-                        time = start + step * size
-                        faults |= set_up(machine, time + inset, time + size - inset, size, inputs)
-                    draw(stream, moving, states, segment[MERGED] > 0, manner, room)
-                    for column in range(left, right, BLOCK):
-                        point_at(machine, rows, column)
-                        faults |= execute(machine.body, machine.registers, min(BLOCK, right - column))
+                rows = members[replica, :, left : min(left + group, _end(segment))]
+                faults |= _take_steps(
+                    rows, segment, machine, first_state, states, draws, matched, start, end, pieces, inputs, stop,
+                    stream, room,
+                )  # fmt: skip
     return faults
+
+
+@kernel
+def advance_exactly(
+    members: Floats, segments: Integers, keys: Keys, event: int, first_state: int, weights: Floats
+) -> None:
+    """Set the d states to weights (d, d + draws + 1) times the states, new draws and 1."""
+    states, size = weights.shape[0], weights.shape[1] - 1
+    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, size))
+    new = np.empty((states, BLOCK))
+    for replica in range(len(members)):
+        for segment in segments:
+            rows = members[replica, first_state : first_state + size, segment[START] : _end(segment)]
+            open_stream(stream, keys[replica], segment[LEVEL], event)
+            draw(stream, rows, states, size, False, segment[STEP_DRAWS], room)
+            for column in range(0, segment[COUNT], BLOCK):
+                block = rows[:, column : column + BLOCK]
+                for i in range(states):
+                    copy_row(row_address(new, i), row_address(block, i), block.shape[1])  # over any stale NaN
+                    combine(row_address(new, i), 0.0, weights[i, size], weights[i, :size], block)
+                for i in range(states):
+                    copy_row(row_address(block, i), row_address(new, i), block.shape[1])
 
 
 @kernel
@@ -107,7 +166,7 @@ def evaluate(members: Floats, machine: Machine, time: float, inputs: Floats) -> 
     for replica in range(len(members)):
         for column in range(0, members.shape[2], BLOCK):
             point_at(machine, members[replica], column)
-            faults |= execute(machine.body, machine.registers, min(BLOCK, members.shape[2] - column))
+            faults |= execute(machine.body, machine.registers, min(BLOCK, members.shape[2] - column), machine.room)
     return faults
 
 
@@ -124,6 +183,14 @@ def marginals(members: Floats, first: int, segments: Integers, mean: Floats, var
                 variance[replica, row] += segment[SIGN] * own[1]
             finite &= np.isfinite(mean[replica, row] + variance[replica, row])
     return finite
+
+
+@kernel
+def kurtoses(members: Floats, first: int, segments: Integers, found: Floats) -> None:
+    """Of k rows (replicas, k), on level 0. A row without spread has 0."""
+    for replica in range(len(members)):
+        for row in range(found.shape[1]):
+            found[replica, row] = kurtosis(members[replica, :, : segments[0, COUNT]], first + row)
 
 
 @kernel
@@ -150,6 +217,27 @@ def covariances(
                     covariance[replica, i, j] = so_far + sign * own_covariance[i, j]
                     finite &= np.isfinite(own_covariance[i, j])
     return finite
+
+
+@kernel
+def decorrelate(members: Floats, segments: Integers, centre: Floats, factor: Floats) -> None:
+    """Write the k rows as centre + factor new rows, by regressing each on those before it over level 0.
+
+    `factor` (replicas, k, k) is unit lower triangular.
+    """
+    size, left, right = members.shape[1], segments[0, START], _end(segments[0])
+    mean, covariance = np.empty(size), np.empty((size, 1))
+    for replica in range(len(members)):
+        rows = members[replica]
+        for i in range(size):
+            factor[replica, i, i], centre[replica, i] = 1.0, rows[i, left]
+            combine(row_address(rows, i), 1.0, -centre[replica, i], mean[:0], rows)
+        for i in range(size - 1):
+            moments(rows[i:, left:right], rows[i : i + 1, left:right], mean, covariance)
+            for j in range(1, size - i if covariance[0, 0] > 1e-290 else 0):
+                factor[replica, i + j, i] = slope = covariance[j, 0] / covariance[0, 0]
+                mean[0] = -slope
+                combine(row_address(rows, i + j), 1.0, 0.0, mean[:1], rows[i:])
 
 
 @kernel
@@ -184,7 +272,7 @@ def innovate(
         for segment in segments:
             rows = members[replica, : 2 * readings + states, segment[START] : _end(segment)]
             open_stream(stream, keys[replica], segment[LEVEL], event)
-            draw(stream, rows[readings:], states, False, segment[UPDATE_DRAWS], room)
+            draw(stream, rows[readings:], states, states + readings, False, segment[UPDATE_DRAWS], room)
             for j in range(readings):
                 value = 0.0 if np.isnan(reading[j]) else reading[j]
                 combine(row_address(rows, j), -1.0, value, noise_root[j], rows[readings + states :])

@@ -26,7 +26,11 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Called from kernels."""
-    return cast(Function, numba.njit(function, **_INTERNAL))
+    compiled = numba.njit(function, **_INTERNAL)
+    # Otherwise numba compiles it again, with all that it calls, for each constant that it is passed.
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda arguments, named: template([*map(numba.types.unliteral, arguments)], named)
+    return cast(Function, compiled)
 
 
 def inline(function: Function) -> Function:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.kernels import elementary
 from mlenkf_engine.kernels.jit import helper, inline
+from mlenkf_engine.kernels.noncentral import noncentral_gamma
 from mlenkf_engine.kernels.simd import (
     WIDTH,
     Lanes,
@@ -28,9 +29,11 @@ class Machine(NamedTuple):
 
     setup: Integers
     body: Integers
+    shared: Integers
     registers: Integers
     scratch: Floats  # (registers that are not members' rows, BLOCK)
     timed: bool
+    room: Floats  # (4, BLOCK + WIDTH), for `noncentral_gamma`
 
 
 @inline
@@ -91,7 +94,7 @@ def _run_rare(op: int, out: int, a: int, b: int, c: int, count: int) -> int:
 
 
 @helper
-def execute(instructions: Integers, registers: Integers, count: int) -> int:
+def execute(instructions: Integers, registers: Integers, count: int, room: Floats) -> int:
     """Returns a bit for each operation that a negative operand turned into NaN."""
     faults = 0
     for line in range(len(instructions)):
@@ -138,6 +141,8 @@ def execute(instructions: Integers, registers: Integers, count: int) -> int:
         elif op == Op.SIN:
             for i in range(0, count, WIDTH):
                 store(out, i, elementary.sin(load(a, i)))
+        elif op == Op.NONCENTRAL_GAMMA:
+            noncentral_gamma(out, a, b, c, count, room)
         else:
             faults |= _run_rare(op, out, a, b, c, count)
     return faults
@@ -156,6 +161,10 @@ def set_up(machine: Machine, time: float, step_end: float, step_size: float, inp
     clock = (time, step_end, step_size)
     for register in range(len(clock) + len(inputs)):
         value = spread(clock[register] if register < len(clock) else inputs[register - len(clock)])
-        for i in range(0, BLOCK, WIDTH):
-            store(address_of(machine.scratch), register * BLOCK + i, value)
-    return execute(machine.setup, machine.registers, BLOCK)
+        store(address_of(machine.scratch), register * BLOCK, value)
+    faults = execute(machine.setup, machine.registers, WIDTH, machine.room)
+    for register in machine.shared:
+        address = machine.registers[register]
+        for i in range(WIDTH, BLOCK, WIDTH):
+            store(address, i, load(address, 0))
+    return faults

@@ -213,6 +213,14 @@ def store(_: Any, address: Any, index: Any, lanes: Any) -> Any:
 
 
 @_intrinsic
+def store_one(_: Any, address: Any, index: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
+        builder.store(values[2], builder.gep(builder.inttoptr(values[0], ir.DoubleType().as_pointer()), [values[1]]))
+
+    return types.none(types.int64, types.int64, types.float64), generate
+
+
+@_intrinsic
 def address_of(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, ir.IntType(64))

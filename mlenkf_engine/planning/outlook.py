@@ -1,4 +1,4 @@
-"""What twins at successive steps say about any design: its bias, its variance and its work."""
+"""What the twins so far say about any design: its bias, its variance and its work."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,150 +6,126 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.ensemble.design import Design, count_steps
+from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.work import WorkModel
-from mlenkf_engine.equations.schemes import SCHEMES
-from mlenkf_engine.planning.sizing import Sizing, joint_bias, sampling_allowance
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.planning.convergence import Convergence, Steps
+from mlenkf_engine.planning.errors import luck, sampling_room
+from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.twins import Twins
 
 _LEVELS = np.arange(13)
-_DIVISORS = np.unique(np.ceil(np.outer(2.0 ** np.arange(-2, 30), [1, 1.25, 1.5, 1.75])))  # 1, 2, ..., 8, 10, 12, ...
-_ERRATIC_RUNGS = 4
-_TRUSTED_STIFFNESS = 1.25
-_STEEPEST_FALL = 32  # of the gap in one halving; beyond it, errors have cancelled by accident
-_LOWEST_ORDER = 0.5
+_DIVISORS = np.unique(np.ceil(np.outer(2.0 ** np.arange(-2, 50), [1, 1.25, 1.5, 1.75])))  # 1, 2, ..., 8, 10, 12, ...
+_TYPICAL_BIAS = np.array(0.45)
+_COST_OF_A_LEVEL = 0.03  # in a near tie, fewer levels
+_LEVELS_IN_A_ROW = 3e5  # the work of their rehearsal and of their further calls, whatever their size
+_COST_OF_A_NEW_STEP = 0.4  # it needs twins of its own, and may fail them
 
 
 @dataclass(frozen=True)
 class Proposal:
     design: Design
     work: float
-    bias: Floats  # (d,), from the time step
-    size_bias: Floats  # (d,), times the members
     totals: Floats  # the members that each level needs over all replicas, before rounding and floors
     sizing: Sizing
-    slack: float  # the factor by which the tolerance was relaxed to fit the budget
-
-    @property
-    def finest_step(self) -> float:
-        return float(self.design.step / 2 ** (len(self.design.members) - 1))
+    slack: Floats  # (K,), the factor by which each limit was relaxed to fit the budget
+    twins: Twins  # the last that were run
+    bias: Floats  # (K,), from the time step
+    unaided_bias: Floats  # (K,), the bound on it by those twins alone, without the earlier ones
+    is_checked: bool  # whether those twins measured that bias, in every part of the result
 
 
 class Outlook:
-    """Errors are in units of the tolerance, for the state that is worst off."""
+    """Errors are in units of what is allowed, for the check that is worst off."""
 
-    def __init__(self, program: Program, rungs: list[Twins], sizing: Sizing, base: Design, erratic: bool) -> None:
-        """`rungs` halve the step in turn. `base` has the longest step that may be proposed.
+    def __init__(self, program: Program, rungs: list[Twins], sizing: Sizing, base: Design) -> None:
+        """`rungs` come in the order of falling steps. `base` has the longest step that may be proposed."""
+        self._rungs, self._last, self._sizing, self._base = rungs, rungs[-1], sizing, base
+        self._model, steps = WorkModel(program, base.scheme, base.matched), Steps(program, base)
+        self.convergence = Convergence(program, rungs, steps)
+        self._is_complete = self._last.design.statistics or not program.problem.wants_more_than_moments
 
-        `erratic` means that a coefficient jumps inside steps, which leaves an uneven error of first order.
-        """
-        self._rungs, self._tolerance, self._sizing, self._base = rungs, rungs[-1].tolerance, sizing, base
-        self._orders = SCHEMES[base.scheme].orders[program.problem.system.equation.noise]
-        self._model = WorkModel(program, base.scheme, base.matched)
-        last, series = rungs[-1], program.problem.series
-        self._gap = self._believed_gap(erratic)
-        self.order, self.reach = self._order_and_reach(program.problem.system.equation.is_smooth, erratic)
+        self._work_of_having_levels = _LEVELS_IN_A_ROW * len(program.problem.series)
 
-        steps = rungs[0].design.step / _DIVISORS
-        self._steps = steps[(steps <= base.step * (1 + 1e-9)) & (steps >= min(last.design.step, base.step) / 2**12)]
-        intervals, repeats = series.typical_intervals
-        counts = count_steps(intervals, self._steps[:, None])
-        first = series.intervals[series.first_interval]
-        first_counts = count_steps(first, self._steps * (base.first_step or base.step) / base.step)
-        self._member_work = self._model.member((counts @ repeats + first_counts)[:, None], _LEVELS)
+        last_step = self._last.design.step
+        self._steps = base.step / _DIVISORS[: 1 if base.scheme == EXACT else None]
+        self._steps = self._steps[(self._steps >= last_step / 2**12) & (self._steps <= last_step * 2 ** _LEVELS[-1])]
+        self._member_work = self._model.member(steps.count(self._steps)[:, None], _LEVELS)
+        # Steps between those of the two twins have a measured bias. For shorter ones it is only foretold.
+        worst = steps.least_shortening(self._steps, last_step)[:, None] / 2.0**_LEVELS
+        typical = steps.typical(self._steps)[:, None] / 2.0**_LEVELS / steps.typical(np.array([last_step]))
+        self._is_vouched_for = worst <= 1
+        self._is_measured = self._is_vouched_for & (typical >= 0.5 * (1 - 1e-9))
+        foretold = np.minimum(typical, 1) ** self.convergence.order
+        self._shrinkage = np.where(self._is_measured, np.minimum(worst, 1) ** self.convergence.safe_order, foretold)
 
-        # Bias shrinks at least as much as the step does in the interval where that shrinks least.
-        every = np.append(intervals, first)
-        ratios = count_steps(every, np.array(last.design.step)) / count_steps(every, self._steps[:, None]).clip(1)
-        self._shrinkage = (ratios.max(axis=1, keepdims=True) / 2.0**_LEVELS) ** self.order / (1 - 2**-self.order)
-        self._variances = self._level_variances(np.log2(rungs[0].design.step / self._steps))
+        # A check over few independent rows needs more room against bad luck, which counts as a larger variance.
+        bad_luck = luck(self._last.freedom, self._last.promises, sizing.replicas)
+        self._weights = sampling_allowance(_TYPICAL_BIAS) / sampling_room(_TYPICAL_BIAS, bad_luck) ** 2
 
-    def _worst(self, errors: Floats) -> float:
-        return float(np.nan_to_num(np.max(errors / self._tolerance), nan=1e100, posinf=1e100))
-
-    @property
-    def drowns_in_noise(self) -> bool:
-        gap = self._rungs[-1].gap
-        return self._worst(gap.low) < 0.3 * self._worst(gap.high)
-
-    def _believed_gap(self, erratic: bool) -> Floats:
-        """The last twins' gap, unless earlier ones suggest that errors cancelled in it by accident."""
-        if erratic:
-            recent = self._rungs[::-1][:_ERRATIC_RUNGS]
-            return np.asarray(np.max([rung.gap.high / 2**age for age, rung in enumerate(recent)], axis=0))
-        before = self._rungs[-2].gap.low if len(self._rungs) > 1 else 0.0
-        return np.maximum(self._rungs[-1].gap.high, before / _STEEPEST_FALL)
-
-    def _order_and_reach(self, smooth: bool, erratic: bool) -> tuple[float, float]:
-        """The order of the bias, and by what factor a step may be shorter than the finest one measured."""
-        declared, last = self._orders.weak, self._rungs[-1]
-        if erratic:
-            return 1, 8 if len(self._rungs) >= _ERRATIC_RUNGS else 0
-        if last.stiffness > _TRUSTED_STIFFNESS:
-            return declared, 0
-        if self._worst(last.gap.high) < 0.05 or self.drowns_in_noise:
-            # The gap is too small to show its order.
-            return (declared, 4) if len(self._rungs) > 1 else (0.75 * declared, 2 if smooth else 1)
-        if len(self._rungs) == 1:
-            return declared, 0
-        measured = math.log2(max(self._worst(self._rungs[-2].gap.high) / self._worst(last.gap.low), 1))
-        lowest = math.log2(max(self._worst(self._rungs[-2].gap.low) / self._worst(last.gap.high), 1))
-        if lowest > declared + 0.75:  # the leading term of the bias does not lead yet
-            return declared, 2
-        return min(max(measured, _LOWEST_ORDER), declared), 8 if measured > 0.8 * declared else 2
-
-    def _level_variances(self, halvings: Floats) -> Floats:
+    def _level_variances(self, slack: Floats) -> Floats:
         """(steps, levels), times the members."""
+        rungs, weights = self._rungs, self._weights / slack**2
 
-        def logarithms(variances: list[Floats]) -> Floats:
-            return np.array([2 * math.log2(self._worst(np.sqrt(variance)) + 1e-30) for variance in variances])
+        def worst(variance: Floats) -> float:
+            checks = min(len(variance), len(weights))
+            return math.log2(min(np.max(variance[:checks] * weights[:checks]), 1e200) + 1e-60)
 
-        rungs = self._rungs
-        own = logarithms([*(rung.coarse_variance for rung in rungs), rungs[-1].fine_variance])
-        gaps = logarithms([rung.gap_variance for rung in rungs])
-        decay = np.clip(gaps[-2] - gaps[-1], 0, 2 * self._orders.strong) if len(rungs) > 1 else 0
+        places = np.log2(self._base.step / np.array([rung.design.step for rung in rungs]))
+        own = [*(worst(rung.coarse_variance) for rung in rungs), worst(self._last.fine_variance)]
+        gaps = [worst(rung.gap_variance) for rung in rungs]
+        decay = (gaps[-2] - gaps[-1]) / (places[-1] - places[-2]) if len(rungs) > 1 else 0
+        decay = min(max(decay, 0), 2 * self.convergence.orders.strong)
+        halvings = np.log2(self._base.step / self._steps)
         coarse = halvings[:, None] + _LEVELS - 1
-        found = np.interp(coarse, np.arange(len(gaps)), gaps) - decay * np.maximum(coarse - len(gaps) + 1, 0)
-        found[:, 0] = np.interp(halvings, np.arange(len(own)), own)
+        found = np.interp(coarse, places, gaps) - decay * np.maximum(coarse - places[-1], 0)
+        found[:, 0] = np.interp(halvings, [*places, places[-1] + 1], own)
+        found[halvings < places[0] - 1e-9] = 600  # no twins have run such long steps
         return np.asarray(2**found)
 
-    def cheapest(self, most_levels: int, slack: float = 1.0) -> Proposal | None:
-        """The least work that meets `slack` times the tolerance."""
-        last = self._rungs[-1]
-        size_bias = self._worst(last.size_bias) / slack
+    def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
+        """The least work that keeps the promises, each relaxed by its factor."""
+        last, slack = self._last, np.where(self._last.promises.by_tolerance, of_tolerance, of_the_rest)
+        size_bias, all_variances = last.size_bias / of_tolerance, self._level_variances(slack)
         sizing = self._sizing.against_bias(size_bias)
         # Without the floor on members, sampling alone would ask for about as many as the variance says.
-        likely_members = np.maximum(self._variances[:, :1] / slack**2 / sizing.replicas, sizing.least_members)
-        bias = joint_bias(self._shrinkage * self._worst(self._gap) / slack, size_bias / likely_members)
-        allowance = slack**2 * sampling_allowance(bias)
-        allowance[self._shrinkage * last.side_gap > slack] = 0
-        allowance[:, most_levels:] = 0
-        allowance[self._shrinkage * (1 - 2**-self.order) > 1 + 1e-9] = 0  # longer steps than the last twins vouch for
+        likely_members = np.maximum(all_variances[:, :1] / sizing.replicas, sizing.least_members)
+        step_bias = self._shrinkage * np.max(self.convergence.bias / slack)
+        allowance = sampling_allowance(joint_bias(step_bias, size_bias / likely_members)) * self._is_vouched_for
+        allowance[step_bias > MOST_STEP_BIAS] = allowance[:, most_levels:] = 0
         # Only the first few feasible levels of each step can be cheapest.
         step, top = np.nonzero((allowance > 0) & (np.cumsum(allowance > 0, axis=1) <= 3))
         if not len(step):
             return None
-        work, variances = self._member_work[step], self._variances[step] * (top[:, None] >= _LEVELS)
+        work, variances = self._member_work[step], all_variances[step] * (top[:, None] >= _LEVELS)
         totals = np.sqrt(variances / work) * (np.sqrt(variances * work).sum(axis=1) / allowance[step, top])[:, None]
         members, replicas = sizing.split(totals)
-        whole = replicas * self._model.replica(work, members)
-        best = int(np.argmin(np.nan_to_num(whole * (1 + 0.03 * top), nan=np.inf)))  # in a near tie, fewer levels
-        levels, chosen = top[best] + 1, float(self._steps[step[best]])
-        design = replace(
-            self._base,
-            step=chosen,
-            first_step=self._base.first_step and self._base.first_step * chosen / self._base.step,
-            members=tuple(map(int, members[best, :levels])),
-            replicas=int(replicas[best]),
+        whole, is_measured = replicas * self._model.replica(work, members), self._is_measured[step, top]
+        penalties = 1 + _COST_OF_A_LEVEL * top + _COST_OF_A_NEW_STEP * ~is_measured
+        best = int(np.argmin(np.nan_to_num(whole * penalties + self._work_of_having_levels * (top > 0), nan=np.inf)))
+        levels = top[best] + 1
+        design = self._base.with_step(float(self._steps[step[best]]))
+        return Proposal(
+            design=replace(design, members=tuple(map(int, members[best, :levels])), replicas=int(replicas[best])),
+            work=float(whole[best]),
+            totals=totals[best, :levels],
+            sizing=sizing,
+            slack=slack,
+            twins=last,
+            bias=self._shrinkage[step[best], top[best]] * self.convergence.bias,
+            unaided_bias=self._shrinkage[step[best], top[best]] * self.convergence.measured_bias,
+            is_checked=bool(is_measured[best] and self._is_complete and self.convergence.is_trusted),
         )
-        step_bias = self._shrinkage[step[best], top[best]] * self._gap
-        return Proposal(design, float(whole[best]), step_bias, last.size_bias, totals[best, :levels], sizing, slack)
 
-    def best_within(self, most_levels: int, work: float) -> Proposal | None:
+    def best_within(self, most_levels: int, work: float, keeping_tolerance: bool) -> Proposal | None:
         """The most accurate design that costs no more than that, or else the cheapest of all."""
+
+        def relaxed(doublings: float) -> Proposal | None:
+            return self.cheapest(most_levels, 1 if keeping_tolerance else 2**doublings, 2**doublings)
+
         low, high = 0.0, 400.0
         for _ in range(14):
-            proposal = self.cheapest(most_levels, 2 ** ((low + high) / 2))
+            proposal = relaxed((low + high) / 2)
             low, high = (low, (low + high) / 2) if proposal and proposal.work <= work else ((low + high) / 2, high)
-        return self.cheapest(most_levels, 2**high)
+        return relaxed(high)

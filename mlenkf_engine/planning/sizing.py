@@ -10,10 +10,16 @@ from mlenkf_engine.ensemble.program import Program
 
 AIM = 0.88  # of the tolerance; the rest covers the uncertainty of the error's own estimate
 SIZE_BIAS = 0.35  # of the tolerance: the most that a replica's finite size should cost
+MOST_STEP_BIAS = 0.8  # of the tolerance: more would leave sampling too little room
 
 _REPLICAS = 16  # enough for standard errors that are good to about a fifth
 _LEAST_MEMBERS = 256
+_VECTOR = 16  # members that cost no more than one
 _CACHED_NUMBERS = 100_000
+
+
+def in_whole_vectors(members: float) -> int:
+    return _VECTOR * math.ceil(members / _VECTOR - 1e-9)
 
 
 def joint_bias(of_step: Floats, of_size: Floats | float) -> Floats:
@@ -38,6 +44,8 @@ class Sizing:
     @classmethod
     def of(cls, program: Program) -> "Sizing":
         problem, rows = program.problem, program.rows
+        if not (program.noises or problem.prior.root.any()):  # all members are alike, and stay so
+            return cls(problem.job.method.replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
         to_match = [program.members_to_match(draws) for draws in (program.noises, rows.readings)]
         matching = int(max([16, *(size for size in to_match if size < math.inf)]))
         # Without localisation, a gain needs many more members than there are states and readings.
@@ -60,5 +68,5 @@ class Sizing:
             2 * np.ceil(totals[..., 0] / max(self.roomy_members, self.least_members) / 2), self.replicas
         )
         least = np.where(np.arange(totals.shape[-1]) > 0, self.least_pairs, self.least_members)
-        members = 16 * np.ceil(np.clip(totals / replicas[..., None], least, self.most_members) / 16)
+        members = _VECTOR * np.ceil(np.clip(totals / replicas[..., None], least, self.most_members) / _VECTOR)
         return np.where(totals > 0, members, 0), replicas

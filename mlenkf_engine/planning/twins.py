@@ -1,4 +1,4 @@
-"""The pilot's one experiment: two filters on the same Brownian paths, one with steps half as long.
+"""The planner's one experiment: two filters on the same Brownian paths, one with steps half as long.
 
 Each has its own gain. Their gap is therefore the bias that halving removes, the gain's part included, and its
 spread between replicas is what a level of such pairs adds to the error. The variance of a pair's difference
@@ -11,104 +11,141 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.crew import Crew
-from mlenkf_engine.ensemble.batches import cut, most_at_once, run_batch
+from mlenkf_engine.arrays import Arrays, Flags, Floats
+from mlenkf_engine.ensemble.batches import Batch, cut, most_at_once
 from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.ensemble.members import Ensemble
-from mlenkf_engine.ensemble.program import Program
-from mlenkf_engine.ensemble.record import Record
+from mlenkf_engine.ensemble.solver import Solver
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.planning.errors import Summary
+from mlenkf_engine.planning.promises import Promise, Promises, judged
 from mlenkf_engine.planning.stiffness import steps_in_time_scales
-from mlenkf_engine.planning.target import Target, rms
+from mlenkf_engine.planning.target import rms
 
 _LEFT_BY_SQUARE = 0.5  # roughly, of the variance: level 0 matches its draws to the square too, but twins do not
-_SIDE_SHARE = 0.02  # deviations and predictions must be right to this share of a deviation, or to the tolerance
+_SURELY_STABLE = 0.75  # time scales in a step
+_MOST_ENTRIES = 2048  # that are used to count the independent ones
 
 
 class Gap(NamedTuple):
-    """Bounds on the root-mean-square over rows of an expected difference."""
+    """Bounds (K,) on the expected difference between the twins."""
 
     low: Floats
     high: Floats
 
-    @classmethod
-    def of(cls, differences: Floats) -> "Gap":
-        """From (N, replicas, ...). Products between different replicas hold no sampling variance."""
-        count = differences.shape[1]
-        with_others = np.mean(differences * (differences.sum(axis=1, keepdims=True) - differences), axis=0) / (
-            count - 1
-        )
-        square = with_others.mean(axis=0)
-        jackknife = 2 * with_others.std(axis=0) * (count - 1) ** 0.5 / (count - 2)
-        return cls(np.sqrt(np.maximum(square - 2 * jackknife, 0)), np.sqrt(np.maximum(square, 0) + jackknife))
-
 
 @dataclass(frozen=True)
 class Twins:
-    """Variances are (d,): of the filtered mean, averaged over rows, times the members."""
+    """Arrays are (K,), in units of what is allowed. Variances are averaged over rows, and times the members."""
 
     design: Design  # the coarse one's
-    variance: Floats  # (d,), of the states
-    tolerance: Floats  # (d,)
-    gap: Gap  # of the filtered mean
-    side_gap: float  # of the deviations and the predicted mean, as a multiple of what is allowed
+    coarse: Summary
+    promises: Promises
+    gap: Gap
     coarse_variance: Floats
     fine_variance: Floats
     gap_variance: Floats
+    freedom: Floats  # over how many independent entries a sampling error averages
     stable: bool
     stiffness: float  # the coarse step, in units of the fastest time scale
 
     @property
-    def size_bias(self) -> Floats:
-        """A guess (d,) at the bias times the members, which the run itself checks later.
+    def state_variance(self) -> Floats:
+        """(d,), of the states themselves, in units of the tolerance."""
+        rows = self.promises.each[0].rows
+        return np.asarray(
+            np.maximum(self.coarse.averages["variance"][rows].mean(axis=0), 0) / self.promises.tolerance**2
+        )
+
+    @property
+    def size_bias(self) -> float:
+        """A guess at the means' bias times the members, which the run itself checks later.
 
         It is about one deviation, and less where matched draws leave little variance: none in a linear model.
         """
-        return np.sqrt(np.minimum(self.variance, 16 * self.fine_variance))
+        spread = self.state_variance
+        return float(np.sqrt(np.minimum(spread, 16 * self.fine_variance[: len(spread)]).max()))
 
 
 @dataclass(frozen=True)
 class _Twin:
-    program: Program
-    design: Design
-    replicas: range
+    batch: Batch
 
-    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Floats:
-        """(N, replicas, 4, d): the filtered and the predicted mean and deviation."""
-        ensemble = Ensemble(self.program, self.design, self.replicas, stop)
-        found = run_batch(ensemble, Record(ensemble, with_statistics=False), stop, report)
-        moments = np.stack(
-            [found[name] for name in ("mean", "variance", "predicted_mean", "predicted_variance")], axis=2
-        )
-        moments[:, :, 1::2] = np.sqrt(np.maximum(moments[:, :, 1::2], 0))
-        return moments
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
+        """The judged arrays, as (twins, replicas, N, ..., k). The exact scheme needs no second twin."""
+        found, replicas = judged(self.batch(stop, report)), len(self.batch.replicas)
+        return {
+            name: v.swapaxes(0, 1).reshape(v.shape[1] // replicas, replicas, len(v), *v.shape[2:])
+            for name, v in found.items()
+        }
 
 
-def run_twins(program: Program, design: Design, crew: Crew) -> Twins:
-    parts = cut(program, design)
-    tasks = [_Twin(program, replace(design, twin=twin), part) for twin in ("fine", "coarse") for part in parts]
-    fine, coarse = np.split(np.concatenate([*crew.run(tasks, most_at_once(program, design))], axis=1), 2, axis=1)
-    difference, average = fine - coarse, fine.mean(axis=1)
-    tolerance = Target(program.problem).tolerance(average[:, 0], average[:, 1] ** 2)
-    deviations = average[:, [1, 3, 3]]
-    allowed = np.maximum(_SIDE_SHARE * np.maximum(deviations, np.median(deviations, axis=0)), tolerance)
-    sides, last = difference[:, :, 1:] / allowed[:, None], program.problem.series.observed  # forecasts count apart
+def run_twins(solver: Solver, design: Design) -> Twins:
+    program, edges = solver.program, solver.edges(replace(design, twins=False))
+    tasks = [_Twin(Batch(program, design, part, edges)) for part in cut(program, design)]
+    parts = list(solver.crew.run(tasks, most_at_once(program, design)))
+    both = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+    coarse, fine = ({name: values[twin] for name, values in both.items()} for twin in (0, -1))
+    average = {name: values.mean(axis=0) for name, values in fine.items()}
+    promises, summary = Promises(program.problem, average), Summary.of_replicas(coarse, design.members[0])
+    low, high, *variances, freedom = promises.gather(lambda promise: _compare(promise, fine, coarse))
+
+    is_squared = design.matched and program.is_scalar and design.scheme != EXACT
+    coarse_variance, fine_variance, gap_variance = design.members[0] * np.array(variances)
     # Members that explode between rows are pulled onto each reading, where unstable twins agree perfectly.
-    ratios = (coarse[:, :, 3].mean(axis=1) + tolerance) / (average[:, 3] + tolerance)
-
-    def variance(run: Floats) -> Floats:
-        return np.asarray(design.members[0] * run[:last, :, 0].var(axis=1, ddof=1).mean(axis=0))
-
-    on_level_zero = _LEFT_BY_SQUARE if design.matched and program.is_scalar else 1
+    floor = promises.tolerance**2
+    ratios = (np.abs(summary.averages["predicted_variance"]) + floor) / (np.abs(average["predicted_variance"]) + floor)
+    stiffness = steps_in_time_scales(program, design, average) if design.has_equal_steps else 0
     return Twins(
         design=design,
-        variance=rms(average[:last, 1]) ** 2,
-        tolerance=tolerance,
-        gap=Gap.of(difference[:last, :, 0]),
-        side_gap=max(float(Gap.of(part).low.max()) for part in (sides[:last], sides[last:]) if len(part)),
-        coarse_variance=variance(coarse) * on_level_zero,
-        fine_variance=variance(fine) * on_level_zero,
-        gap_variance=variance(difference),
-        stiffness=steps_in_time_scales(program.problem, design, average[:, 0], average[:, 1]),
-        stable=bool(np.all(rms(np.log(ratios)) < np.log(2))),
+        coarse=summary,
+        promises=promises,
+        gap=Gap(low, high),
+        coarse_variance=coarse_variance * (_LEFT_BY_SQUARE if is_squared else 1),
+        fine_variance=fine_variance * (_LEFT_BY_SQUARE if is_squared else 1),
+        gap_variance=gap_variance,
+        freedom=freedom,
+        stiffness=stiffness,
+        stable=stiffness < _SURELY_STABLE or bool(np.all(rms(np.log(ratios)) < np.log(4))),
     )
+
+
+def _compare(promise: Promise, fine_run: Arrays, coarse_run: Arrays) -> Floats:
+    """(6, k): the gap's two bounds, the variances of coarse, fine and their difference, and the freedom."""
+    fine, coarse = promise.scaled_by_replica(fine_run), promise.scaled_by_replica(coarse_run)
+    runs = np.array([coarse, fine, fine - coarse])
+    _, count, entries, _ = runs.shape
+    means = runs.sum(axis=1) / count
+    centred = runs - means[:, None]
+    variances = np.einsum("trek,trek->tek", centred, centred) / (count - 1)
+
+    # Products between different replicas hold no sampling variance, so they give the gap's mean square.
+    with_others = np.einsum("rek,rek->rk", runs[2], count * means[2] - runs[2]) / (entries * (count - 1))
+    square = with_others.sum(axis=0) / count
+    jackknife = 2 * rms(with_others - square) * (count - 1) ** 0.5 / (count - 2)
+    low, high = np.sqrt(np.maximum(square - 2 * jackknife, 0)), np.sqrt(np.maximum(square, 0) + jackknife)
+    if not promise.pooled:
+        worst, noise = _worst_entry(runs[2])
+        low, high = np.maximum(low, worst - 3 * noise), np.maximum(high, worst)
+    return np.array(
+        [low, high, *variances.sum(axis=1) / entries, _freedom(centred[1, :, :: entries // _MOST_ENTRIES + 1])]
+    )
+
+
+def _worst_entry(gaps: Floats) -> tuple[Floats, Floats]:
+    """Its size (k,) and standard error, from (replicas, entries, k).
+
+    The largest of many noisy entries is too large. So each replica is read at the entry that the others choose.
+    """
+    others = gaps.sum(axis=0) - gaps
+    chosen = np.abs(others).argmax(axis=1)[:, None]
+    found = np.take_along_axis(gaps * np.sign(others), chosen, axis=1)[:, 0]
+    return found.mean(axis=0), found.std(axis=0) / (len(found) - 1) ** 0.5
+
+
+def _freedom(centred: Floats) -> Floats:
+    """(tr C)^2 / tr C^2 for the covariance C between entries, from replicas (count, entries, k) and without bias."""
+    n, by_check = len(centred) - 1, centred.transpose(2, 0, 1)
+    products = by_check @ by_check.mT
+    products /= np.einsum("kii->k", products)[:, None, None] + 1e-300
+    square = n**2 / ((n + 2) * (n - 1)) * (np.einsum("kij,kij->k", products, products) - 1 / n)
+    return np.asarray(np.clip(1 / np.maximum(square, 1e-9) - 2 / n, 1, centred.shape[1]))

@@ -15,6 +15,7 @@ class WrittenModel(NamedTuple):
     parameters: dict[str, float]
     drift: list[Any]
     diffusion: Any
+    bounds: dict[str, list[float | None]]
 
 
 @dataclass(frozen=True)
@@ -25,10 +26,12 @@ class Preset:
     diffusion: Any
     sizes: range | None = None
     default_size: int = 0
+    never_negative: bool = False
 
     def written(self, size: int | None = None) -> WrittenModel:
         drift = self.drift(size or self.default_size) if callable(self.drift) else self.drift
-        return WrittenModel(list(drift), self.parameters, list(drift.values()), self.diffusion)
+        bounds: dict[str, list[float | None]] = {name: [0, None] for name in drift if self.never_negative}
+        return WrittenModel(list(drift), self.parameters, list(drift.values()), self.diffusion, bounds)
 
 
 def _lorenz96(size: int) -> dict[str, str]:
@@ -47,6 +50,7 @@ PRESETS = {
         {"sigma": 0.25},
         {"u": "(mod(floor(t), 2) == 0) * sigma^2 * u"},
         "sigma * u",
+        never_negative=True,
     ),
     "double_well": Preset("Two stable states with jumps between them", {"sigma": 0.5}, {"x": "x - x^3"}, "sigma"),
     "langevin": Preset(
@@ -56,10 +60,11 @@ PRESETS = {
         [0, "sqrt(2 * friction * temperature)"],
     ),
     "cox_ingersoll_ross": Preset(
-        "An interest rate that reverts to a mean; give it a bound at 0",
+        "An interest rate that reverts to a mean",
         {"kappa": 0.5, "theta": 0.04, "sigma": 0.1},
         {"r": "kappa * (theta - r)"},
         "sigma * sqrt(r)",
+        never_negative=True,
     ),
     "constant_velocity": Preset(
         "A target with random acceleration", {"sigma": 0.5}, {"x": "v", "v": "0"}, [0, "sigma"]
@@ -69,12 +74,14 @@ PRESETS = {
         {"alpha": 0.55, "beta": 0.028, "gamma": 0.8, "delta": 0.024, "sigma": 0.1},
         {"prey": "(alpha - beta * predators) * prey", "predators": "(delta * prey - gamma) * predators"},
         ["sigma * prey", "sigma * predators"],
+        never_negative=True,
     ),
     "sir": Preset(
-        "An epidemic among N people, with a noisy rate of infection; give the states bounds at 0",
+        "An epidemic among N people, with a noisy rate of infection",
         {"beta": 1.7, "gamma": 0.45, "N": 763, "sigma": 0.2},
         {"S": "-beta * S * I / N", "I": "beta * S * I / N - gamma * I", "R": "gamma * I"},
         [["-sigma * S * I / N"], ["sigma * S * I / N"], [0]],
+        never_negative=True,
     ),
     "lorenz63": Preset(
         "Lorenz's chaotic convection model",
@@ -100,9 +107,8 @@ def written_out(model: Model) -> WrittenModel:
             raise refusal("model.drift" if model.states else "model.states", "is required; add it, or name a preset")
         if model.size is not None:
             raise refusal("model.size", "is only for a preset; remove it")
-        return WrittenModel(
-            model.states, model.parameters, model.drift, 0 if model.diffusion is None else model.diffusion
-        )
+        diffusion = 0 if model.diffusion is None else model.diffusion
+        return WrittenModel(model.states, model.parameters, model.drift, diffusion, {})
     if model.preset not in PRESETS:
         raise refusal("model.preset", f"unknown preset {quoted(model.preset)}; {suggestion(model.preset, PRESETS)}")
     for name in ("states", "drift", "diffusion"):

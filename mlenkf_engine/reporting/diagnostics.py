@@ -35,6 +35,9 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
     if unused := [name for name in problem.job.observations.inputs if name not in problem.system.names.used]:
         message = f"No expression uses the input {quoted(unused[0])}, so it has no effect. Use it, or remove it."
         yield Notice(code="unused_input", message=message)
+    if not problem.forcing.is_resolved:
+        message = "The coefficients change with t too often to be followed. Write their average in their place."
+        yield Notice(code="unresolved_forcing", message=message)
     if notice := _repairs(found):
         yield notice
     if len(plan.levels) > 1 and plan.levels[-1].variance > plan.levels[0].variance / 2 > 0:

@@ -22,10 +22,12 @@ class Estimates:
     expectations: Floats | None = None  # (N, e)
     expectation_errors: Floats | None = None  # (N, e)
     quantiles: Floats | None = None  # (N, q, d)
+    quantile_errors: Floats | None = None  # (N, q, d)
     edges: Floats | None = None  # (N, d, bins + 1)
     below_edges: Floats | None = None  # (N, d, bins - 1), the probability below each inner edge
-    smoothed_mean: Floats | None = None  # (N, d); as in the next two, the forecasts' rows mean nothing
-    smoothed_spread: Floats | None = None  # (N, d, d), or (N, d) when only variances are wanted
+    smoothed_mean: Floats | None = None  # (N, d); as in the next three, the forecasts' rows mean nothing
+    smoothed_variance: Floats | None = None  # (N, d)
+    smoothed_covariance: Floats | None = None  # (N, d, d)
     smoothed_error: Floats | None = None  # (N, d)
 
     def __getitem__(self, rows: slice) -> "Estimates":

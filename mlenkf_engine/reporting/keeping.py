@@ -10,7 +10,9 @@ from mlenkf_engine.ensemble.design import Design
 _OF_THE_FILTER = {"name", "sampling", "inflation", "localization", "outlier_sigma", "seed"}
 
 
-def keep(problem: Problem, design: Design | None, arrays: Mapping[str, Floats]) -> KeptState:
+def keep(
+    problem: Problem, design: Design | None, arrays: Mapping[str, Floats], subdivisions: int | None = None
+) -> KeptState:
     job, series, parent = problem.job, problem.series, problem.context.parent
     sections = job.model_dump(include={"model", "prior", "statistics"}, exclude_unset=True)
     sections["method"] = job.method.model_dump(include=_OF_THE_FILTER)
@@ -25,6 +27,7 @@ def keep(problem: Problem, design: Design | None, arrays: Mapping[str, Floats]) 
         time=series.times[last],
         inputs=dict(zip(series.input_names, series.inputs[last], strict=True)),
         numbered=job.observations.times is None and (parent is None or parent.numbered),
+        subdivisions=subdivisions,
         time_unit=clock.unit,
         origin=clock.origin,
         date_pattern=clock.date_format.pattern if clock.date_format else None,

@@ -35,10 +35,10 @@ def report(problem: Problem, found: Estimates, plan: Plan, notices: list[Notice]
     if len(series) > last:
         observed = Marginals(mean=ahead.reading_mean, variance=ahead.reading_variance)
         parts["forecast"] = Forecast(**_described(problem, ahead, series.shown[last:]), observed=observed)
-    if found.smoothed_mean is not None and found.smoothed_spread is not None:
-        parts["smoothed"] = Distributions(
-            **_moments(times, found.smoothed_mean, found.smoothed_spread, found.smoothed_error)
-        )
+    if problem.job.smooth:
+        spread = _asked_for(found.smoothed_covariance if problem.wants_covariance else found.smoothed_variance)
+        moments = _moments(times, _asked_for(found.smoothed_mean), spread, found.smoothed_error)
+        parts["smoothed"] = Distributions(**moments)
     innovations = series.values[:last] - found.reading_mean
     return Result(
         states=problem.system.states,
@@ -55,6 +55,13 @@ def report(problem: Problem, found: Estimates, plan: Plan, notices: list[Notice]
     )
 
 
+def _asked_for(values: Floats | None) -> Floats:
+    """The job decides what a result holds, so that a run which lacks a part fails instead of leaving it out."""
+    if values is None:
+        raise LookupError("the run lacks a part of the result")
+    return values
+
+
 def _source(problem: Problem) -> Source | None:
     source = problem.context.source
     if dates := problem.series.clock.date_format:
@@ -63,7 +70,7 @@ def _source(problem: Problem) -> Source | None:
 
 
 def _described(problem: Problem, found: Estimates, times: NDArray[Any]) -> dict[str, Any]:
-    spread = found.variance if found.covariance is None else found.covariance
+    spread = _asked_for(found.covariance) if problem.wants_covariance else found.variance
     return _moments(times, found.mean, spread, found.standard_error) | _statistics(problem, found)
 
 
@@ -75,20 +82,24 @@ def _moments(times: NDArray[Any], mean: Floats, spread: Floats, error: Floats | 
 
 
 def _statistics(problem: Problem, found: Estimates) -> dict[str, Any]:
-    expectations, quantiles, histogram = {}, None, None
-    if found.expectations is not None:
-        for index, (name, expression) in enumerate(problem.expectations.items()):
-            value, errors = found.expectations[:, index], found.expectation_errors
-            expectations[name] = Expectation(
-                value=np.clip(value, 0, 1) if expression.op in COMPARISONS else value,
-                standard_error=None if errors is None else errors[:, index],
-            )
-    if found.quantiles is not None:
-        quantiles = Quantiles(probabilities=np.array(problem.job.statistics.quantiles), values=found.quantiles)
-    if found.edges is not None and found.below_edges is not None:
+    expectations, quantiles, histogram, asked = {}, None, None, problem.job.statistics
+    for index, (name, expression) in enumerate(problem.expectations.items()):
+        value, errors = _asked_for(found.expectations)[:, index], found.expectation_errors
+        expectations[name] = Expectation(
+            value=np.clip(value, 0, 1) if expression.op in COMPARISONS else value,
+            standard_error=None if errors is None else errors[:, index],
+        )
+    if asked.quantiles:
+        quantiles = Quantiles(
+            probabilities=np.array(asked.quantiles),
+            values=_asked_for(found.quantiles),
+            standard_errors=found.quantile_errors,
+        )
+    if asked.histogram_bins:
         # Sorting makes a signed measure's distribution function monotone, and never takes it further from the truth.
-        below = np.sort(np.clip(found.below_edges, 0, 1), axis=-1)
-        histogram = Histogram(edges=found.edges, probabilities=np.diff(below, axis=-1, prepend=0, append=1))
+        below = np.sort(np.clip(_asked_for(found.below_edges), 0, 1), axis=-1)
+        probabilities = np.diff(below, axis=-1, prepend=0, append=1)
+        histogram = Histogram(edges=_asked_for(found.edges), probabilities=probabilities)
     return {"expectations": expectations, "quantiles": quantiles, "histogram": histogram}
 
 

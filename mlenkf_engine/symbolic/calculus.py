@@ -41,11 +41,14 @@ def evaluate(
 
 
 def rewrite(roots: Sequence[Expr], replacement: Callable[[Expr], Expr]) -> list[Expr]:
-    """Offer each node, from the leaves up, for replacement. What does not change stays the same node."""
+    """Offer each leaf for replacement, once. What does not change stays the same node."""
     new: dict[Expr, Expr] = {}
     for node in walk(roots):
         arguments = tuple(new[argument] for argument in node.arguments)
-        new[node] = replacement(node if arguments == node.arguments else apply(node.op, *arguments))
+        if not arguments:
+            new[node] = replacement(node)
+        else:
+            new[node] = node if arguments == node.arguments else apply(node.op, *arguments)
     return [new[root] for root in roots]
 
 
@@ -58,13 +61,15 @@ def substitute(roots: Sequence[Expr], states: Mapping[int, Expr], time: Expr | N
     return rewrite(roots, replacement)
 
 
-def derivative(root: Expr, direction: Mapping[int, Expr]) -> Expr:
-    """The sum over i of direction[i] times the derivative by state i. Jumps count as flat."""
+def derivative(root: Expr, direction: Mapping[int, Expr], in_time: Expr = ZERO) -> Expr:
+    """The sum over i of direction[i] times the derivative by state i, and likewise by t. Jumps count as flat."""
     slopes: dict[Expr, Expr] = {}
     for node in walk([root]):
         own = [slopes[argument] for argument in node.arguments]
         if node.op is Op.STATE:
             slopes[node] = direction.get(int(node.value), ZERO)
+        elif node.op is Op.TIME:
+            slopes[node] = in_time
         else:
             slopes[node] = ZERO if all(slope.equals(0) for slope in own) else _chain_rule(node, own)
     return slopes[root]

@@ -78,6 +78,10 @@ def state(index: int) -> Expr:
     return Expr(Op.STATE, value=index)
 
 
+def draw(index: int) -> Expr:
+    return Expr(Op.DRAW, value=index)
+
+
 ZERO, ONE = constant(0), constant(1)
 TIME, STEP_END, STEP_SIZE = Expr(Op.TIME), Expr(Op.STEP_END), Expr(Op.STEP_SIZE)
 

@@ -44,6 +44,7 @@ class Op(IntEnum):
     TANH = auto()
     ATAN = auto()
     ATAN2 = auto()
+    NONCENTRAL_GAMMA = auto()  # only in steps: the quantile at the normal score c of Gamma(b + Poisson(a))
 
     # Leaves.
     CONSTANT = auto()
@@ -85,6 +86,7 @@ IN_NUMPY: dict[Op, Callable[..., Any]] = {
 
 JUMPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.WHERE, Op.FLOOR, Op.MOD})
 KINKS = frozenset({Op.MIN, Op.MAX, Op.ABS, Op.ATAN2})
+NEAR_BOUND = 16.0  # NONCENTRAL_GAMMA is computed only where its mean a + b is below this, and may be 0 elsewhere
 
 # Work is counted in units of about a nanosecond of one core; these are for one member.
 CHEAP_WORK = 0.2
@@ -101,4 +103,5 @@ WORK = {
     Op.POWER: 2.5,
     Op.ATAN: 12.0,
     Op.ATAN2: 25.0,
+    Op.NONCENTRAL_GAMMA: 10.0,  # next to nothing far from a bound, and a few times this on it
 }

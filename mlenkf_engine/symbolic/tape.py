@@ -41,6 +41,7 @@ class Tape:
 
     setup: Integers  # what is the same for all members
     body: Integers
+    shared: Integers  # the registers that `body` reads and that the clock or `setup` changes
     scratch: Floats  # the initial value of each register after the rows
     timed: bool  # whether `setup` changes from step to step
     work: float  # of `body`, for one member
@@ -88,9 +89,11 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
             body.append(instruction(Op.COPY, copies[row], [source]))
     body += [instruction(Op.COPY, row, [source]) for row, source in copies.items()]
 
+    changing = {*range(rows.total, rows.total + len(_CLOCK) + rows.inputs), *(line[1] for line in setup)}
     return Tape(
         setup=np.array(setup, dtype=np.int64).reshape(-1, 7),
         body=np.array(body, dtype=np.int64).reshape(-1, 7),
+        shared=np.array(sorted(changing & {register for line in body for register in line[2:]}), dtype=np.int64),
         scratch=np.array(scratch),
         timed=any(node.uses(Op.TIME, Op.STEP_END) for node in outputs.values()),
         work=sum(WORK.get(Op(line[0]), CHEAP_WORK) for line in body),

@@ -44,9 +44,10 @@ export function readForm() {
 export function fillForm(preset) {
   const job = structuredClone(preset?.example ?? {});
   if (preset) {
-    const { states, drift, diffusion, parameters } = preset;
+    const { states, drift, diffusion, parameters, bounds } = preset;
     job.model = { ...job.model, preset: undefined, states, drift, diffusion };
     job.model.parameters = { ...parameters, ...job.model.parameters };
+    if (Object.keys(bounds).length) job.model.bounds = { ...bounds, ...job.model.bounds };
   }
   if (!byId("file").files.length) control("data").value = preset ? exampleTable(job) : "";
   else delete job.prior?.time; // the example's says nothing of the user's rows

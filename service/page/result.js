@@ -18,7 +18,7 @@ function summary({ plan, accuracy, source, times, log_likelihood: likelihood }) 
   const sentences = [`${times.length} rows by ${plan.method} in ${short(plan.seconds)} s. Log-likelihood ${likelihood.toFixed(2)}.`];
   if (accuracy) {
     const share = Math.max(...accuracy.estimated_error.map((error, state) => error / accuracy.tolerance[state]));
-    sentences.push(`Accuracy ${accuracy.met ? "met" : "not met"}: the estimated error is ${Math.round(100 * share)}% of the tolerance.`);
+    sentences.push(`Accuracy ${accuracy.met ? "met" : "not met"}: the estimated error of the means is ${Math.round(100 * share)}% of the tolerance.`);
   }
   if (source?.value_columns.length) sentences.push(`Read ${source.value_columns.slice(0, 6).join(", ")} against ${source.time_column ?? "1 to N"}.`);
   if (source?.date_format) sentences.push(`Dates: ${source.date_format}.`);

@@ -20,6 +20,7 @@ class PresetView(BaseModel):
     parameters: dict[str, float] = Field(description="Its defaults, which `model.parameters` overrides.")
     drift: list[str] = Field(description="As in `model.drift`.")
     diffusion: Any = Field(description="As in `model.diffusion`.")
+    bounds: dict[str, list[float | None]] = Field(description="Its own, which `model.bounds` overrides by state.")
     free_size: bool = Field(description="Whether `model.size` sets the number of states.")
     example: dict[str, Any] = Field(description="A whole job with simulated readings, ready to post.")
 

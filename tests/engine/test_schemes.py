@@ -8,11 +8,11 @@ import pytest
 from mlenkf_engine import run
 from mlenkf_engine.checking.problem import prepare
 from mlenkf_engine.equations.equation import Noise
-from mlenkf_engine.equations.schemes import SCHEMES
+from mlenkf_engine.equations.schemes import SCHEMES, count_draws
 from mlenkf_engine.symbolic.calculus import evaluate, rewrite
 from mlenkf_engine.symbolic.graph import TIME, constant, state
 from mlenkf_engine.symbolic.operations import Op
-from tests.jobs import assert_within_sampling_error, oscillator, plan, random_walk, refusal_of
+from tests.jobs import assert_met, assert_within_sampling_error, oscillator, plan, random_walk, refusal_of, unread
 
 DIFFUSIONS = {
     Noise.NONE: 0,
@@ -44,23 +44,23 @@ def expectation_after(name, noise, time, steps):
     """Of a smooth function, free of sampling error: Gauss-Hermite quadrature over every step's draws."""
     equation, h = prepare(job_with(noise)).system.equation, time / steps
     clock = {Op.STEP_SIZE: constant(h), Op.STEP_END: TIME + h}
-    step = rewrite(
-        SCHEMES[name].step(equation), lambda n: state(2 + n.value) if n.op is Op.DRAW else clock.get(n.op, n)
-    )
-    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
-    pairs = list(itertools.product(range(5), repeat=2))
+    step = SCHEMES[name].whole_step(equation)
+    count = count_draws(step)
+    step = rewrite(step, lambda n: state(2 + n.value) if n.op is Op.DRAW else clock.get(n.op, n))
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5 if count <= 2 else 4)
+    grid = np.array([*itertools.product(range(len(nodes)), repeat=count)], dtype=int)
     members, mass = np.array([[1.0], [0.5]]), np.ones(1)
     for k in range(steps):
-        draws = np.tile(nodes[pairs].T, len(mass))
-        members = np.array(evaluate(step, k * h, states=np.vstack([members.repeat(25, axis=1), draws])))
-        mass = np.outer(mass, weights[pairs].prod(axis=1) / (2 * np.pi)).ravel()
+        draws = np.tile(nodes[grid].T, len(mass))
+        members = np.array(evaluate(step, k * h, states=np.vstack([members.repeat(len(grid), axis=1), draws])))
+        mass = np.outer(mass, (weights / weights.sum())[grid].prod(axis=1)).ravel()
     return np.exp(members[0] / 2) * np.cos(members[1]) @ mass
 
 
 @pytest.mark.parametrize(("name", "noise"), CASES)
 def test_the_weak_order(name, noise):
     """One step and two half steps differ by the local error, whose order is one more than the global one's."""
-    times = (0.02, 0.01) if noise is Noise.NONE else (0.004, 0.002)
+    times = (0.012, 0.006) if noise is Noise.NONE else (0.004, 0.002)
     long, short = (expectation_after(name, noise, time, 1) - expectation_after(name, noise, time, 2) for time in times)
     assert np.log2(long / short) - 1 == pytest.approx(SCHEMES[name].orders[noise].weak, abs=0.2)
 
@@ -105,3 +105,26 @@ def test_a_scheme_is_refused_for_noise_that_it_cannot_take(name, noise):
     error = refusal_of(job_with(noise, scheme=name))
     assert error.field == "method.scheme"
     assert noise.value in error.message
+
+
+@pytest.mark.parametrize("sampling", ["plain", "auto"])
+def test_levels_telescope_where_the_noise_does_not_commute(sampling):
+    """dx = y dW1, dy = x dW2 from (1, 1) has E[x^2] = exp(t). One step of heun gives 2.5 for e."""
+    job = unread(["0", "0"], [["y", 0], [0, "x"]], 1) | {"statistics": {"expectations": {"square": "x^2"}}}
+    levels, finest = (
+        run(job | {"method": plan(step, members, scheme="heun", sampling=sampling)}).expectations["square"]
+        for step, members in [(1, [200_000, 60_000, 30_000, 20_000]), (1 / 8, [100_000])]
+    )
+    assert_within_sampling_error(levels.value, finest.value, np.hypot(levels.standard_error, finest.standard_error))
+    assert_within_sampling_error(finest.value, np.e, finest.standard_error, bias=np.e / 6 / 8**2)
+
+
+def test_an_epidemic_with_demographic_noise_takes_few_steps():
+    infections, recoveries = "1.7 * x * y / 763", "0.45 * y"
+    diffusion = [[f"-sqrt({infections})", 0], [f"sqrt({infections})", f"-sqrt({recoveries})"]]
+    job = unread([f"-{infections}", f"{infections} - {recoveries}"], diffusion, [700, 40], 4, range(1, 7))
+    job["model"]["bounds"] = {"x": [0, None], "y": [0, None]}
+    result, euler = run(job), run(job | {"method": plan(1 / 2000, [500], scheme="euler", sampling="auto")})
+    assert_met(result, euler.mean[-1], euler.variance[-1] ** 0.5)
+    assert result.plan.scheme == "heun"
+    assert result.plan.levels[0].cost <= 6 * 20

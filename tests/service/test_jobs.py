@@ -4,9 +4,11 @@ import shlex
 
 import jsonschema
 import numpy as np
+import pytest
 
 from mlenkf_engine import run
-from tests.service.harness import SMALL_JOB
+from tests.jobs import robertson
+from tests.service.harness import SMALL_JOB, expected, numbers
 
 
 def test_a_job_is_accepted_and_gives_the_numbers_of_the_library(server):
@@ -25,7 +27,7 @@ def test_a_job_is_accepted_and_gives_the_numbers_of_the_library(server):
 
 
 def test_a_drawn_seed_is_reported_and_repeats_the_run(server):
-    method = {"step": 0.25, "members": [1000, 250]}
+    method = {"step": 0.25, "members": [1000, 250], "sampling": "plain"}  # matched draws differ only by rounding here
     first = server.result(SMALL_JOB | {"method": method})
     again = server.result(SMALL_JOB | {"method": method | {"seed": first["plan"]["seed"]}})
     assert again["mean"] == first["mean"]
@@ -83,3 +85,13 @@ def test_a_presets_example_runs_as_it_is_listed(server):
     result = server.result(models["lotka_volterra"]["example"])
     assert result["states"] == models["lotka_volterra"]["states"]
     assert result["accuracy"]["met"] is True
+    assert models["cox_ingersoll_ross"]["bounds"] == {"r": [0, None]}
+
+
+def test_a_stiff_job_reports_its_quantiles_errors_and_is_continued(server):
+    job = robertson(keep_state=True, statistics={"quantiles": [0.5]})
+    finished = server.finished(server.submit(job))
+    assert numbers(finished["result"]) == expected(job)
+    assert "error_of_quantile_0.5_x" in server.http.get(f"/jobs/{finished['id']}/result.csv").text
+    child = server.result({"continue_from": finished["id"], "observations": {"times": [400], "values": [None]}})
+    assert child["mean"][0][0] == pytest.approx(0.4505, abs=1e-3)

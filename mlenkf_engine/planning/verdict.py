@@ -1,0 +1,94 @@
+"""Whether a run keeps its promises, and the words for it when it does not."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.checking.problem import Problem
+from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.planning.errors import Errors, Summary
+from mlenkf_engine.planning.promises import Promises
+from mlenkf_engine.planning.target import Target
+from mlenkf_engine.planning.twins import Twins
+from mlenkf_engine.result import Accuracy, Notice
+
+_MOST_NAMED = 6
+
+
+@dataclass(frozen=True)
+class Verdict:
+    problem: Problem
+    run: Summary
+    promises: Promises
+    errors: Errors
+    slack: Floats  # (K,), the factors on the limits that the budget left room for
+    collapsed: Flags  # (K,), as `Promises.collapsed`, in this run or in its twins
+    is_checked: bool  # whether twins measured the bias at the run's own steps
+
+    @property
+    def _missed(self) -> Flags:
+        return ~(self.errors.total <= 1) | self.collapsed
+
+    @property
+    def _is_vouched_for(self) -> bool:
+        return self.is_checked and self.problem.forcing.is_resolved
+
+    def accuracy(self) -> Accuracy:
+        tolerance, found = self.promises.tolerance, self.run.averages
+        bias, sampling = (errors[: len(tolerance)] * tolerance for errors in (self.errors.bias, self.errors.sampling))
+        rest_met = self._is_vouched_for and not self._missed.any()
+        return Target(self.problem).judge(found["mean"], found["variance"], bias, sampling, rest_met)
+
+    def notices(self) -> list[Notice]:
+        sentences = " ".join(self._reasons())
+        return [Notice(code="tolerance_not_met", message=sentences)] if sentences else []
+
+    def _reasons(self) -> Iterator[str]:
+        limit = "method.max_seconds" if self.problem.job.method.max_seconds else "the work allowed for one job"
+        missed, collapsed = self._missed, self.collapsed
+        if not self.problem.forcing.is_resolved:
+            yield "The steps may have missed some of the coefficients' changes with t."
+        elif not self.is_checked:
+            yield f"The bias of the time step could not be measured within {limit}. Raise that limit."
+        if not missed.any():
+            return
+        if collapsed.any():
+            yield (
+                f"Every member ran onto a bound, so nothing shows {self._named(collapsed)}, "
+                "which rests on paths too rare to be drawn."
+            )
+        if (heavy := missed & ~collapsed & self.run.has_heavy_tails(self.promises)).any():
+            yield (
+                f"The tails are too heavy to estimate {self._named(heavy)} within {limit}: rare members, or rare "
+                "runs, weigh too much. Quantiles describe such a state better, and so does its logarithm."
+            )
+        if (rest := missed & ~collapsed & ~heavy).any():
+            remedy = "the tolerance or that limit" if self.promises.by_tolerance[rest].all() else "that limit"
+            yield (
+                f"The estimated error of {self._named(rest)} is up to {self.errors.total[rest].max():.3g} times what "
+                f"is allowed, which is out of reach within {limit}. Raise {remedy}."
+            )
+
+    def _named(self, checks: Flags) -> str:
+        subjects = [subject for subject, chosen in zip(self.promises.subjects(), checks, strict=True) if chosen]
+        if len(subjects) > _MOST_NAMED:
+            subjects[_MOST_NAMED - 1 :] = [f"{len(subjects) - _MOST_NAMED + 1} more"]
+        return " and ".join(filter(None, [", ".join(subjects[:-1]), subjects[-1]]))
+
+
+def explain_levels(problem: Problem, twins: Twins, design: Design) -> tuple[str | None, list[Notice]]:
+    if problem.job.method.name == "enkf":
+        return None, []
+    if len(design.members) > 1:
+        return f"The pilot found {len(design.members)} levels cheapest.", []
+    if design.scheme == EXACT:
+        return "One level is used: the equation is linear, so its steps are exact.", []
+    spread = twins.state_variance
+    of_gap, of_fine = twins.gap_variance[: len(spread)], twins.fine_variance[: len(spread)]
+    if np.any((of_gap > of_fine) & (of_gap > spread / 4) & (spread > 0)):
+        note = "One level is used: fine and coarse members drift apart in this model, so levels would add error."
+        return note, [Notice(code="pairs_part", message=f'{note} The result holds; "name": "enkf" does the same.')]
+    return "One level is used: at this accuracy further levels would cost more than they save.", []
