@@ -61,7 +61,7 @@ if __name__ == "__main__":
     warm_up()
     trials = []
     with ProcessPoolExecutor() as pool:
-        for trial in pool.map(try_seed, range(*map(int, sys.argv[1:] or [1200]))):
+        for trial in pool.map(try_seed, range(*map(int, sys.argv[1:] or [7000, 8200]))):
             trials.append(trial)
             if trial.worst > 2 or not (trial.outcome == "met" or trial.has_budget):
                 print(trial, flush=True)

@@ -33,11 +33,12 @@ class Ensemble:
         if design.twins:
             segments = [self._segments, self.layout.of_fine_twin]
             self._stepped_alike = [*zip(np.split(self.members, 2), segments, np.split(self.keys, 2), strict=True)]
-        self._step = program.step(design.scheme)
         mesh = program.mesh(design.scheme) if mesh is None else mesh
         self._pieces = np.column_stack([mesh.begins, mesh.lengths, design.steps(mesh)])
         self._first_pieces = mesh.first_pieces.tolist()
         self._machines: dict[int, Machine] = {}
+        tape, draws, matched = program.step(design.scheme)
+        self._stepping = kernels.Stepping(self._machine(tape), self.rows.readings, self.rows.states, draws, matched)
 
     def begin(self) -> None:
         """Draw from the prior, or take up a parent's members."""
@@ -53,30 +54,17 @@ class Ensemble:
         series, pieces, event = self._series, self._pieces_of(row), self._prediction_event(row)
         if not len(pieces):
             return
-        step, self.faults = self._step, 0
         if self.design.scheme == EXACT:
             assert self.program.transitions is not None, "the solver finds them first"
             self.evaluate(self.program.to_update_scale, row)
             weights = self.program.transitions[row]
             kernels.advance_exactly(self.members, self._segments, self.keys, event, self.rows.readings, weights)
-            self.evaluate(step.tape, row)
+            self.evaluate(self.program.from_update_scale, row)
             return
+        start, end, inputs, self.faults = series.starts[row], series.times[row], series.held_inputs[row], 0
         for members, segments, keys in self._stepped_alike:
             self.faults |= kernels.advance(
-                members,
-                segments,
-                keys,
-                event,
-                self._machine(step.tape),
-                self.rows.readings,
-                self.rows.states,
-                step.draws,
-                step.matched,
-                series.starts[row],
-                series.times[row],
-                pieces,
-                series.held_inputs[row],
-                self._stop,
+                members, segments, keys, event, self._stepping, start, end, pieces, inputs, self._stop
             )
 
     def _pieces_of(self, row: int) -> Floats:

@@ -70,19 +70,15 @@ class _AdaptingEnsemble(Ensemble):
             super().begin()
 
     def advance(self, row: int) -> None:
-        series, step = self._series, self._step
+        series = self._series
         for piece in self._pieces_of(row):
             count = choose_steps(
                 self.members,
                 self._segments,
                 self.keys + np.uint64(len(self.ends) << 32),
                 self._prediction_event(row),
-                self._machine(step.tape),
+                self._stepping,
                 self._machine(self.program.fastest_rate),
-                self.rows.readings,
-                self.rows.states,
-                step.draws,
-                step.matched,
                 series.starts[row],
                 series.times[row],
                 piece,

@@ -5,6 +5,8 @@ a member. Columns are grouped in `segments`: level 0, then the fine and the coar
 The halves of a level open the same random streams, which is all that couples them.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
@@ -26,6 +28,16 @@ from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
 START, COUNT, SIGN, LEVEL, REFINEMENT, TIE, STEP_DRAWS, UPDATE_DRAWS = range(8)
 # The columns of `pieces`: where one begins after the interval's start, its length, and its steps on level 0.
 BEGIN, LENGTH, STEPS = range(3)
+
+
+class Stepping(NamedTuple):
+    """A scheme's tape, and the rows that it works on."""
+
+    machine: Machine
+    first_state: int
+    states: int
+    draws: int  # for one step
+    matched: int  # so many of them may be matched
 
 
 @inline
@@ -68,11 +80,7 @@ def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int
 def _take_steps(
     rows: Floats,
     segment: Integers,
-    machine: Machine,
-    first_state: int,
-    states: int,
-    draws: int,
-    matched: int,
+    stepping: Stepping,
     start: float,
     end: float,
     pieces: Floats,
@@ -81,7 +89,8 @@ def _take_steps(
     stream: Floats,
     room: Floats,
 ) -> int:
-    """The inner loop of `advance`. As a helper it counts no references, which would cost as much as 100 members."""
+    """The inner loop of `advance`. As a helper it counts no references, which small ensembles would feel."""
+    machine, first_state, states, draws, matched = stepping
     moving, rounding, faults = rows[first_state:], 4 * 2.0**-52 * max(abs(start), abs(end)), 0
     for piece in range(len(pieces)):
         count = int(pieces[piece, STEPS]) * segment[REFINEMENT]
@@ -106,34 +115,24 @@ def advance(
     segments: Integers,
     keys: Keys,
     event: int,
-    machine: Machine,
-    first_state: int,
-    states: int,
-    draws: int,
-    matched: int,
+    stepping: Stepping,
     start: float,
     end: float,
     pieces: Floats,
     inputs: Floats,
     stop: Flags,
 ) -> int:
-    """Take every member through pieces of the interval from `start` to `end`. Returns the tape's faults.
-
-    A step takes `draws` draws, of which the first `matched` may be matched.
-    """
-    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, states + 2 * matched))
+    """Take every member through pieces of the interval from `start` to `end`. Returns the tape's faults."""
+    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, stepping.states + 2 * stepping.matched))
     faults = 0
     for segment in segments:
         # Members that no sum ties together go through the whole interval while they are in the cache.
-        group = segment[COUNT] if segment[STEP_DRAWS] != PLAIN and matched else 4 * BLOCK
+        group = segment[COUNT] if segment[STEP_DRAWS] != PLAIN and stepping.matched else 4 * BLOCK
         for replica in range(len(members)):
             open_stream(stream, keys[replica], segment[LEVEL], event)
             for left in range(segment[START], _end(segment), group):
                 rows = members[replica, :, left : min(left + group, _end(segment))]
-                faults |= _take_steps(
-                    rows, segment, machine, first_state, states, draws, matched, start, end, pieces, inputs, stop,
-                    stream, room,
-                )  # fmt: skip
+                faults |= _take_steps(rows, segment, stepping, start, end, pieces, inputs, stop, stream, room)
     return faults
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
 from mlenkf_engine.kernels.algebra import copy_row, mean_and_variance, row_address
-from mlenkf_engine.kernels.ensemble import BEGIN, COUNT, LENGTH, START, advance, evaluate
+from mlenkf_engine.kernels.ensemble import BEGIN, COUNT, LENGTH, START, Stepping, advance, evaluate
 from mlenkf_engine.kernels.jit import helper, kernel
 from mlenkf_engine.kernels.machine import Machine
 
@@ -71,12 +71,8 @@ def choose_steps(
     segments: Integers,
     keys: Keys,
     event: int,
-    step: Machine,
+    stepping: Stepping,
     rate: Machine,
-    first_state: int,
-    states: int,
-    draws: int,
-    matched: int,
     start: float,
     end: float,
     piece: Floats,
@@ -91,6 +87,7 @@ def choose_steps(
     Steps start within that time scale and grow slowly: one that is far too long can agree with its halves. With
     noise they shrink again before a row, so that halving them shows the error in the fast modes' spread too.
     """
+    _, first_state, states, draws, _ = stepping
     count, fine, coarse = segments[0, COUNT], segments[1, START], segments[2, START]
     own, rates = members[0, first_state : first_state + states], members[0, first_state + states]
     trial, largest, trial_keys = np.ones((1, 3)), np.zeros((states, 2)), keys.copy()
@@ -115,10 +112,7 @@ def choose_steps(
         _copy(own, coarse, 0, count)
         trial[0, BEGIN], trial[0, LENGTH] = now, size
         trial_keys[0] += np.uint64(1)
-        advance(
-            members, segments[1:], trial_keys, event, step, first_state, states, draws, matched, start, end, trial,
-            inputs, stop,
-        )  # fmt: skip
+        advance(members, segments[1:], trial_keys, event, stepping, start, end, trial, inputs, stop)
         error = _error(own[:, :count], own[:, fine : fine + count], own[:, coarse : coarse + count], largest)
         _spread_along_step(own[:, :count], own[:, fine : fine + count], own[:, coarse : coarse + count])
         evaluate(members, rate, start + now + size, inputs)

@@ -17,6 +17,7 @@ from mlenkf_engine.planning.twins import Twins
 
 _LEVELS = np.arange(13)
 _DIVISORS = np.unique(np.ceil(np.outer(2.0 ** np.arange(-2, 50), [1, 1.25, 1.5, 1.75])))  # 1, 2, ..., 8, 10, 12, ...
+_RULED_OUT = 600  # as the logarithm of a variance
 _TYPICAL_BIAS = np.array(0.45)
 _COST_OF_A_LEVEL = 0.03  # in a near tie, fewer levels
 _LEVELS_IN_A_ROW = 3e5  # the work of their rehearsal and of their further calls, whatever their size
@@ -45,7 +46,6 @@ class Outlook:
         self._model, steps = WorkModel(program, base.scheme, base.matched), Steps(program, base)
         self.convergence = Convergence(program, rungs, steps)
         self._is_complete = self._last.design.statistics or not program.problem.wants_more_than_moments
-
         self._work_of_having_levels = _LEVELS_IN_A_ROW * len(program.problem.series)
 
         last_step = self._last.design.step
@@ -81,7 +81,7 @@ class Outlook:
         coarse = halvings[:, None] + _LEVELS - 1
         found = np.interp(coarse, places, gaps) - decay * np.maximum(coarse - places[-1], 0)
         found[:, 0] = np.interp(halvings, [*places, places[-1] + 1], own)
-        found[halvings < places[0] - 1e-9] = 600  # no twins have run such long steps
+        found[halvings < places[0] - 1e-9] = _RULED_OUT  # no twins have run such long steps
         return np.asarray(2**found)
 
     def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:

@@ -104,32 +104,27 @@ class Promises:
             allowed = self._target.tolerance(found["mean"][None, ahead], found["variance"][None, ahead])
             allowed = allowed if self.problem.job.method.tolerance else np.maximum(allowed, self._vanished[ahead])
             yield Promise("the forecast mean of {}", states, "mean", ahead, allowed, by_tolerance=True)
-            yield Promise(
-                "the forecast deviation of {}", states, "variance", ahead, self._of_variance("variance", ahead)
-            )
+            allowed = self._of_variance("variance", ahead)
+            yield Promise("the forecast deviation of {}", states, "variance", ahead, allowed)
 
     def _of_readings(self) -> Iterator[Promise]:
         """Where a reading is a state, the promises of the prediction cover it."""
-        system, found = self.problem.system, self._found
+        system, found, every = self.problem.system, self._found, slice(None)
         if any(reading.op is not Op.STATE for reading in system.observe):
-            names, mean, variance = (
-                [*map(quoted, system.observed_texts)],
-                found["reading_mean"],
-                found["reading_variance"],
-            )
-            variance = np.maximum(variance, (_FORGOTTEN * rms(mean)) ** 2 + 1e-200)
+            names = [quoted(text) for text in system.observed_texts]
+            variance = np.maximum(found["reading_variance"], (_FORGOTTEN * rms(found["reading_mean"])) ** 2 + 1e-200)
             allowed = self._target.loose_share * np.sqrt(variance)
-            yield Promise("the predicted reading {}", names, "reading_mean", slice(None), allowed, pooled=True)
+            yield Promise("the predicted reading {}", names, "reading_mean", every, allowed, pooled=True)
             allowed = VARIANCE_SHARE * variance
-            yield Promise(
-                "the deviation of the reading {}", names, "reading_variance", slice(None), allowed, pooled=True
-            )
+            yield Promise("the deviation of the reading {}", names, "reading_variance", every, allowed, pooled=True)
 
     def _of_smoothing(self) -> Iterator[Promise]:
         found, states, rows = self._found, self._states, self._observed
         if "smoothed_mean" in found:
             allowed = self._target.tolerance(found["smoothed_mean"][rows], found["smoothed_variance"][rows])
-            yield Promise("the smoothed mean of {}", states, "smoothed_mean", rows, allowed, True, by_tolerance=True)
+            yield Promise(
+                "the smoothed mean of {}", states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True
+            )
             allowed = self._of_variance("smoothed_variance", rows)
             yield Promise("the smoothed deviation of {}", states, "smoothed_variance", rows, allowed)
 
@@ -145,14 +140,21 @@ class Promises:
             allowed = np.where(no_spread, np.inf, PROBABILITY)
             yield Promise("the histogram of {}", self._states, "below_edges", every, allowed)
         if "expectations" in found:
-            value, variance = found["expectations"], np.maximum(found["integrand_variance"], 0)
-            is_event = np.all(np.abs(variance - value * (1 - value)) < 0.01, axis=0) & (variance.max(axis=0) > 0.02)
-            is_event |= np.array([expression.op in COMPARISONS for expression in self.problem.expectations.values()])
-            variance = np.maximum(np.maximum(variance, variance.mean(axis=0)), (1e-3 * rms(value)) ** 2 + 1e-200)
-            names, allowed = [*map(quoted, self.problem.expectations)], self._target.loose_share * np.sqrt(variance)
-            yield Promise("the expectation {}", names, "expectations", every, np.where(is_event, PROBABILITY, allowed))
-            allowed = np.where(is_event, np.inf, _INTEGRAND_SHARE * variance)
-            yield Promise("the standard error of the expectation {}", names, "integrand_variance", every, allowed)
+            yield from self._of_expectations(no_spread[:, 0])
+
+    def _of_expectations(self, no_spread: Flags) -> Iterator[Promise]:
+        found, every = self._found, slice(None)
+        value, variance = found["expectations"], np.maximum(found["integrand_variance"], 0)
+        # What is only ever 0 or 1 has this variance, however it is written.
+        is_event = np.all(np.abs(variance - value * (1 - value)) < 0.01, axis=0) & (variance.max(axis=0) > 0.02)
+        is_event |= np.array([expression.op in COMPARISONS for expression in self.problem.expectations.values()])
+        variance = np.maximum(np.maximum(variance, variance.mean(axis=0)), (1e-3 * rms(value)) ** 2 + 1e-200)
+        names, allowed = [*map(quoted, self.problem.expectations)], self._target.loose_share * np.sqrt(variance)
+        is_certain = [no_spread[:, e.state_indices].all(axis=1) for e in self.problem.expectations.values()]
+        allowed = np.where(is_event, np.where(np.transpose(is_certain), np.inf, PROBABILITY), allowed)
+        yield Promise("the expectation {}", names, "expectations", every, allowed)
+        allowed = np.where(is_event, np.inf, _INTEGRAND_SHARE * variance)
+        yield Promise("the standard error of the expectation {}", names, "integrand_variance", every, allowed)
 
     def _loosely(self, prefix: str, rows: slice) -> Floats:
         mean, variance = self._found[f"{prefix}mean"][rows], self._found[f"{prefix}variance"][rows]
@@ -165,9 +167,8 @@ class Promises:
     def quantile_slopes(self) -> Floats:
         """(2, N, q, d): of the quantile against its probability, below and above."""
         distances = distances_to_neighbours(self.problem.job.statistics.quantiles)[..., None]
-        return np.asarray(np.abs(self._found["neighbours"] - self._found["quantiles"][:, None]) / distances).swapaxes(
-            0, 1
-        )
+        moves = np.abs(self._found["neighbours"] - self._found["quantiles"][:, None])
+        return np.asarray(moves / distances).swapaxes(0, 1)
 
     def _of_quantiles(self) -> Floats:
         """How far each may move before its probability is off by what is allowed."""

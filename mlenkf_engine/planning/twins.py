@@ -94,7 +94,7 @@ def run_twins(solver: Solver, design: Design) -> Twins:
     # Members that explode between rows are pulled onto each reading, where unstable twins agree perfectly.
     floor = promises.tolerance**2
     ratios = (np.abs(summary.averages["predicted_variance"]) + floor) / (np.abs(average["predicted_variance"]) + floor)
-    stiffness = steps_in_time_scales(program, design, average) if design.has_equal_steps else 0
+    stiffness = steps_in_time_scales(program, design, average)
     return Twins(
         design=design,
         coarse=summary,

@@ -79,6 +79,16 @@ def test_no_step_jumps_over_a_narrow_barrier(variance):
     assert result.mean.item() == pytest.approx(5 - 0.05 * np.log(3) ** 0.5, abs=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("diffusion", "time", "deviation"),
+    [("cos(x)", 1000, np.pi / 2), ("1.1 + sin(5 * x)", 100, (100 * 0.21**1.5 / 1.1) ** 0.5)],
+    ids=["trapped between two zeros", "slowed by its minima"],
+)
+@pytest.mark.parametrize("scheme", ["auto", "rosenbrock"])
+def test_no_step_averages_over_the_noises_landscape(diffusion, time, deviation, scheme):
+    assert_met(run(unread("0", diffusion, times=[time], method={"scheme": scheme})), 0, deviation)
+
+
 def test_a_wide_prior_on_a_cubic_drift():
     """x' = -x^3 takes every member that starts far out to 1 / sqrt(2 t)."""
     result = run(unread("-x^3", 0, 1, 1e10, [2], method={"tolerance": 0.02}))
