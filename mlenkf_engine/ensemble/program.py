@@ -62,6 +62,7 @@ class Program:
             values = SCHEMES[scheme].whole_step(self.problem.system.equation)
             tape = compile_tape(dict(enumerate(values, self.rows.readings)), self.rows)
             matched = self.noises * (2 if scheme == ADAPTIVE else 1)
+            assert count_draws(values) <= self.rows.draws, "`_most_draws` foresees them"
             self._steps[scheme] = Step(tape, max(count_draws(values), matched), matched)
         return self._steps[scheme]
 
@@ -113,7 +114,8 @@ def _most_draws(problem: Problem) -> int:
     """The rows that a step of any of the job's schemes fills, found without building it."""
     equation = problem.system.equation
     noises, noisy_bounded = len(equation.diffusion), sum(bool(equation.noise_of(i)) for i in equation.bounds)
-    bends = ADAPTIVE in problem.schemes or ("heun" in problem.schemes and equation.noise is Noise.GENERAL)
+    has_areas = "heun" in problem.schemes and SCHEMES["heun"].noise_in(equation) is Noise.GENERAL
+    bends = has_areas or ADAPTIVE in problem.schemes
     has_pairs = not problem.design or len(problem.design.members) > 1
     spare = has_pairs and len(equation.drift) + noises <= _MOST_MATCHED_ROWS  # for matching two steps' draws at once
     return noises * (1 + bends + spare) + 2 * noisy_bounded

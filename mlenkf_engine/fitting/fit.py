@@ -11,6 +11,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.checking.demands import exact_work
 from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.crew import Crew
+from mlenkf_engine.ensemble.failures import BreakdownError
 from mlenkf_engine.ensemble.program import Program
 from mlenkf_engine.ensemble.solver import Solver
 from mlenkf_engine.ensemble.work import total_steps, work_of
@@ -29,7 +30,8 @@ from mlenkf_engine.result import Fit, Notice
 
 _STREAMS = 2000
 _REPLICAS, _LEAST_MEMBERS = 2, 1024  # few and large: a likelihood needs no error bar, and its bias falls with the size
-_MOST_PLANS = 3
+_MOST_PLANS = 4
+_BESIDE = 0.02  # in the search's coordinates
 _TRIALS_FOR_A_PARAMETER = 600
 
 
@@ -45,6 +47,7 @@ class Fitter:
         self._adapted: Mesh | None = None  # the adaptive scheme's steps, which must not move between trials
         self._steps, self._is_linear = 0.0, _is_linear(problem)
         self._costs: dict[bytes, float] = {}
+        self._breakdowns: set[bytes] = set()
         self._trials, self._work = 0, 0.0
         self._best = (math.inf, self._space.start)
 
@@ -72,17 +75,23 @@ class Fitter:
                 self._likelihood(point)
             except FilterError as error:
                 self._is_linear = error.code != "too_rough"
-        for turn in range(_MOST_PLANS):
-            if turn and (self._is_linear or self._problem.design):
-                break
-            if not (self._is_linear or self._problem.design or self._plan(point)):
+        is_planned = not (self._is_linear or self._problem.design)
+        for _ in range(_MOST_PLANS if is_planned else 1):
+            if is_planned and not self._plan(point):
                 break
             self._likelihood(point)  # a failure at the start is the job's failure
             point, converged = descend(self._cost, self._space, point)
         return point, converged
 
+    def _breaks_down_beside(self, point: Floats) -> bool:
+        """Then the search may have ended at the edge of the steps' stability, and not at an optimum."""
+        neighbours = np.clip(
+            point + _BESIDE * np.vstack([np.eye(len(point)), -np.eye(len(point))]), self._space.low, self._space.high
+        )
+        return any(self._cost(each) == math.inf and each.tobytes() in self._breakdowns for each in neighbours)
+
     def _plan(self, point: Floats) -> bool:
-        """One level at the default accuracy, whatever the final run's. Returns whether it takes more steps."""
+        """One level at the default accuracy, whatever the final run's. Returns whether the steps got shorter."""
         problem = self._problem.with_parameters(self._space.values(point))
         method = problem.job.method.model_copy(update={"tolerance": None, "relative_tolerance": None})
         job = problem.job.model_copy(update={"method": method, "smooth": False, "statistics": Statistics()})
@@ -91,11 +100,14 @@ class Fitter:
         budget = Budget(problem.limits.work, self._deadline, None)
         design = Race(Solver(program, self._crew), budget, most_levels=1).propose().design
         self._crew.span = span
-        if self._design and total_steps(program, design) <= self._steps:
+        if not self._design or total_steps(program, design) > self._steps:
+            members = max(_LEAST_MEMBERS, min(design.members[0], 4 * _LEAST_MEMBERS))
+            self._design = replace(design, members=(members,), replicas=_REPLICAS, streams=_STREAMS, statistics=False)
+            self._steps, self._adapted = total_steps(program, design), program.adapted
+        elif self._breaks_down_beside(point):
+            self._design, self._steps = self._design.with_step(self._design.step / 2), 2 * self._steps
+        else:
             return False
-        members = max(_LEAST_MEMBERS, min(design.members[0], 4 * _LEAST_MEMBERS))
-        self._design = replace(design, members=(members,), replicas=_REPLICAS, streams=_STREAMS, statistics=False)
-        self._steps, self._adapted = total_steps(program, design), program.adapted
         self._costs, self._best = {}, (math.inf, point)
         return True
 
@@ -113,6 +125,8 @@ class Fitter:
             except (JobError, FilterError) as error:  # these values make no valid model, or an unstable one
                 if isinstance(error, FilterError) and error.code == "out_of_time":
                     raise
+                if isinstance(error, BreakdownError):
+                    self._breakdowns.add(key)
                 self._costs[key] = math.inf
             self._best = min(self._best, (self._costs[key], point.copy()), key=lambda pair: pair[0])
         return self._costs[key]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.problems import double_well
+from benchmarks.problems import DOUBLE_WELL, double_well, scalar_problem
 from mlenkf_engine import run
 from mlenkf_engine.checking.problem import Context
 from mlenkf_engine.runner import admit
@@ -52,6 +52,15 @@ def test_the_double_wells_drift_and_noise():
     assert fit.converged
     for name, truth in {"a": 1, "s": 0.5}.items():
         assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name] < truth
+
+
+def test_a_search_that_ends_at_the_edge_of_stability_goes_on_with_shorter_steps():
+    """With the steps planned at the start, a rare member overflows for any a above 1.32."""
+    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, seed=4)
+    job = changed(job, model={"parameters": {"a": 0.4, "s": 1}}, fit={"a": [0.1, 5], "s": [0.05, 2]})
+    fit, fine = (run(job | {"method": method}).fit for method in ({"seed": 1}, plan(0.1, [1024], 2, sampling="auto")))
+    for name, value in fine.parameters.items():
+        assert fit.parameters[name] == pytest.approx(value, abs=0.25 * fit.standard_errors[name])
 
 
 def test_a_fit_that_ends_on_a_bound_says_so():
