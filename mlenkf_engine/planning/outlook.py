@@ -34,6 +34,7 @@ class Proposal:
     twins: Twins  # the last that were run
     bias: Floats  # (K,), from the time step
     unaided_bias: Floats  # (K,), the bound on it by those twins alone, without the earlier ones
+    coarse_share: float  # of the gap between them, by which its answer lies from the fine twin's
     is_checked: bool  # whether those twins measured that bias, in every part of the result
 
 
@@ -58,6 +59,7 @@ class Outlook:
         self._is_vouched_for = worst <= 1
         self._is_measured = self._is_vouched_for & (typical >= 0.5 * (1 - 1e-9))
         foretold = np.minimum(typical, 1) ** self.convergence.order
+        self._coarse_share = np.interp(foretold, [0.5**self.convergence.order, 1], [0, 1])
         self._shrinkage = np.where(self._is_measured, np.minimum(worst, 1) ** self.convergence.safe_order, foretold)
 
         # A check over few independent rows needs more room against bad luck, which counts as a larger variance.
@@ -115,6 +117,7 @@ class Outlook:
             twins=last,
             bias=self._shrinkage[step[best], top[best]] * self.convergence.bias,
             unaided_bias=self._shrinkage[step[best], top[best]] * self.convergence.measured_bias,
+            coarse_share=float(self._coarse_share[step[best], top[best]]),
             is_checked=bool(is_measured[best] and self._is_complete and self.convergence.is_trusted),
         )
 

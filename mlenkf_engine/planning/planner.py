@@ -66,10 +66,10 @@ class Planner:
 
     def _rehearse(self, proposal: Proposal) -> tuple[Summary, Proposal]:
         """A small copy of the design shows its true variance and, beside the full run, the ensemble's bias."""
-        design, sizing, twin = proposal.design, proposal.sizing, proposal.twins.coarse
+        design, sizing, twins = proposal.design, proposal.sizing, proposal.twins
         is_small = len(design.members) == 1 and design.members[0] <= 2 * sizing.least_members
-        if is_small and proposal.is_checked and 2 * twin.members <= design.members[0]:
-            return twin, proposal  # the coarse twin was one
+        if is_small and proposal.is_checked and 2 * twins.design.members[0] <= design.members[0]:
+            return twins.between(proposal.coarse_share), proposal
         least = [sizing.pilot_members] + [sizing.least_pairs // 2] * len(design.members[1:])
         members = tuple(
             max(round(_REHEARSAL_SHARE * count), floor) for count, floor in zip(design.members, least, strict=True)

@@ -39,6 +39,7 @@ class Twins:
 
     design: Design  # the coarse one's
     coarse: Summary
+    fine_averages: Arrays
     promises: Promises
     gap: Gap
     coarse_variance: Floats
@@ -47,6 +48,11 @@ class Twins:
     freedom: Floats  # over how many independent entries a sampling error averages
     stable: bool
     stiffness: float  # the coarse step, in units of the fastest time scale
+
+    def between(self, coarse_share: float) -> Summary:
+        """What a run of this size would give with steps between the twins'."""
+        fine, coarse = self.fine_averages, self.coarse.averages
+        return self.coarse._replace(averages={k: fine[k] + coarse_share * (coarse[k] - fine[k]) for k in fine})
 
     @property
     def state_variance(self) -> Floats:
@@ -98,6 +104,7 @@ def run_twins(solver: Solver, design: Design) -> Twins:
     return Twins(
         design=design,
         coarse=summary,
+        fine_averages=average,
         promises=promises,
         gap=Gap(low, high),
         coarse_variance=coarse_variance * (_LEFT_BY_SQUARE if is_squared else 1),
