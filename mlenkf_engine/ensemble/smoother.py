@@ -9,7 +9,7 @@ from mlenkf_engine.ensemble.layout import aligned_zeros
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal, square_root
-from mlenkf_engine.gaussians.smoothing import Links, Moments, smooth
+from mlenkf_engine.gaussians.smoothing import Moments, smooth
 from mlenkf_engine.kernels.ensemble import covariances, decorrelate
 
 _RESOLUTION = 1e-11  # of a state's deviation: in narrower directions, members differ by little more than rounding
@@ -58,11 +58,9 @@ class Smoother:
         both = self._centre + np.matvec(self._factor, self._mean)
         root = self._factor @ square_root(np.nan_to_num(self._covariance))
         filtered = Moments(both[..., now], root[..., now, :] @ root[..., now, :].mT)
-        links = Links.between(
-            filtered.mean[:-1], root[:-1, :, now], both[:-1, :, then], root[:-1, :, then], _RESOLUTION
-        )
-        links = links.through_inflation(problem.inflations(record["readings"][1:rows]), filtered.mean[1:])
-        smoothed = smooth(filtered, links, problem.lag, pulse)
+        inflations = problem.inflations(record["readings"][1:rows])
+        predicted = both[:-1, :, then], root[:-1, :, then]
+        smoothed = smooth(filtered.mean, root[..., now, :], *predicted, inflations, problem.lag, pulse, _RESOLUTION)
 
         mean, _ = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
         covariance = lognormal.covariances(mean, smoothed.covariance, logs)

@@ -13,7 +13,7 @@ from mlenkf_engine.exact.kalman import Block, filter_exactly
 from mlenkf_engine.exact.linear import LinearSystem
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal
-from mlenkf_engine.gaussians.smoothing import Links, Moments, smooth
+from mlenkf_engine.gaussians.smoothing import smooth
 from mlenkf_engine.reporting.estimates import Estimates, histogram_edges
 
 _HISTOGRAM_REACH = 4.5  # standard deviations
@@ -73,11 +73,10 @@ def _smoothed(problem: Problem, blocks: list[Block], pulse: Callable[[], None]) 
         np.concatenate([getattr(block, name) for block in blocks])[:rows]
         for name in ("mean", "root", "transitions", "noise_roots", "predicted", "readings")
     )
-    own_root = np.concatenate([root[:-1], np.zeros_like(root[:-1])], axis=2)
+    own_root = np.concatenate([root, np.zeros_like(root)], axis=2)
     next_root = np.concatenate([transitions[1:, :, :-1] @ root[:-1], noise_roots[1:]], axis=2)
-    links = Links.between(mean[:-1], own_root, predicted[1:, 0], next_root)
-    links = links.through_inflation(problem.inflations(readings[1:]), mean[1:])
-    smoothed = smooth(Moments(mean, root @ root.mT), links, problem.lag, pulse)
+    inflations = problem.inflations(readings[1:])
+    smoothed = smooth(mean, own_root, predicted[1:, 0], next_root, inflations, problem.lag, pulse)
     mean, variance = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
     found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}
     if problem.wants_covariance:

@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
+from benchmarks.claims.scoring import draw_job
 from benchmarks.problems import rms
 from mlenkf_engine import run
 from tests.jobs import KALMAN, assert_within_sampling_error, changed, example, nile, oscillator, plan, random_walk
@@ -69,6 +70,20 @@ def test_a_constant_is_smoothed_to_its_last_estimate_beside_a_state_that_is_know
     )
     np.testing.assert_allclose(result.smoothed.mean, [[1.002, 0]] * 3, atol=1e-9)
     np.testing.assert_allclose(result.smoothed.variance, [[1e-6 / 3, 0]] * 3, rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", [7632, 7816])
+@pytest.mark.parametrize("method", [KALMAN, {"scheme": "exact", "step": 1, "members": [512], "seed": 1}])
+def test_modes_that_decay_without_noise_are_not_rebuilt_from_rounding(seed, method):
+    """Two linear jobs of four states, against moments in 60 digits. Matched draws make the ensemble exact too."""
+    _, job, truth = draw_job(seed)
+    drift = job["model"]["drift"]
+    if "tanh" in drift[0]:  # a negligible last term, by which the study hides that a model is linear
+        drift[0] = drift[0].rsplit(" + ", 1)[0]
+    smoothed = run(job | {"method": method}).smoothed
+    rows = len(smoothed.mean)
+    np.testing.assert_allclose(smoothed.variance, truth.smoothed_variance[:rows], rtol=1e-2)
+    assert np.all(np.abs(smoothed.mean - truth.smoothed_mean[:rows]) < 1e-2 * np.sqrt(smoothed.variance))
 
 
 def test_no_members_are_kept_for_past_rows():
