@@ -61,9 +61,9 @@ class Program:
         if scheme not in self._steps:
             values = SCHEMES[scheme].whole_step(self.problem.system.equation)
             tape = compile_tape(dict(enumerate(values, self.rows.readings)), self.rows)
-            matched = self.noises * (2 if scheme == ADAPTIVE else 1)
-            assert count_draws(values) <= self.rows.draws, "`_most_draws` foresees them"
-            self._steps[scheme] = Step(tape, max(count_draws(values), matched), matched)
+            draws, matched = count_draws(values), self.noises * (2 if scheme == ADAPTIVE else 1)
+            assert draws <= self.rows.draws, "`_most_draws` foresees them"
+            self._steps[scheme] = Step(tape, max(draws, matched), matched)
         return self._steps[scheme]
 
     def find_transitions(self, pulse: Callable[[], None], most_pieces: int) -> None:

@@ -9,7 +9,7 @@ from mlenkf_engine.ensemble.layout import aligned_zeros
 from mlenkf_engine.ensemble.members import Ensemble
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal, square_root
-from mlenkf_engine.gaussians.smoothing import Moments, smooth
+from mlenkf_engine.gaussians.smoothing import smooth
 from mlenkf_engine.kernels.ensemble import covariances, decorrelate
 
 _RESOLUTION = 1e-11  # of a state's deviation: in narrower directions, members differ by little more than rounding
@@ -57,15 +57,15 @@ class Smoother:
         now, then, logs = slice(size // 2), slice(size // 2, None), problem.system.log_states
         both = self._centre + np.matvec(self._factor, self._mean)
         root = self._factor @ square_root(np.nan_to_num(self._covariance))
-        filtered = Moments(both[..., now], root[..., now, :] @ root[..., now, :].mT)
+        own_mean, own_root = both[..., now], root[..., now, :]
         inflations = problem.inflations(record["readings"][1:rows])
         predicted = both[:-1, :, then], root[:-1, :, then]
-        smoothed = smooth(filtered.mean, root[..., now, :], *predicted, inflations, problem.lag, pulse, _RESOLUTION)
+        smoothed = smooth(own_mean, own_root, *predicted, inflations, problem.lag, pulse, _RESOLUTION)
 
         mean, _ = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
         covariance = lognormal.covariances(mean, smoothed.covariance, logs)
         if logs:  # members are not quite log-normal; carry over by how much the filtered ones are not
-            fitted_mean, fitted_variance = lognormal.marginals(filtered.mean, diagonal(filtered.covariance), logs)
+            fitted_mean, fitted_variance = lognormal.marginals(own_mean, np.sum(own_root**2, axis=-1), logs)
             own_variance = np.maximum(record["variance"][:rows], 0)
             mean[..., logs] *= record["mean"][:rows][..., logs] / fitted_mean[..., logs]
             stretch = np.sqrt(np.where(fitted_variance > 0, own_variance / fitted_variance, 1))

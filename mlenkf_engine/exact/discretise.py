@@ -147,9 +147,9 @@ class _Integrator:
         inset = np.minimum(4 * np.spacing(np.maximum(np.abs(starts), np.abs(ends))), (ends - starts) / 4)
         nodes = (starts + inset, (starts + ends) / 2, ends - inset)
         (a0, w0), (a1, w1), (a2, w2) = (_coefficients(self._equation, time, inputs) for time in nodes)
-        drift = length / 6 * (a0 + 4 * a1 + a2) + length**2 / 12 * (a2 @ a0 - a0 @ a2)
         noise = length / 6 * (w0 + 4 * w1 + w2) + length**2 / 6 * symmetrised(a2 @ w0 - a0 @ w2)
         if not self._only_push_varies:
+            drift = length / 6 * (a0 + 4 * a1 + a2) + length**2 / 12 * (a2 @ a0 - a0 @ a2)
             return _exponential(drift, noise)
         times = nodes[0][:, None] + np.outer(nodes[2] - nodes[0], _NODES)
         pushes = self._equation.drift.at(times, inputs[:, None])[..., -1].mT

@@ -39,9 +39,10 @@ class LinearSystem:
 
 
 def linearise(system: System) -> LinearSystem:
-    equation, observe = linear_equation(system, "kalman needs a linear-Gaussian model", "use mlenkf"), []
+    need, remedy = "kalman needs a linear-Gaussian model", "use mlenkf"
+    equation, observe = linear_equation(system, need, remedy), []
     for j, entry in enumerate(system.observe):
-        with _blaming(system, f"model.observe[{j}]", "kalman needs a linear-Gaussian model", "use mlenkf"):
+        with _blaming(system, f"model.observe[{j}]", need, remedy):
             observe.append(affine(entry, system.log_states))
     return LinearSystem(equation, _matrix(observe, len(system.states)))
 
