@@ -4,6 +4,7 @@ WORKDIR /opt/mlenkf
 COPY requirements.lock ./
 RUN pip install --no-cache-dir --no-deps --requirement requirements.lock
 COPY pyproject.toml README.md ./
+COPY mlenkf mlenkf
 COPY mlenkf_engine mlenkf_engine
 COPY service service
 COPY worker worker

@@ -1,11 +1,11 @@
-# Needs only Python 3.11 or later and make: each target sets up what it uses in .venv.
+# Needs only Python 3.11 or later and make: each target sets up what it uses in .venv. lint-page also needs Node.js 20.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 COMPILE := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--custom-compile-command "make lock"
 
-.PHONY: serve test lint lock install speed
+.PHONY: serve test lint lint-page lock install speed
 
 serve: .venv/installed ## Options go in ARGS: make serve ARGS="--port 9000"
 	@exec $(BIN)/mlenkf serve $(ARGS)
@@ -19,6 +19,9 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+lint-page: node_modules/.package-lock.json
+	node_modules/.bin/eslint --max-warnings 0 service
+
 lock: | $(BIN)/pip ## After a change to pyproject.toml. To take newer versions: make lock ARGS=--upgrade
 	$(PIP_INSTALL) uv
 	$(COMPILE) $(ARGS) --extra dev --output-file requirements-dev.lock
@@ -30,6 +33,9 @@ speed: ## Beside the peers, in an environment of their own
 	.venv-peers/bin/python -m benchmarks.speed $(ARGS)
 
 install: .venv/installed-dev
+
+node_modules/.package-lock.json: package-lock.json
+	npm ci --silent --ignore-scripts
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit("mlenkf needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

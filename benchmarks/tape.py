@@ -1,29 +1,35 @@
 """The tape beside kernels written by hand for one model, with the same draws. Nanoseconds a member and step."""
 
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
 import numba
 import numpy as np
 
 from benchmarks.problems import double_well, exp_and_sin, noisy_lorenz63
 from benchmarks.timing import best_time
-from mlenkf_engine.checking.problem import prepare
-from mlenkf_engine.ensemble.members import Ensemble
-from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.admission.admit import prepare
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.kernels.algebra import row_address
 from mlenkf_engine.kernels.draws import draw
 from mlenkf_engine.kernels.elementary import exp, sin
 from mlenkf_engine.kernels.ensemble import STEP_DRAWS
 from mlenkf_engine.kernels.jit import inline
 from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
-from mlenkf_engine.kernels.simd import WIDTH, load, store
+from mlenkf_engine.kernels.simd import WIDTH, Lanes, load, store
 
 MEMBERS, STEPS = 1024, 4000
 
+Step: TypeAlias = Callable[[Floats, int, float], None]  # moves one vector of members: their rows, its column, the step
 
-def scalar_step(drift, sigma, scheme):
+
+def scalar_step(drift: Callable[[Lanes], Lanes], sigma: float, scheme: str) -> Step:
     drift, is_euler = inline(drift), scheme == "euler"
 
     @inline
-    def step(rows, i, h):
+    def step(rows: Floats, i: int, h: float) -> None:
         x = load(row_address(rows, 0), i)
         shaken, k1 = x + sigma * h**0.5 * load(row_address(rows, 1), i), drift(x)
         if is_euler:
@@ -37,12 +43,12 @@ def scalar_step(drift, sigma, scheme):
 
 
 @inline
-def lorenz63(x, y, z):
+def lorenz63(x: Lanes, y: Lanes, z: Lanes) -> tuple[Lanes, Lanes, Lanes]:
     return 10.0 * (y - x), x * (28.0 - z) - y, x * y - 8 / 3 * z
 
 
 @inline
-def lorenz63_step(rows, i, h):
+def lorenz63_step(rows: Floats, i: int, h: float) -> None:
     x, y, z = load(row_address(rows, 0), i), load(row_address(rows, 1), i), load(row_address(rows, 2), i)
     u, v = x + h**0.5 * load(row_address(rows, 3), i), y + h**0.5 * load(row_address(rows, 4), i)
     w, a = z + h**0.5 * load(row_address(rows, 5), i), lorenz63(x, y, z)
@@ -54,9 +60,9 @@ def lorenz63_step(rows, i, h):
     store(row_address(rows, 2), i, w + h / 6 * (a[2] + 2.0 * (b[2] + c[2]) + d[2]))
 
 
-def compare(name, job, step, scheme, sampling):
+def compare(name: str, job: dict[str, Any], step: Step, scheme: str, sampling: str) -> None:
     @numba.njit(error_model="numpy")
-    def fused(rows, key, h, manner):
+    def fused(rows: Floats, key: np.uint64, h: float, manner: int) -> None:
         stream, room = np.empty(STREAM_SIZE), np.empty((3, 8, 8))
         open_stream(stream, key, 0, 1)
         for _ in range(STEPS):
@@ -69,7 +75,7 @@ def compare(name, job, step, scheme, sampling):
     taped, by_hand = (Ensemble(Program(problem), problem.design, range(1), np.zeros(1, bool)) for _ in range(2))
     taped.begin(), by_hand.begin()
     arguments = (
-        by_hand.members[0, by_hand.rows.readings :],
+        by_hand.members[0, by_hand.rows.first_state :],
         by_hand.keys[0],
         h,
         by_hand.layout.segments[0, STEP_DRAWS],

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from mlenkf_engine import presets
-from mlenkf_engine.checking.problem import prepare
+from mlenkf_engine.admission.admit import prepare
 from mlenkf_engine.symbolic.calculus import evaluate
 
 

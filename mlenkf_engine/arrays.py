@@ -13,6 +13,9 @@ Flags: TypeAlias = NDArray[np.bool_]
 Arrays: TypeAlias = dict[str, Floats]
 Keys: TypeAlias = NDArray[np.uint64]
 
+# Added to a deviation or to a variance that may be 0, so that it can divide. Neither changes any other number.
+TINY, TINY_SQUARE = 1e-100, 1e-200
+
 
 def pack(arrays: Mapping[str, NDArray[Any]]) -> bytes:
     buffer = io.BytesIO()

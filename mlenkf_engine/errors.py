@@ -33,6 +33,14 @@ class FilterError(RuntimeError):
         return self.message
 
 
+class BreakdownError(FilterError):
+    """A member is no longer finite at this row, which shorter steps may mend."""
+
+    def __init__(self, message: str, row: int) -> None:
+        super().__init__("non_finite", message)
+        self.row = row
+
+
 def refusal(field: str, message: str) -> JobError:
     return JobError([FieldError(field, message)])
 

@@ -1,10 +1,10 @@
-"""A job as users write it. Here each field is checked alone; `checking` sees that they fit together."""
+"""A job as users write it. Here each field is checked alone; `admission` sees that they fit together."""
 
 from typing import Annotated, Literal
 
 from pydantic import ConfigDict, Field, StrictBool, Tag
 
-from mlenkf_engine.fields import (
+from mlenkf_engine.schema.fields import (
     LIST,
     LIST_OR_NOT,
     OBJECT_OR_NOT,
@@ -25,6 +25,7 @@ from mlenkf_engine.fields import (
     Text,
     Vector,
 )
+from mlenkf_engine.schema.statistics import Statistics
 
 Log = Literal["log"]
 
@@ -157,19 +158,6 @@ class Method(Section):
     """Leave out a reading that is further than this many predicted standard deviations from its prediction."""
     seed: Annotated[int, Field(strict=True, ge=0, lt=2**64), WHOLE] | None = None
     """Makes the run repeatable. Drawn and reported when absent."""
-
-
-class Statistics(Section):
-    """What to report besides means and variances."""
-
-    expectations: dict[Annotated[Text, Field(max_length=100)], Expression] = {}
-    """Expressions to average, by name. A comparison gives a probability."""
-    quantiles: list[Annotated[Number, Field(gt=0, lt=1)]] = []
-    """The probabilities at which to report each state's quantile."""
-    histogram_bins: Annotated[int, Field(strict=True, ge=1, le=10_000), WHOLE] | None = None
-    """The number of bins of each state's histogram."""
-    covariance: Literal["full", "diagonal"] | None = None
-    """Whether to report whole covariance matrices. Default: `full` up to 32 states."""
 
 
 class Lag(Section):

@@ -2,6 +2,8 @@
 
 from pydantic import BaseModel, Field
 
+_COUNTABLE_WORK = 1e18  # whatever the limit: beyond it a count of steps would not fit an integer
+
 
 class Limits(BaseModel):
     max_rows: int = Field(default=1_000_000, ge=1, description="rows in a job, forecasts included")
@@ -25,6 +27,15 @@ class Limits(BaseModel):
     @property
     def memory(self) -> int:
         return self.max_memory_mib * 2**20
+
+    @property
+    def countable_work(self) -> float:
+        return min(self.work, _COUNTABLE_WORK)
+
+    def too_much_work(self, work: float, remedy: str) -> str | None:
+        """Why so much counted work may not be done, if it may not."""
+        need = f"would take about {work / 1e9:.3g} s of one core, over {self.countable_work / 1e9:g}"
+        return f"{need}; {beyond('max_work_seconds', remedy)}" if work > self.countable_work else None
 
 
 def beyond(limit: str, remedy: str) -> str:

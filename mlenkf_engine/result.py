@@ -1,37 +1,17 @@
 """A result, with NumPy arrays for its tables. N rows, d states, m readings."""
 
-from typing import Annotated, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import orjson
-from pydantic import BaseModel, ConfigDict, GetPydanticSchema, WithJsonSchema
-from pydantic_core import core_schema
+from pydantic import BaseModel
 
-from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.continuation import KeptState
-
-_AS_GIVEN = GetPydanticSchema(lambda *_: core_schema.any_schema())
-
-
-def _array_of(item: str | list[str], dimensions: int) -> WithJsonSchema:
-    schema: dict[str, Any] = {"type": item} if isinstance(item, str) else {"anyOf": [{"type": t} for t in item]}
-    for _ in range(dimensions):
-        schema = {"type": "array", "items": schema}
-    return WithJsonSchema(schema)
+from mlenkf_engine.schema.parts import Column, Part, Table, TableOfFlags, Tables, TableWithGaps, Times
+from mlenkf_engine.schema.statistics import ReportedStatistics
 
 
-Column: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 1)]
-Table: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 2)]
-TableWithGaps: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of(["number", "null"], 2)]
-Tables: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 3)]
-Times: TypeAlias = Annotated[np.ndarray[Any, Any], _AS_GIVEN, _array_of(["number", "string"], 1)]
-
-
-class _Part(BaseModel):
-    model_config = ConfigDict(frozen=True, use_attribute_docstrings=True)
-
-
-class Marginals(_Part):
+class Marginals(Part):
     """Means and variances."""
 
     mean: Table
@@ -40,36 +20,7 @@ class Marginals(_Part):
     """In the shape of `mean`."""
 
 
-class Expectation(_Part):
-    """The average of an expression."""
-
-    value: Column
-    """N."""
-    standard_error: Column | None
-    """N; null for one replica."""
-
-
-class Quantiles(_Part):
-    """Each state's quantiles."""
-
-    probabilities: Column
-    """The q probabilities asked for."""
-    values: Tables
-    """N x q x d."""
-    standard_errors: Tables | None = None
-    """In the shape of `values`; null for one replica, zeros for `kalman`."""
-
-
-class Histogram(_Part):
-    """Each state's distribution in equal bins. The outer two also hold what lies beyond them."""
-
-    edges: Tables
-    """N x d x (bins + 1)."""
-    probabilities: Tables
-    """N x d x bins."""
-
-
-class Readings(_Part):
+class Readings(Part):
     """The readings as they were understood, in time order."""
 
     of: list[str]
@@ -78,18 +29,18 @@ class Readings(_Part):
     """N x m; null (NaN in NumPy) where missing."""
 
 
-class Innovations(_Part):
+class Innovations(Part):
     """Readings less their predictions, on the log scale under `observation_transform`."""
 
     value: TableWithGaps
     """N x m; null (NaN in NumPy) where the reading is missing."""
     variance: Table
     """N x m, as the model predicts it."""
-    rejected: Annotated[Flags, _AS_GIVEN, _array_of("boolean", 2)]
+    rejected: TableOfFlags
     """N x m; true where a reading was left out as an outlier."""
 
 
-class Level(_Part):
+class Level(Part):
     """One level's difference, fine less coarse, after the update. On level 0 it is the state itself."""
 
     variance: float
@@ -100,7 +51,7 @@ class Level(_Part):
     """The time steps that one member or pair takes over the whole series."""
 
 
-class Accuracy(_Part):
+class Accuracy(Part):
     """Errors are the root-mean-square over rows, of each state's filtered mean, against the mean-field filter."""
 
     tolerance: Column
@@ -113,7 +64,7 @@ class Accuracy(_Part):
     """Whether these errors, and those of every other part of the result, are within what is promised for them."""
 
 
-class Plan(_Part):
+class Plan(Part):
     """What was run. For `kalman`, the fields of an ensemble are null."""
 
     method: str
@@ -138,7 +89,7 @@ class Plan(_Part):
     """The time spent computing."""
 
 
-class Source(_Part):
+class Source(Part):
     """How the rows were read."""
 
     date_format: str | None = None
@@ -163,7 +114,7 @@ class Source(_Part):
     """Of a workbook."""
 
 
-class Notice(_Part):
+class Notice(Part):
     """Something that the user should know before trusting the result."""
 
     code: str
@@ -172,7 +123,7 @@ class Notice(_Part):
     """The cause, and what to change."""
 
 
-class Distributions(_Part):
+class Distributions(Part):
     """The states' distribution at each of N times."""
 
     times: Times
@@ -187,15 +138,8 @@ class Distributions(_Part):
     """N x d, the sampling error of `mean`; null for one replica, zeros for `kalman`."""
 
 
-class Described(Distributions):
+class Described(ReportedStatistics, Distributions):
     """Distributions with the statistics asked for."""
-
-    expectations: dict[str, Expectation]
-    """By the names in `statistics.expectations`."""
-    quantiles: Quantiles | None
-    """Null unless asked for."""
-    histogram: Histogram | None
-    """Null unless asked for."""
 
 
 class Forecast(Described):
@@ -205,7 +149,7 @@ class Forecast(Described):
     """The readings to expect, with their own error; on the log scale under `observation_transform`."""
 
 
-class Fit(_Part):
+class Fit(Part):
     """Maximum-likelihood estimates. The rest of the result uses them."""
 
     parameters: dict[str, float]

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mlenkf_engine.checking.demands import check_demands
-from mlenkf_engine.checking.problem import Context, Problem, prepare
+from mlenkf_engine.admission.admit import admit
 from mlenkf_engine.continuation import inherit
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Job
+from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.result import Result
 
 
@@ -24,7 +24,7 @@ def run(
     thread with the share that is done; an exception from it stops the run. `continue_from` is the result of a job
     with `keep_state`. Raises JobError for a job that cannot be run, and FilterError when the filter fails.
     """
-    from mlenkf_engine.solving import solve  # late, so that importing the package loads neither numba nor SciPy
+    from mlenkf_engine.solving import solve  # noqa: PLC0415 - it loads numba, which the API must not
 
     if continue_from is None:
         return solve(admit(job), threads, progress)
@@ -33,13 +33,5 @@ def run(
             "continue_from", 'is the result of a job that kept no state; run that one with "keep_state": true'
         )
     fields = job.model_dump(exclude_unset=True) if isinstance(job, Job) else job
-    return solve(
-        admit(inherit(fields, kept.ending), Context(parent=kept.ending)).continuing(kept.arrays), threads, progress
-    )
-
-
-def admit(job: object, context: Context | None = None) -> Problem:
-    """Refuses all that can be refused without running the job, and gives it a seed if it has none."""
-    problem = prepare(job, context)
-    check_demands(problem)
-    return problem
+    problem = admit(inherit(fields, kept.ending), Context(parent=kept.ending))
+    return solve(problem.continuing(kept.arrays), threads, progress)

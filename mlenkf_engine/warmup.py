@@ -1,28 +1,10 @@
-"""Where compiled kernels are cached, and how to have them ready before the first job."""
+"""Has the compiled kernels ready before the first job."""
 
 import fcntl
-import hashlib
-import os
-import sys
-from functools import cache
-from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
-_PACKAGE = Path(__file__).parent
-
-
-@cache
-def cache_directory() -> Path:
-    """One directory for each state of the kernels' sources.
-
-    numba notices a change only in a kernel's own file, not in the files it calls into.
-    """
-    sources = [*sorted((_PACKAGE / "kernels").glob("*.py")), _PACKAGE / "symbolic" / "operations.py"]
-    stamps = [(str(source), source.stat().st_mtime, source.stat().st_size) for source in sources]
-    digest = hashlib.sha256(repr((stamps, sys.version, version("numba"))).encode()).hexdigest()[:16]
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "mlenkf"
-    return Path(os.environ.get("NUMBA_CACHE_DIR") or user_cache) / digest
+from mlenkf_engine.kernels.cache import cache_directory
+from mlenkf_engine.runner import run
 
 
 def is_compiled() -> bool:
@@ -31,8 +13,6 @@ def is_compiled() -> bool:
 
 def warm_up() -> None:
     """Compile or load every kernel, by running jobs that use them all."""
-    from mlenkf_engine.runner import run
-
     job: dict[str, dict[str, Any]] = {
         "model": {"states": ["x"], "drift": ["-x"], "diffusion": 1, "observation_covariance": 1},
         "prior": {"mean": [0], "covariance": 1},

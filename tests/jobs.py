@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from mlenkf_engine import JobError
-from mlenkf_engine.checking.problem import Context
-from mlenkf_engine.runner import admit
+from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.problem.problem import Context
 
 KALMAN = {"name": "kalman"}
 

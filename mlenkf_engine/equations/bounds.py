@@ -12,9 +12,9 @@ import numpy as np
 
 from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.equations.increments import MIDDLE, h
+from mlenkf_engine.kernels.operations import NEAR_BOUND, Op
 from mlenkf_engine.symbolic.calculus import substitute
 from mlenkf_engine.symbolic.graph import Expr, add_up, apply, constant, draw, state
-from mlenkf_engine.symbolic.operations import NEAR_BOUND, Op
 
 _TINY = 1e-150
 _BLEND = 8  # below NEAR_BOUND, over this width: a sudden switch would make a fit's likelihood jump

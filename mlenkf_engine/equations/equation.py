@@ -8,10 +8,10 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.kernels.operations import JUMPS, KINKS, Op
 from mlenkf_engine.symbolic.calculus import derivative, evaluate, substitute
 from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, apply, walk
 from mlenkf_engine.symbolic.linear_algebra import SparseRows
-from mlenkf_engine.symbolic.operations import JUMPS, KINKS, Op
 
 _MOST_ENTRIES_TO_COMPARE = 2000  # beyond it the correction terms would cost more than they gain
 _RING = frozenset({Op.STATE, Op.ADD, Op.SUBTRACT, Op.NEGATE, Op.MULTIPLY})

@@ -10,10 +10,10 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.equations.mesh import Mesh
+from mlenkf_engine.kernels.operations import JUMPS, KINKS, Op
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.enclosure import enclose
 from mlenkf_engine.symbolic.graph import ZERO, Expr, apply, walk
-from mlenkf_engine.symbolic.operations import JUMPS, KINKS, Op
 from mlenkf_engine.symbolic.optimise import share
 
 _MOST_PIECES, _PIECES_FOR_A_ROW = 2**20, 8  # together, the limit of a search

@@ -10,9 +10,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 from mlenkf_engine.equations.equation import Equation
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import substitute
 from mlenkf_engine.symbolic.graph import STEP_END, STEP_SIZE, TIME, ZERO, Expr, apply, draw, state
-from mlenkf_engine.symbolic.operations import Op
 
 Term: TypeAlias = tuple[Mapping[int, Expr], Expr]  # a sparse vector, and its factor
 

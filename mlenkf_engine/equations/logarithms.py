@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from mlenkf_engine.equations.equation import Equation
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.affine import NotAffineError, per_unit
 from mlenkf_engine.symbolic.calculus import substitute
 from mlenkf_engine.symbolic.graph import ZERO, Expr, add_up, apply, state
-from mlenkf_engine.symbolic.operations import Op
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ import numpy as np
 
 from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.equations.increments import Term, bend, brownian, h, plus, second_order
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import ONE, STEP_END, TIME, ZERO, Expr, add_up, apply, state
 from mlenkf_engine.symbolic.linear_algebra import LowerUpper, elimination_size, product
-from mlenkf_engine.symbolic.operations import Op
 
 Vector: TypeAlias = list[Expr]
 

@@ -13,9 +13,9 @@ from mlenkf_engine.equations.increments import MIDDLE, brownian, h, plus, second
 from mlenkf_engine.equations.logarithms import InLogarithms
 from mlenkf_engine.equations.rosenbrock import MOST_STATES, is_small_enough, rosenbrock
 from mlenkf_engine.errors import refusal
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import substitute
 from mlenkf_engine.symbolic.graph import STEP_END, ZERO, Expr, apply, state, walk
-from mlenkf_engine.symbolic.operations import Op
 
 EXACT = "exact"  # no scheme of graphs: a linear equation's transition over the whole interval
 ADAPTIVE = "rosenbrock"  # the scheme whose steps follow the equation

@@ -56,15 +56,15 @@ def _square(root: Floats) -> Floats:
     return np.asarray(np.linalg.qr(root.mT, mode="r")).mT
 
 
-def _backward_pass(mean: Floats, root: Floats, links: Links, lag: int | None, pulse: Callable[[], None]) -> Moments:
+def _backward_pass(mean: Floats, root: Floats, links: Links, lag: int | None, heartbeat: Callable[[], None]) -> Moments:
     mean, root, rows = mean.copy(), _square(root), len(mean)
     if lag is None or lag >= rows - 1:
         for row in reversed(range(rows - 1)):
-            pulse()
+            heartbeat()
             mean[row], root[row] = links.back(row, mean[row + 1], root[row + 1])
     else:
         for _ in range(lag):  # each turn lets every row see one row further
-            pulse()
+            heartbeat()
             mean[:-1], root[:-1] = links.back(slice(None), mean[1:], root[1:])
     return Moments(mean, symmetrised(root @ root.mT))
 
@@ -76,7 +76,7 @@ def smooth(
     next_root: Floats,
     inflations: Floats,
     lag: int | None,
-    pulse: Callable[[], None],
+    heartbeat: Callable[[], None],
     resolution: float = _ROUNDING,
 ) -> Moments:
     """Each row given the `lag` rows after it, or all of them. `next_` marks the predictions of all but the first.
@@ -88,7 +88,7 @@ def smooth(
 
     def attempt(narrowest: float) -> tuple[Moments, float]:
         links = Links.between(mean[:-1], root[:-1], next_mean, next_root, narrowest)
-        smoothed = _backward_pass(mean, root, links.through_inflation(inflations, mean[1:]), lag, pulse)
+        smoothed = _backward_pass(mean, root, links.through_inflation(inflations, mean[1:]), lag, heartbeat)
         ratios = diagonal(smoothed.covariance) / np.where(filtered_variance > 0, filtered_variance, np.inf)
         return smoothed, float(np.nan_to_num(ratios, nan=np.inf).max())
 

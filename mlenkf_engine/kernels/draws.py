@@ -8,8 +8,9 @@ from mlenkf_engine.kernels.jit import helper
 from mlenkf_engine.kernels.normals import draw_normals
 from mlenkf_engine.kernels.simd import WIDTH, load, spread, store, total
 
-PLAIN, CENTRED, MATCHED, MATCHED_TO_SQUARE = range(4)
+PLAIN, CENTRED, MATCHED, MATCHED_TO_SQUARE = range(4)  # the manners of drawing
 ALONE, MERGED, JOINT_COARSE, JOINT_FINE = range(4)  # how a step's draws are tied to those of another ensemble
+_VECTORS, _COVARIANCE, _WHITENER = range(3)  # the three squares of `room`
 
 _HEAVY_TAILS = 6.0  # the variance of a standardised square, beyond what the state explains. A Gaussian has 2
 
@@ -76,10 +77,11 @@ def draw(stream: Floats, rows: Floats, states: int, size: int, merged: bool, man
     if manner == MATCHED_TO_SQUARE:
         _match_to_square(rows)
     elif manner == MATCHED and size > states:
-        _match(rows[:size], states, room[0, 0], room[0, 1], room[1, :size], room[2, :size])
+        mean, scratch = room[_VECTORS, 0], room[_VECTORS, 1]
+        _match(rows[:size], states, mean, scratch, room[_COVARIANCE, :size], room[_WHITENER, :size])
     elif manner == CENTRED:
         for row in range(states, size):
-            combine(row_address(rows, row), 1.0, -mean_and_variance(rows, row)[0], room[0, 0, :0], rows)
+            combine(row_address(rows, row), 1.0, -mean_and_variance(rows, row)[0], room[_VECTORS, 0, :0], rows)
 
 
 @helper
@@ -99,10 +101,10 @@ def draw_for_step(
             copy_row(row_address(rows, states + k), row_address(rows, spare + k), count)
     else:
         draw(stream, rows[: second + matched], states, second + matched, False, manner, room)
-        room[0, 0, 0] = 0.5**0.5
+        room[_VECTORS, 0, 0] = 0.5**0.5
         for k in range(matched - 1, -1, -1):
             if tie == JOINT_FINE:
                 copy_row(row_address(rows, spare + k), row_address(rows, second + k), count)
             else:
-                combine(row_address(rows, states + k), 0.5**0.5, 0.0, room[0, 0, :1], rows[second + k :])
+                combine(row_address(rows, states + k), 0.5**0.5, 0.0, room[_VECTORS, 0, :1], rows[second + k :])
     draw(stream, rows[second:spare], 0, 0, tie == JOINT_COARSE, PLAIN, room)

@@ -5,7 +5,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from mlenkf_engine.warmup import cache_directory
+from mlenkf_engine.kernels.cache import cache_directory
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -9,6 +9,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.algebra import add_multiple, dot
 from mlenkf_engine.kernels.jit import helper, kernel
+from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
 _ROUNDING = 1e-14
 
@@ -53,18 +54,18 @@ def _reflect(root: Floats, row: int, column: int) -> None:
 
 
 @helper
-def _update(mean: Floats, root: Floats, reading: Floats, floors: Floats, report: Floats) -> int:
+def _update(mean: Floats, root: Floats, reading: Floats, floors: Floats, scores: Floats) -> int:
     """Condition on each reading in turn. Returns how many columns of the root that used up."""
     used = 0
     for j in range(len(reading)):
         # What the state and the earlier readings determine has nothing to add.
-        if np.isnan(reading[j]) or report[2, j] or _length(root[j, used:]) <= floors[j]:
+        if np.isnan(reading[j]) or scores[REJECTED, j] or _length(root[j, used:]) <= floors[j]:
             continue
         _reflect(root, j, used)
-        score = (reading[j] - mean[j]) / root[j, used]
-        report[3, j] = -np.log(abs(root[j, used])) - (score**2 + np.log(2 * np.pi)) / 2
+        whitened = (reading[j] - mean[j]) / root[j, used]
+        scores[LOG_LIKELIHOOD, j] = -np.log(abs(root[j, used])) - (whitened**2 + np.log(2 * np.pi)) / 2
         for i in range(j + 1, len(mean)):
-            mean[i] += root[i, used] * score
+            mean[i] += root[i, used] * whitened
         used += 1
     return used
 
@@ -80,34 +81,35 @@ def filter_rows(
     outlier_sigma: float,
     means: Floats,
     roots: Floats,
-    predicted: Floats,
-    reports: Floats,
+    predicted_means: Floats,
+    predicted_variances: Floats,
+    all_scores: Floats,
 ) -> None:
     """Over n rows. means (n + 1, d) and roots (n + 1, d, d) begin with the belief before them.
 
-    `predicted` (n, 2, d) gets means and variances, and `reports` (n, 4, m), which must be zero, what `weigh` gives.
+    It fills the rest of these, the predicted moments (n, d), and `all_scores` (n, CHANNELS, m), which must be zero.
     """
     m, d = readings.shape[1], means.shape[1]
     mean, root, floors = np.empty(m + d), np.empty((m + d, 2 * d + m)), np.empty(m + d)
     factors = np.empty(d)
     for row in range(len(readings)):
-        report = reports[row]
+        scores = all_scores[row]
         _map(transitions[row], means[row], roots[row], noise_roots[row], d, mean[m:], root[m:])
         _map(observe[row], mean[m:], root[m:], reading_roots[row], 2 * d, mean[:m], root[:m])
         for i in range(d):
             floors[m + i] = _ROUNDING * _length(root[m + i])
-            predicted[row, 0, i], predicted[row, 1, i] = mean[m + i], _length(root[m + i]) ** 2
+            predicted_means[row, i], predicted_variances[row, i] = mean[m + i], _length(root[m + i]) ** 2
         has_exact_reading = has_reading = False
         for j in range(m):
-            report[0, j], report[1, j] = mean[j], _length(root[j]) ** 2
-            report[2, j] = abs(readings[row, j] - mean[j]) > outlier_sigma * _length(root[j])
+            scores[PREDICTION, j], scores[VARIANCE, j] = mean[j], _length(root[j]) ** 2
+            scores[REJECTED, j] = abs(readings[row, j] - mean[j]) > outlier_sigma * _length(root[j])
             floors[j] = _ROUNDING * _length(root[j])
             for i in range(d):
                 floors[j] += abs(observe[row, j, i]) * floors[m + i]
             has_exact_reading |= _length(reading_roots[row, j]) == 0
-            has_reading |= not (np.isnan(readings[row, j]) or report[2, j])
+            has_reading |= not (np.isnan(readings[row, j]) or scores[REJECTED, j])
 
-        used = _update(mean, root, readings[row], floors, report)
+        used = _update(mean, root, readings[row], floors, scores)
         for i in range(d):
             # What an exact reading leaves of a variance is rounding noise.
             known = has_exact_reading and _length(root[m + i, used:]) <= floors[m + i]

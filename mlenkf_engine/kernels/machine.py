@@ -6,6 +6,7 @@ from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.kernels import elementary
 from mlenkf_engine.kernels.jit import helper, inline
 from mlenkf_engine.kernels.noncentral import noncentral_gamma
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.kernels.simd import (
     WIDTH,
     Lanes,
@@ -19,7 +20,6 @@ from mlenkf_engine.kernels.simd import (
     sqrt,
     store,
 )
-from mlenkf_engine.symbolic.operations import Op
 
 BLOCK = 256  # members; a small model's registers then fit the first-level cache
 

@@ -13,6 +13,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.algebra import row_address
 from mlenkf_engine.kernels.elementary import exp, log, polynomial
 from mlenkf_engine.kernels.jit import helper, inline
+from mlenkf_engine.kernels.operations import NEAR_BOUND
 from mlenkf_engine.kernels.simd import (
     WIDTH,
     Lanes,
@@ -26,7 +27,6 @@ from mlenkf_engine.kernels.simd import (
     store,
     store_one,
 )
-from mlenkf_engine.symbolic.operations import NEAR_BOUND
 
 _EXACT_BELOW = 2.5  # the mean; over one more unit, the square takes over
 _FARTHEST_SCORE = 6.0  # beyond it, the upper tail is lost in rounding

@@ -5,6 +5,7 @@ import numpy as np
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.kernels.algebra import whiten
 from mlenkf_engine.kernels.jit import kernel
+from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
 
 @kernel
@@ -27,12 +28,12 @@ def weigh(
     mean: Floats,
     covariance: Floats,
     whitener: Floats,
-    report: Floats,
+    scores: Floats,
 ) -> None:
     """Factor S^-1 = W' W, with S = covariance + noise, over the readings that are present and no outliers.
 
-    mean (replicas, m + d) and covariance (replicas, m + d, m) begin with the predicted readings. `report`
-    (replicas, 4, m) gets each reading's prediction, variance, rejection and share of the log-likelihood.
+    mean (replicas, m + d) and covariance (replicas, m + d, m) begin with the predicted readings. It fills `whitener`
+    (replicas, m, m) with W, and `scores` (replicas, CHANNELS, m).
     """
     size = len(reading)
     total, scratch, innovation = np.empty((size, size)), np.empty(size), np.empty(size)
@@ -41,11 +42,9 @@ def weigh(
             variance = max(covariance[replica, i, i], 0.0) + noise[i, i]
             innovation[i] = reading[i] - mean[replica, i]
             rejected = abs(innovation[i]) > outlier_sigma * np.sqrt(variance)
-            report[replica, 0, i], report[replica, 1, i], report[replica, 2, i] = (
-                mean[replica, i],
-                variance,
-                rejected,
-            )
+            scores[replica, PREDICTION, i] = mean[replica, i]
+            scores[replica, VARIANCE, i] = variance
+            scores[replica, REJECTED, i] = rejected
             only_rounding = noise[i, i] == 0 and variance <= (1e-14 * mean[replica, i]) ** 2
             used = not (rejected or np.isnan(reading[i]) or only_rounding)
             for j in range(i + 1):
@@ -54,7 +53,8 @@ def weigh(
                 innovation[i] = 0.0
         whiten(total, whitener[replica], scratch)
         for i in range(size):
-            score, scale = 0.0, whitener[replica, i, i]
+            whitened, scale = 0.0, whitener[replica, i, i]
             for j in range(i + 1):
-                score += whitener[replica, i, j] * innovation[j]
-            report[replica, 3, i] = np.log(scale) - (score**2 + np.log(2 * np.pi)) / 2 if scale > 0 else 0.0
+                whitened += whitener[replica, i, j] * innovation[j]
+            term = np.log(scale) - (whitened**2 + np.log(2 * np.pi)) / 2
+            scores[replica, LOG_LIKELIHOOD, i] = term if scale > 0 else 0.0

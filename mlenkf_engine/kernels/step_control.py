@@ -18,6 +18,7 @@ _FINEST = 1e-6  # of a state's mean: a smaller deviation asks no more of the mea
 _FIRST_SHARE = 0.01  # of the piece: no error is judged for a state that starts from nothing, so start short
 _HIDDEN_RATE = 4.0  # times the rate at its ends: a step that meets more on its way has jumped over something
 _MOST_GROWTH, _MOST_SHRINKING, _SAFETY = 2.0, 0.2, 0.85
+_MEAN, _DEVIATION = range(2)  # the columns of `largest`
 
 
 @helper
@@ -43,15 +44,16 @@ def _error(before: Floats, fine: Floats, coarse: Floats, largest: Floats) -> flo
         if not np.isfinite(mean + variance + other_mean + other_variance):
             return np.inf
         old_mean, old_variance = mean_and_variance(before, i)
-        largest[i, 0], largest[i, 1] = max(largest[i, 0], abs(old_mean)), max(largest[i, 1], np.sqrt(abs(old_variance)))
-        deviation, least = np.sqrt(abs(variance)), max(_NEGLIGIBLE * largest[i, 1], 1e-12 * abs(mean), 1e-100)
+        largest_mean = largest[i, _MEAN] = max(largest[i, _MEAN], abs(old_mean))
+        largest_deviation = largest[i, _DEVIATION] = max(largest[i, _DEVIATION], np.sqrt(abs(old_variance)))
+        deviation, least = np.sqrt(abs(variance)), max(_NEGLIGIBLE * largest_deviation, 1e-12 * abs(mean), 1e-100)
         if deviation > least:
             scale = max(deviation, _FINEST * abs(mean))
         else:
-            scale = max(_NO_SPREAD * abs(mean), _NEGLIGIBLE * largest[i, 0], least)
-        if largest[i, 0] + largest[i, 1] > 0:
+            scale = max(_NO_SPREAD * abs(mean), _NEGLIGIBLE * largest_mean, least)
+        if largest_mean + largest_deviation > 0:
             worst = max(worst, abs(mean - other_mean) / scale)
-        if largest[i, 1] > 0:
+        if largest_deviation > 0:
             worst = max(worst, abs(deviation - np.sqrt(abs(other_variance))) / max(deviation, least))
     return worst / _LOCAL_ERROR
 

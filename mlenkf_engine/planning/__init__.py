@@ -1,1 +1,13 @@
-"""From a tolerance to a design that meets it: measure with a pilot, choose, run, check, and add work."""
+"""From a tolerance to a design that meets it. Start at `planner.py`.
+
+    promises      what `met` means: K checks, each with the error that it allows
+    pilot, gap    the one experiment: two coupled filters, one with half the step, and the gap between them
+    convergence   what pilot runs at ever shorter steps show of the bias; `stiffness` says when to believe them
+    allocation    the cheapest step, levels and members by what they show
+    refinement    one scheme's pilot runs, until they confirm that design; `pilot_designs` sizes the next
+    selection     the same for several schemes, to find the cheapest
+    errors        a run's errors, with `size_bias`; `verdict` judges them, and `growth` enlarges a run that falls short
+    budget        how much of all this a job may spend; `sizing` has the limits on a replica
+
+Throughout, an array (K,) has an entry for each check, and errors are in units of what their check allows.
+"""

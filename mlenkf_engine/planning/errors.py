@@ -7,14 +7,22 @@ import numpy as np
 from scipy.special import fdtri
 
 from mlenkf_engine.arrays import Arrays, Flags, Floats
-from mlenkf_engine.ensemble.solver import Solution
+from mlenkf_engine.filters.ensemble.solver import Solution
+from mlenkf_engine.filters.promise import Promise
+from mlenkf_engine.filters.statistics.statistic import Statistic
+from mlenkf_engine.filters.target import rms
 from mlenkf_engine.planning.promises import Promises, judged
-from mlenkf_engine.planning.sizing import AIM, SIZE_BIAS, joint_bias
-from mlenkf_engine.planning.target import rms
+from mlenkf_engine.planning.sizing import AIM, MOST_SIZE_BIAS, joint_bias
 
 _RISK = 5e-4  # that a check which only just passes is off by more than twice what is allowed
 _MOST_FREEDOM_OF_A_WORST_ENTRY = 2.0  # the largest of many standard errors is itself too large, by about as much
-_HEAVY_KURTOSIS = 30
+_HEAVY_KURTOSIS = 30  # from here on a variance's standard error is too small
+_WIDENING = 1 / 4  # of that error, for each factor e by which the kurtosis is larger still
+_HOPELESS_KURTOSIS = 90  # from here on a missed check is blamed on the tails
+_SHARE_FOR_SIZE_BIAS = 0.6  # of the room that the step's bias leaves; sampling needs the rest
+_LEAST_SIZE_BIAS, _LEAST_SAMPLING_ERROR = 0.05, 0.1  # aimed for: any smaller would cost much, and add nothing
+_AIM_OVER_STEP_BIAS = 2  # where the steps are too long to meet a check, sampling should only not add much
+_LARGEST_FACTOR = 1e50  # so that its square is finite
 
 
 class Summary(NamedTuple):
@@ -26,9 +34,11 @@ class Summary(NamedTuple):
     replicas: int
 
     @classmethod
-    def of(cls, solution: Solution) -> "Summary":
-        tally = solution.tally
-        return cls(judged(tally.averages()), judged(tally.standard_errors()), solution.design.members[0], tally.count)
+    def of(cls, solution: Solution, statistics: list[Statistic]) -> "Summary":
+        found, members = solution.averages, solution.design.members[0]
+        return cls(
+            judged(found.values(), statistics), judged(found.standard_errors(), statistics), members, found.count
+        )
 
     @classmethod
     def of_replicas(cls, arrays: Arrays, members: int) -> "Summary":
@@ -37,50 +47,63 @@ class Summary(NamedTuple):
         errors = {name: rms(values - averages[name]) / (count - 1) ** 0.5 for name, values in arrays.items()}
         return cls(averages, errors, members, count)
 
-    def kurtosis(self, name: str) -> Floats:
-        """Of the members, as the standard error of that variance implies it."""
-        variance = np.maximum(self.averages[name], self.errors[name]) + 1e-300
-        return 1 + self.members * self.replicas * (self.errors[name] / variance) ** 2
-
     def sampling_error(self, promises: Promises) -> Floats:
         """(K,). Under heavy tails most samples lack the members that hold the variance, and its standard error
         is too small. It is widened, so that a variance counts as known only when the largest members add little.
         """
-        variances = {promise.quantity for promise in promises.each if promise.quantity.endswith("variance")}
-        tails = {name: 1 + np.log(np.maximum(self.kurtosis(name) / _HEAVY_KURTOSIS, 1)) / 4 for name in variances}
-        return promises.size_of(self.errors | {name: self.errors[name] * tails[name] for name in variances})
+        errors = dict(self.errors)
+        for name in {promise.quantity for promise in promises.each if promise.is_of_a_variance}:
+            excess = np.log(np.maximum(self._implied_kurtosis(name) / _HEAVY_KURTOSIS, 1))
+            errors[name] = errors[name] * (1 + _WIDENING * excess)
+        return promises.size_of(errors)
 
     def has_heavy_tails(self, promises: Promises) -> Flags:
-        def of_one(quantity: str, rows: slice, count: int) -> Floats:
-            if not quantity.endswith("variance"):
-                return np.zeros(count)
-            measured = self.averages.get(quantity.replace("variance", "kurtosis"), 0)
-            return np.asarray(np.maximum(self.kurtosis(quantity), measured)[rows].max(axis=0))
+        def largest_kurtosis(promise: Promise) -> Floats:
+            if not promise.is_of_a_variance:
+                return np.zeros(len(promise.names))
+            measured = self.measured_kurtosis(promise)
+            kurtosis = np.maximum(self._implied_kurtosis(promise.quantity), 0 if measured is None else measured)
+            return np.asarray(kurtosis[promise.rows].max(axis=0))
 
-        return promises.gather(lambda p: of_one(p.quantity, p.rows, len(p.names))) > 3 * _HEAVY_KURTOSIS
+        return promises.gather(largest_kurtosis) > _HOPELESS_KURTOSIS
+
+    def measured_kurtosis(self, promise: Promise) -> Floats | None:
+        """(N, d), of the members whose variance the promise is about, if the run took it."""
+        return self.averages.get(promise.quantity.replace("variance", "kurtosis")) if promise.is_of_a_variance else None
+
+    def _implied_kurtosis(self, name: str) -> Floats:
+        """A sample variance of n members has a relative standard error of the root of (kurtosis - 1) / n."""
+        variance = np.maximum(self.averages[name], self.errors[name]) + 1e-300
+        return 1 + self.members * self.replicas * (self.errors[name] / variance) ** 2
 
 
-def luck(freedom: Floats, promises: Promises, replicas: int) -> Floats:
-    """(K,): by how many of its own size a sampling error can exceed it. Over many independent rows it hardly does."""
-    freedom = np.where(promises.pooled, freedom, np.minimum(freedom, _MOST_FREEDOM_OF_A_WORST_ENTRY))
+def confidence_margin(degrees_of_freedom: Floats, promises: Promises, replicas: int) -> Floats:
+    """(K,): by how many times its estimate a sampling error may exceed that estimate.
+
+    Their squared ratio follows the F distribution, and over many independent rows it hardly exceeds 1.
+    """
+    of_worst_entry = np.minimum(degrees_of_freedom, _MOST_FREEDOM_OF_A_WORST_ENTRY)
+    freedom = np.where(promises.pooled, degrees_of_freedom, of_worst_entry)
     return np.asarray(np.sqrt(fdtri(freedom, (replicas - 1) * freedom, 1 - _RISK)) - 1)
 
 
-def sampling_room(bias: Floats, luck: Floats, aim: Floats | float = AIM) -> Floats:
-    """The largest sampling error for which `Errors.total` stays within the aim."""
-    on_average = np.sqrt(np.maximum(aim**2 - bias**2, 0))
+def sampling_room(bias: Floats, margin: Floats, aim: Floats | float = AIM) -> Floats:
+    """The largest sampling error s for which `Errors.total` stays within the aim."""
+    in_the_mean_square = np.sqrt(np.maximum(aim**2 - bias**2, 0))
+    # The root of hypot(bias, s) + margin s = 2 aim, in the form that loses no digits.
     left = np.maximum(4 * aim**2 - bias**2, 0)
-    return np.asarray(np.minimum(on_average, left / (2 * aim * luck + np.sqrt(left + (luck * bias) ** 2))))
+    with_confidence = left / (2 * aim * margin + np.sqrt(left + (margin * bias) ** 2))
+    return np.asarray(np.minimum(in_the_mean_square, with_confidence))
 
 
 @dataclass(frozen=True)
 class Errors:
-    """(K,), in units of what is allowed."""
+    """Each is (K,). A `relaxation` is the factor by which each limit was widened to fit the budget."""
 
     step_bias: Floats
     size_bias: Floats
     sampling: Floats
-    luck: Floats
+    margin: Floats  # as `confidence_margin` gives it
 
     @property
     def bias(self) -> Floats:
@@ -90,17 +113,18 @@ class Errors:
     def total(self) -> Floats:
         """At most 1 if the error is within the limit in the mean square, and all but surely within twice that."""
         typical = np.hypot(self.bias, self.sampling)
-        return np.maximum(typical, (typical + self.luck * self.sampling) / 2)
+        at_worst = typical + self.margin * self.sampling
+        return np.maximum(typical, at_worst / 2)
 
-    def larger_needed(self, slack: Floats) -> Floats:
+    def larger_needed(self, relaxation: Floats) -> Floats:
         """The factor on the members of one replica that each check asks for, against the bias of its size."""
-        return np.asarray(
-            self.size_bias / np.clip((AIM * slack - self.step_bias) * 0.6, 0.05 * slack, SIZE_BIAS * slack)
-        )
+        room = (AIM * relaxation - self.step_bias) * _SHARE_FOR_SIZE_BIAS
+        aimed = np.clip(room, _LEAST_SIZE_BIAS * relaxation, MOST_SIZE_BIAS * relaxation)
+        return np.asarray(self.size_bias / aimed)
 
-    def more_needed(self, slack: Floats, larger: float = 1) -> Floats:
+    def more_needed(self, relaxation: Floats, larger: float = 1) -> Floats:
         """The factor on the members of all replicas that each check asks for, if each is `larger` times as large."""
-        # Where the steps are too long, sampling should only not add much to their bias.
-        slack = np.where(self.step_bias < AIM * slack, slack, 2 * self.step_bias)
-        room = sampling_room(joint_bias(self.step_bias, self.size_bias / larger), self.luck, AIM * slack)
-        return np.asarray(np.minimum(self.sampling / np.maximum(room, 0.1 * slack), 1e50) ** 2)
+        limit = np.where(self.step_bias < AIM * relaxation, relaxation, _AIM_OVER_STEP_BIAS * self.step_bias)
+        room = sampling_room(joint_bias(self.step_bias, self.size_bias / larger), self.margin, AIM * limit)
+        aimed = np.maximum(room, _LEAST_SAMPLING_ERROR * limit)
+        return np.asarray(np.minimum(self.sampling / aimed, _LARGEST_FACTOR) ** 2)

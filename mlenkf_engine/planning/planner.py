@@ -1,131 +1,139 @@
-"""Keeps a job's promises: pilot, choose, rehearse, run, check, and add work until the check passes."""
+"""Keeps a job's promises: choose a design by pilot runs, size it, run it, and add work until its check passes."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mlenkf_engine.arrays import Floats
-from mlenkf_engine.ensemble.design import Design
-from mlenkf_engine.ensemble.failures import BreakdownError
-from mlenkf_engine.ensemble.solver import Solution, Solver
-from mlenkf_engine.ensemble.work import work_of
+from mlenkf_engine.errors import BreakdownError
+from mlenkf_engine.filters.ensemble.solver import Solution, Solver
+from mlenkf_engine.filters.ensemble.work import work_of
+from mlenkf_engine.planning.allocation import MOST_LEVELS, Proposal
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.errors import Errors, Summary, luck
+from mlenkf_engine.planning.errors import Errors, Summary, confidence_margin
 from mlenkf_engine.planning.growth import Growth
-from mlenkf_engine.planning.outlook import Proposal
+from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
-from mlenkf_engine.planning.race import Race
+from mlenkf_engine.planning.selection import SchemeSelection
 from mlenkf_engine.planning.size_bias import size_bias
-from mlenkf_engine.planning.verdict import Verdict, explain_levels
-from mlenkf_engine.result import Accuracy, Notice
+from mlenkf_engine.planning.sizing import Sizing
+from mlenkf_engine.planning.verdict import Verdict
+from mlenkf_engine.problem.design import Design, Purpose
 
-_REHEARSAL_SHARE = 1 / 16
-_REHEARSAL_STREAMS = 1000
+_SIZING_SHARE = 1 / 16  # of the members, for the run that sizes the design
 _MOST_ROUNDS = 12
 _TELLING_RATIO = 4  # between two runs' sizes: below it, their gap is mostly noise
 # Levels give way to one that costs so many times less: before they have run, and after.
 _MARGIN_BEFORE, _MARGIN_AFTER = 1.2, 3
+_LEAST_SHARE = 1e-30  # of level 0's members; 0 would drop the level
+# The pilot's share of the job's progress, and the share that a run takes of what is then left.
+_PROGRESS_OF_PILOT, _PROGRESS_OF_SIZING, _PROGRESS_OF_A_RUN = 0.05, 0.1, 0.9
 
 
-class Outcome(NamedTuple):
+class Planned(NamedTuple):
     solution: Solution
-    accuracy: Accuracy
-    note: str | None
-    notices: list[Notice]
+    verdict: Verdict
+    pilot: PilotRun  # the last
 
 
 class Planner:
     def __init__(self, solver: Solver, deadline: float) -> None:
-        self._solver, self._program, self._crew = solver, solver.program, solver.crew
-        self._problem = solver.program.problem
-        self._budget = Budget(self._problem.limits.work, deadline, solver.board)
+        self._solver, self._program, problem = solver, solver.program, solver.program.problem
+        self._budget = Budget(problem.limits.work, deadline, solver.store)
+        self._selection = SchemeSelection(solver, self._budget, 1 if problem.job.method.name == "enkf" else MOST_LEVELS)
 
-    def solve(self) -> Outcome:
-        self._crew.span = (self._crew.span[0], self._crew.span[0] + 0.05)
-        race = Race(self._solver, self._budget, 1 if self._problem.job.method.name == "enkf" else 99)
+    def solve(self) -> Planned:
+        start, _ = self._solver.pool.span
+        self._solver.pool.span = (start, start + _PROGRESS_OF_PILOT)
         while True:
-            proposal = race.propose()
+            proposal = self._selection.propose()
             try:
-                smaller, resized = self._rehearse(proposal)
-                if finished := self._run_until_met(resized, smaller, race):
-                    break
-                race.keep_to_one_level()
+                if planned := self._run_until_met(*self._size(proposal)):
+                    return planned
+                self._selection.keep_to_one_level()
             except BreakdownError as error:
-                race.retreat(proposal.design, error)
-        solution, verdict = finished
-        note, notices = explain_levels(self._problem, proposal.twins, solution.design)
-        return Outcome(solution, verdict.accuracy(), note, [*notices, *verdict.notices()])
+                self._selection.rule_out(proposal.design, error)
 
-    def _run(self, design: Design, so_far: Solution | None = None) -> Solution:
-        work = work_of(self._program, design) * (1 - (so_far.tally.count if so_far else 0) / design.replicas)
-        start = self._crew.span[1]
-        self._crew.span = (start, start + (1 - start) * (0.1 if design.streams else 0.9))
-        with self._budget.spending(work):
-            return self._solver.solve(design, so_far, self._budget.deadline)
+    def _size(self, proposal: Proposal) -> tuple[Proposal, Summary]:
+        """The proposal with its members fixed, and a smaller run of it.
 
-    def _rehearse(self, proposal: Proposal) -> tuple[Summary, Proposal]:
-        """A small copy of the design shows its true variance and, beside the full run, the ensemble's bias."""
-        design, sizing, twins = proposal.design, proposal.sizing, proposal.twins
-        is_small = len(design.members) == 1 and design.members[0] <= 2 * sizing.least_members
-        if is_small and proposal.is_checked and 2 * twins.design.members[0] <= design.members[0]:
-            return twins.between(proposal.coarse_share), proposal
-        least = [sizing.pilot_members] + [sizing.least_pairs // 2] * len(design.members[1:])
-        members = tuple(
-            max(round(_REHEARSAL_SHARE * count), floor) for count, floor in zip(design.members, least, strict=True)
-        )
-        growth = Growth(self._program, sizing, self._budget)
-        small = growth.affordable(replace(design, members=members, streams=_REHEARSAL_STREAMS))
-        rehearsal = Summary.of(self._run(small))
+        The smaller run shows the design's true variance and, beside the full run, the bias of a finite ensemble.
+        """
+        if _pilot_can_size(proposal):
+            return proposal, proposal.pilot.between(proposal.coarse_share)
+        design, growth = proposal.design, Growth(self._program, proposal.sizing, self._budget)
+        small = growth.affordable(_sizing_design(design, proposal.sizing))
+        smaller = Summary.of(self._run(small), self._program.statistics)
 
-        verdict = self._judge(proposal, rehearsal, None)
-        guess = np.where(verdict.promises.by_tolerance, proposal.twins.size_bias / design.members[0], 0)
-        more = replace(verdict.errors, size_bias=guess).more_needed(verdict.slack)
-        needed = growth.granted(small, more, verdict) * rehearsal.replicas * rehearsal.members
-        shape = np.maximum(proposal.totals / max(proposal.totals[0], design.members[0] * design.replicas), 1e-30)
-        shape[0] = 1
-        sizes, count = sizing.split(max(needed, 1) * shape)
-        design = replace(design, members=tuple(map(int, sizes)), replicas=int(count))
-        return rehearsal, replace(proposal, design=design, work=work_of(self._program, design))
+        verdict = self._judge(proposal, smaller, None)
+        guessed_bias = np.where(verdict.promises.by_tolerance, proposal.pilot.size_bias / design.members[0], 0)
+        needs = replace(verdict.errors, size_bias=guessed_bias).more_needed(verdict.relaxation)
+        on_level_zero = growth.granted(small, needs, verdict.promises) * smaller.replicas * smaller.members
+        # The levels keep their proportions, but for the members that a floor added to level 0.
+        shares = np.maximum(proposal.totals / max(proposal.totals[0], design.total_members), _LEAST_SHARE)
+        shares[0] = 1
+        members, replicas = proposal.sizing.split(max(on_level_zero, 1) * shares)
+        design = replace(design, members=tuple(map(int, members)), replicas=int(replicas))
+        return replace(proposal, design=design, work=work_of(self._program, design)), smaller
 
-    def _run_until_met(self, proposal: Proposal, smaller: Summary, race: Race) -> tuple[Solution, Verdict] | None:
-        """None if pairs do so much worse than the twins foretold that one level would cost less."""
-
-        def loses_to_one_level(design: Design, margin: float) -> bool:
-            return len(design.members) > 1 and work_of(self._program, design) > margin * race.work_on_one_level()
-
-        if loses_to_one_level(proposal.design, _MARGIN_BEFORE):
+    def _run_until_met(self, proposal: Proposal, smaller: Summary) -> Planned | None:
+        """None if the levels do so much worse than the pilot foretold that one level would cost less."""
+        if self._loses_to_one_level(proposal.design, _MARGIN_BEFORE):
             return None
         growth = Growth(self._program, proposal.sizing, self._budget)
         solution = self._run(growth.affordable(proposal.design))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
-            summary = Summary.of(solution)
+            summary = Summary.of(solution, self._program.statistics)
             verdict = self._judge(proposal, summary, smaller)
-            better = growth.next_design(solution.design, verdict) if rounds_left else None
-            if better is None:
+            grown = growth.next_design(solution.design, verdict) if rounds_left else None
+            if grown is None:
                 break
-            if loses_to_one_level(better, _MARGIN_AFTER):
+            if self._loses_to_one_level(grown, _MARGIN_AFTER):
                 return None
-            if better.members == solution.design.members:
-                solution = self._run(better, solution)
-            else:
-                smaller = summary if better.members[0] >= _TELLING_RATIO * summary.members else smaller
-                solution = self._run(better)
-        return solution, verdict
+            if grown.members[0] >= _TELLING_RATIO * summary.members:
+                smaller = summary
+            solution = self._run(grown, so_far=solution if grown.members == solution.design.members else None)
+        return Planned(solution, verdict, proposal.pilot)
+
+    def _loses_to_one_level(self, design: Design, margin: float) -> bool:
+        has_levels = len(design.members) > 1
+        return has_levels and work_of(self._program, design) > margin * self._selection.work_on_one_level()
+
+    def _run(self, design: Design, so_far: Solution | None = None) -> Solution:
+        share_to_run = 1 - (so_far.averages.count if so_far else 0) / design.replicas
+        _, start = self._solver.pool.span
+        progress = _PROGRESS_OF_SIZING if design.purpose is Purpose.SIZING else _PROGRESS_OF_A_RUN
+        self._solver.pool.span = (start, start + (1 - start) * progress)
+        with self._budget.spending(work_of(self._program, design) * share_to_run):
+            return self._solver.solve(design, so_far, self._budget.deadline)
 
     def _judge(self, proposal: Proposal, run: Summary, smaller: Summary | None) -> Verdict:
-        promises = Promises(self._problem, run.averages)
+        promises, pilot = Promises(self._program, run.averages), proposal.pilot
 
-        def for_all_checks(known: Floats, otherwise: float) -> Floats:
-            """Twins that the budget cut short did not take the statistics."""
-            return np.append(known, np.full(len(promises) - len(known), otherwise))
+        def for_all_checks(known: NDArray[Any], otherwise: float) -> NDArray[Any]:
+            """A pilot that the budget cut short did not take the statistics."""
+            return np.append(known, np.full(len(promises) - len(known), otherwise, dtype=known.dtype))
 
         errors = Errors(
             step_bias=for_all_checks(proposal.bias, 0),
             size_bias=size_bias(run, smaller, promises) if smaller else np.zeros(len(promises)),
             sampling=run.sampling_error(promises),
-            luck=luck(for_all_checks(proposal.twins.freedom, 1), promises, run.replicas),
+            margin=confidence_margin(for_all_checks(pilot.degrees_of_freedom, 1), promises, run.replicas),
         )
-        slack = for_all_checks(proposal.slack, proposal.slack.max())
-        collapsed = promises.collapsed | (for_all_checks(proposal.twins.promises.collapsed.astype(float), 0) > 0)
-        return Verdict(self._problem, run, promises, errors, slack, collapsed, proposal.is_checked)
+        relaxation = for_all_checks(proposal.relaxation, proposal.relaxation.max())
+        collapsed = promises.collapsed | for_all_checks(pilot.promises.collapsed, False)
+        return Verdict(self._program.problem, run, promises, errors, relaxation, collapsed, proposal.is_checked)
+
+
+def _pilot_can_size(proposal: Proposal) -> bool:
+    """For a design near the smallest, a pilot run at its steps with half its members does as well as a further run."""
+    members = proposal.design.members
+    is_small = len(members) == 1 and members[0] <= 2 * proposal.sizing.least_members
+    return is_small and proposal.is_checked and 2 * proposal.pilot.design.members[0] <= members[0]
+
+
+def _sizing_design(design: Design, sizing: Sizing) -> Design:
+    floors = [sizing.pilot_members] + [sizing.least_pairs // 2] * len(design.members[1:])
+    members = (max(round(_SIZING_SHARE * count), floor) for count, floor in zip(design.members, floors, strict=True))
+    return replace(design, members=tuple(members), purpose=Purpose.SIZING)

@@ -4,68 +4,55 @@ A promise gives one check for each state, reading or expectation. All K checks o
 filtered means first, and every error in it is in units of what the promise allows.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 
 import numpy as np
 
-from mlenkf_engine.arrays import Arrays, Flags, Floats
-from mlenkf_engine.checking.problem import Problem
-from mlenkf_engine.ensemble.measure import distances_to_neighbours
+from mlenkf_engine.arrays import TINY, TINY_SQUARE, Arrays, Flags, Floats
 from mlenkf_engine.errors import quoted
-from mlenkf_engine.planning.target import VANISHED, Target, rms
-from mlenkf_engine.symbolic.operations import Op
-from mlenkf_engine.symbolic.parser import COMPARISONS
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.filters.promise import DEVIATION_SHARE, ROUNDING, VARIANCE_SHARE, Promise
+from mlenkf_engine.filters.statistics.statistic import Statistic
+from mlenkf_engine.filters.target import VANISHED, Target, rms
+from mlenkf_engine.kernels.operations import Op
 
-DEVIATION_SHARE = 0.05
-PROBABILITY = 0.02
-VARIANCE_SHARE = 1 - (1 - DEVIATION_SHARE) ** 2
-_INTEGRAND_SHARE = 0.5  # of its variance: unless that is known so well, an expectation's error bar is not
-_ROUNDING = 1e-12  # of a mean: a smaller deviation cannot be told from none
 _FORGOTTEN = 1e-6  # of a deviation: what is left of it after one interval may count as none
-_UNJUDGED = ("readings", "repair", "level_mean", "level_variance")
-_MOST_EDGES = 16  # of a histogram that are judged, evenly spread
+_UNJUDGED = {
+    "scores",
+    "repair_size",
+    "repair_frequency",
+    "level_mean",
+    "level_variance",
+    "covariance",
+    "smoothed_covariance",
+}
+_WORST_ERROR = 1e100  # also stands for one that is not a number
 
 
-@dataclass(frozen=True)
-class Promise:
-    subject: str  # in a message, with {} for what it is of
-    names: Sequence[str]  # k
-    quantity: str  # as `judged` names it
-    rows: slice
-    allowed: Floats  # broadcasts to (rows, ..., k)
-    pooled: bool = False  # it holds for the root-mean-square over rows, and otherwise for each entry
-    by_tolerance: bool = False  # the job chose the limit
-
-    def scaled(self, errors: Mapping[str, Floats]) -> Floats:
-        """(entries, k), from arrays (N, ..., k)."""
-        return (errors[self.quantity][self.rows] / self.allowed).reshape(-1, len(self.names))
-
-    def scaled_by_replica(self, errors: Mapping[str, Floats]) -> Floats:
-        """(replicas, entries, k), from arrays (replicas, N, ..., k)."""
-        values = errors[self.quantity][:, self.rows] / self.allowed
-        return values.reshape(len(values), -1, len(self.names))
-
-
-def judged(arrays: Mapping[str, Floats]) -> Arrays:
+def judged(arrays: Mapping[str, Floats], statistics: list[Statistic]) -> Arrays:
     """Of a record's arrays, those that promises are about, with their last axis over the checks."""
-    found = {name: arrays[name] for name in arrays if "covariance" not in name and name not in _UNJUDGED}
-    found |= {"reading_mean": arrays["readings"][..., 0, :], "reading_variance": arrays["readings"][..., 1, :]}
-    if "below_edges" in found:
-        stride = found["below_edges"].shape[-1] // _MOST_EDGES + 1
-        found["below_edges"] = found["below_edges"][..., stride // 2 :: stride].swapaxes(-1, -2)
+    found = {name: values for name, values in arrays.items() if name not in _UNJUDGED}
+    scores = ReadingScores(arrays["scores"])
+    found |= {"reading_mean": scores.prediction, "reading_variance": scores.variance}
+    for statistic in statistics:
+        found |= statistic.for_promises(found)
     return found
 
 
 class Promises:
-    def __init__(self, problem: Problem, found: Mapping[str, Floats]) -> None:
+    def __init__(self, program: Program, found: Arrays) -> None:
         """What is allowed follows from `found`, a run's judged averages. Parts that the run lacks are left out."""
-        self.problem, self._found, self._target = problem, found, Target(problem)
-        self._states = [quoted(name) for name in problem.system.states]
-        self._observed, self._ahead = slice(problem.series.observed), slice(problem.series.observed, None)
-        self.tolerance = self._target.tolerance(found["mean"][self._observed], found["variance"][self._observed])
-        self.each = [*self._of_filtering(), *self._of_readings(), *self._of_smoothing(), *self._of_statistics()]
+        self._problem, self._found, self._target = program.problem, found, Target(program.problem)
+        self._states = [quoted(name) for name in program.system.states]
+        self.observed_rows, self._forecast_rows = slice(program.series.observed), slice(program.series.observed, None)
+        self.tolerance = self._target.tolerance(
+            found["mean"][self.observed_rows], found["variance"][self.observed_rows]
+        )
+        self.each = [*self._of_filtering(), *self._of_forecasts(), *self._of_readings(), *self._of_smoothing()]
+        for statistic in program.statistics:
+            self.each += statistic.promises(found, self._target, found["variance"] <= self._least_variance)
 
     def __len__(self) -> int:
         return sum(len(promise.names) for promise in self.each)
@@ -73,11 +60,16 @@ class Promises:
     def gather(self, of_one: Callable[[Promise], Floats]) -> Floats:
         """(..., K), from (..., k) for each promise."""
         gathered = np.concatenate([of_one(promise) for promise in self.each], axis=-1)
-        return np.asarray(np.fmin(gathered, 1e100))  # NaN too
+        return np.asarray(np.fmin(gathered, _WORST_ERROR))
 
     def size_of(self, errors: Mapping[str, Floats]) -> Floats:
         """(K,), of errors (N, ..., k)."""
-        return self.gather(lambda p: rms(p.scaled(errors)) if p.pooled else np.abs(p.scaled(errors)).max(axis=0))
+
+        def of_one(promise: Promise) -> Floats:
+            scaled = promise.scaled(errors[promise.quantity])
+            return rms(scaled) if promise.pooled else np.abs(scaled).max(axis=0)
+
+        return self.gather(of_one)
 
     @cached_property
     def by_tolerance(self) -> Flags:
@@ -91,108 +83,67 @@ class Promises:
         return [promise.subject.format(name) for promise in self.each for name in promise.names]
 
     def _of_filtering(self) -> Iterator[Promise]:
-        found, states, rows, ahead = self._found, self._states, self._observed, self._ahead
+        found, states, rows = self._found, self._states, self.observed_rows
         yield Promise("the mean of {}", states, "mean", rows, self.tolerance, pooled=True, by_tolerance=True)
         # A few rows under a wide prior can make a relative tolerance too wide for all the others.
-        yield Promise("the mean of {} on most rows", states, "mean", rows, self._loosely("", rows), pooled=True)
-        loosely = self._loosely("predicted_", rows)
-        yield Promise("the predicted mean of {}", states, "predicted_mean", rows, loosely, pooled=True)
-        yield Promise("the deviation of {}", states, "variance", rows, self._of_variance("variance", rows))
-        allowed = self._of_variance("predicted_variance", rows)
-        yield Promise("the predicted deviation of {}", states, "predicted_variance", rows, allowed, pooled=True)
-        if len(found["mean"][ahead]):
-            allowed = self._target.tolerance(found["mean"][None, ahead], found["variance"][None, ahead])
-            allowed = allowed if self.problem.job.method.tolerance else np.maximum(allowed, self._vanished[ahead])
-            yield Promise("the forecast mean of {}", states, "mean", ahead, allowed, by_tolerance=True)
-            allowed = self._of_variance("variance", ahead)
-            yield Promise("the forecast deviation of {}", states, "variance", ahead, allowed)
+        allowed = self._target.loosely(found["mean"][rows], found["variance"][rows])
+        yield Promise("the mean of {} on most rows", states, "mean", rows, allowed, pooled=True)
+        allowed = self._target.loosely(found["predicted_mean"][rows], found["predicted_variance"][rows])
+        yield Promise("the predicted mean of {}", states, "predicted_mean", rows, allowed, pooled=True)
+        yield self._of_variance("the deviation of {}", "variance", rows)
+        yield self._of_variance("the predicted deviation of {}", "predicted_variance", rows, pooled=True)
+
+    def _of_forecasts(self) -> Iterator[Promise]:
+        rows = self._forecast_rows
+        mean, variance = self._found["mean"][rows], self._found["variance"][rows]
+        if len(mean):
+            allowed = self._target.tolerance(mean[None], variance[None])  # each row on its own
+            if not self._problem.job.method.tolerance:
+                allowed = np.maximum(allowed, self._vanished[rows])
+            yield Promise("the forecast mean of {}", self._states, "mean", rows, allowed, by_tolerance=True)
+            yield self._of_variance("the forecast deviation of {}", "variance", rows)
 
     def _of_readings(self) -> Iterator[Promise]:
         """Where a reading is a state, the promises of the prediction cover it."""
-        system, found, every = self.problem.system, self._found, slice(None)
+        system, found, every = self._problem.system, self._found, slice(None)
         if any(reading.op is not Op.STATE for reading in system.observe):
             names = [quoted(text) for text in system.observed_texts]
-            variance = np.maximum(found["reading_variance"], (_FORGOTTEN * rms(found["reading_mean"])) ** 2 + 1e-200)
+            least = (_FORGOTTEN * rms(found["reading_mean"])) ** 2 + TINY_SQUARE
+            variance = np.maximum(found["reading_variance"], least)
             allowed = self._target.loose_share * np.sqrt(variance)
             yield Promise("the predicted reading {}", names, "reading_mean", every, allowed, pooled=True)
             allowed = VARIANCE_SHARE * variance
             yield Promise("the deviation of the reading {}", names, "reading_variance", every, allowed, pooled=True)
 
     def _of_smoothing(self) -> Iterator[Promise]:
-        found, states, rows = self._found, self._states, self._observed
+        found, states, rows = self._found, self._states, self.observed_rows
         if "smoothed_mean" in found:
+            subject = "the smoothed mean of {}"
             allowed = self._target.tolerance(found["smoothed_mean"][rows], found["smoothed_variance"][rows])
-            yield Promise(
-                "the smoothed mean of {}", states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True
-            )
-            allowed = self._of_variance("smoothed_variance", rows)
-            yield Promise("the smoothed deviation of {}", states, "smoothed_variance", rows, allowed)
+            yield Promise(subject, states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True)
+            yield self._of_variance("the smoothed deviation of {}", "smoothed_variance", rows)
 
-    def _of_statistics(self) -> Iterator[Promise]:
-        found, every = self._found, slice(None)
-        no_spread = (found["variance"] <= self._least_variance)[:, None]  # then only the mean can be judged
-        if "quantiles" in found:
-            allowed = np.where(no_spread, np.inf, self._of_quantiles())
-            yield Promise("the quantiles of {}", self._states, "quantiles", every, allowed)
-        if "ranks" in found:  # as twins take them
-            yield Promise("the quantiles of {}", self._states, "ranks", every, np.where(no_spread, np.inf, PROBABILITY))
-        if "below_edges" in found and found["below_edges"].size:
-            allowed = np.where(no_spread, np.inf, PROBABILITY)
-            yield Promise("the histogram of {}", self._states, "below_edges", every, allowed)
-        if "expectations" in found:
-            yield from self._of_expectations(no_spread[:, 0])
-
-    def _of_expectations(self, no_spread: Flags) -> Iterator[Promise]:
-        found, every = self._found, slice(None)
-        value, variance = found["expectations"], np.maximum(found["integrand_variance"], 0)
-        # What is only ever 0 or 1 has this variance, however it is written.
-        is_event = np.all(np.abs(variance - value * (1 - value)) < 0.01, axis=0) & (variance.max(axis=0) > 0.02)
-        is_event |= np.array([expression.op in COMPARISONS for expression in self.problem.expectations.values()])
-        variance = np.maximum(np.maximum(variance, variance.mean(axis=0)), (1e-3 * rms(value)) ** 2 + 1e-200)
-        names, allowed = [*map(quoted, self.problem.expectations)], self._target.loose_share * np.sqrt(variance)
-        is_certain = [no_spread[:, e.state_indices].all(axis=1) for e in self.problem.expectations.values()]
-        allowed = np.where(is_event, np.where(np.transpose(is_certain), np.inf, PROBABILITY), allowed)
-        yield Promise("the expectation {}", names, "expectations", every, allowed)
-        allowed = np.where(is_event, np.inf, _INTEGRAND_SHARE * variance)
-        yield Promise("the standard error of the expectation {}", names, "integrand_variance", every, allowed)
-
-    def _loosely(self, prefix: str, rows: slice) -> Floats:
-        mean, variance = self._found[f"{prefix}mean"][rows], self._found[f"{prefix}variance"][rows]
-        return self._target.loosely(mean, variance)
-
-    def _of_variance(self, quantity: str, rows: slice) -> Floats:
-        return VARIANCE_SHARE * np.maximum(np.abs(self._found[quantity][rows]), self._least_variance[rows])
-
-    @cached_property
-    def quantile_slopes(self) -> Floats:
-        """(2, N, q, d): of the quantile against its probability, below and above."""
-        distances = distances_to_neighbours(self.problem.job.statistics.quantiles)[..., None]
-        moves = np.abs(self._found["neighbours"] - self._found["quantiles"][:, None])
-        return np.asarray(moves / distances).swapaxes(0, 1)
-
-    def _of_quantiles(self) -> Floats:
-        """How far each may move before its probability is off by what is allowed."""
-        probabilities = np.array(self.problem.job.statistics.quantiles)[:, None]
-        below, above = self.quantile_slopes
-        slope = np.select(
-            [probabilities <= PROBABILITY, probabilities >= 1 - PROBABILITY], [above, below], (below + above) / 2
-        )
-        return np.asarray(np.maximum(PROBABILITY * slope, _ROUNDING * np.abs(self._found["quantiles"]) + 1e-200))
+    def _of_variance(self, subject: str, quantity: str, rows: slice, pooled: bool = False) -> Promise:
+        variance = np.maximum(np.abs(self._found[quantity][rows]), self._least_variance[rows])
+        return Promise(subject, self._states, quantity, rows, VARIANCE_SHARE * variance, pooled)
 
     @cached_property
     def _vanished(self) -> Floats:
         """(N, d): so small a share of the largest size that a state has had is rounding beside it."""
-        (mean, variance), found = self.problem.prior_marginals, self._found
-        sizes = np.abs(np.vstack([mean, found["mean"]])) + np.sqrt(np.abs(np.vstack([variance, found["variance"]])))
-        return np.asarray(VANISHED * np.maximum.accumulate(sizes)[:-1] + 1e-100)
+        prior_mean, prior_variance = self._problem.prior_marginals
+        means = np.vstack([prior_mean, self._found["mean"][:-1]])
+        variances = np.vstack([prior_variance, self._found["variance"][:-1]])
+        largest_so_far = np.maximum.accumulate(np.abs(means) + np.sqrt(np.abs(variances)))
+        return np.asarray(VANISHED * largest_so_far + TINY)
 
     @cached_property
     def _least_variance(self) -> Floats:
         """(N, d): anything below it counts as no spread."""
-        found = self._found
-        before = np.vstack([self.problem.prior_marginals[1], found["variance"][:-1]])
-        rounding = _ROUNDING**2 * (found["mean"] ** 2 + found["predicted_mean"] ** 2 + found["predicted_variance"])
-        remnant = _FORGOTTEN**2 * np.where(found["predicted_variance"] < _FORGOTTEN * before, before, 0)
+        found, (_, prior_variance) = self._found, self._problem.prior_marginals
+        rounding = ROUNDING**2 * (found["mean"] ** 2 + found["predicted_mean"] ** 2 + found["predicted_variance"])
+        before = np.vstack([prior_variance, found["variance"][:-1]])
+        has_forgotten = found["predicted_variance"] < _FORGOTTEN * before
+        remnant = _FORGOTTEN**2 * np.where(has_forgotten, before, 0)
         return np.asarray(np.maximum(rounding, remnant) + (self._vanished / DEVIATION_SHARE) ** 2)
 
     @cached_property
@@ -201,13 +152,16 @@ class Promises:
 
         Some may truly be left, too few to be drawn, and their spread is then unknown.
         """
-        problem, found = self.problem, self._found
-        equation, lost = problem.system.equation, np.zeros(len(self._states))
+        equation, lost = self._problem.system.equation, np.zeros(len(self._states))
         for i, limits in equation.bounds.items():
-            means = np.column_stack([found["predicted_mean"][:, i], found["mean"][:, i]]).ravel()
-            variances = np.column_stack([found["predicted_variance"][:, i], found["variance"][:, i]]).ravel()
-            bounds = [limit for limit in limits if limit is not None]
-            on_bound = (variances <= 0) & np.isclose(means[:, None], bounds, rtol=_ROUNDING, atol=0).any(axis=1)
-            was_off = np.logical_or.accumulate(~on_bound) | (problem.prior.mean[i] not in bounds)
-            lost[i] = bool(equation.noise_of(i)) and np.any(on_bound & was_off)
+            lost[i] = bool(equation.noise_of(i)) and self._runs_onto(i, [each for each in limits if each is not None])
         return self.gather(lambda p: lost if p.quantity == "variance" else np.zeros(len(p.names))) > 0
+
+    def _runs_onto(self, state: int, bounds: list[float]) -> bool:
+        """Whether all members lie on a bound, before or after some update, and have not been there all along."""
+        found = self._found
+        means = np.column_stack([found["predicted_mean"][:, state], found["mean"][:, state]]).ravel()
+        variances = np.column_stack([found["predicted_variance"][:, state], found["variance"][:, state]]).ravel()
+        on_bound = (variances <= 0) & np.isclose(means[:, None], bounds, rtol=ROUNDING, atol=0).any(axis=1)
+        was_off = np.logical_or.accumulate(~on_bound) | (self._problem.prior.mean[state] not in bounds)
+        return bool(np.any(on_bound & was_off))

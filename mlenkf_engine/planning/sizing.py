@@ -6,16 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS
+from mlenkf_engine.filters.ensemble.program import Program
 
 AIM = 0.88  # of the tolerance; the rest covers the uncertainty of the error's own estimate
-SIZE_BIAS = 0.35  # of the tolerance: the most that a replica's finite size should cost
+MOST_SIZE_BIAS = 0.35  # of the tolerance: what a replica's finite size should cost at most
 MOST_STEP_BIAS = 0.8  # of the tolerance: more would leave sampling too little room
 
 _REPLICAS = 16  # enough for standard errors that are good to about a fifth
-_LEAST_MEMBERS = 256
+_LEAST_MEMBERS = 256  # fewer cost hardly less, beside a row's fixed work
+_LEAST_PILOT_MEMBERS = 64
+_MEMBERS_FOR_A_VARIABLE = 4  # without localisation, a gain needs many more members than states and readings
+_LEAST_ROOM = 16  # times the smallest replica: a large model's may grow so far although it leaves the cache
+_BYTES_FOR_A_NUMBER = 8 * 8  # with the copies that statistics and smoothing make
 _VECTOR = 16  # members that cost no more than one
-_CACHED_NUMBERS = 100_000
+_COUNTABLE_MEMBERS = 1e18
 
 
 def in_whole_vectors(members: float) -> int:
@@ -43,30 +48,34 @@ class Sizing:
 
     @classmethod
     def of(cls, program: Program) -> "Sizing":
-        problem, rows = program.problem, program.rows
+        problem, rows, replicas = program.problem, program.rows, program.problem.job.method.replicas
         if not (program.noises or problem.prior.root.any()):  # all members are alike, and stay so
-            return cls(problem.job.method.replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
+            return cls(replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
         to_match = [program.members_to_match(draws) for draws in (program.noises, rows.readings)]
-        matching = int(max([16, *(size for size in to_match if size < math.inf)]))
-        # Without localisation, a gain needs many more members than there are states and readings.
-        pilot = max(64, matching, 4 * rows.first_draw if problem.taper is None else 0)
-        least = max(_LEAST_MEMBERS, 2 * pilot)
-        roomy = max(_CACHED_NUMBERS // rows.total, 16 * least)
-        most = max(problem.limits.memory // (8 * 8 * rows.total), least)
-        return cls(problem.job.method.replicas or _REPLICAS, least, 2 * matching, pilot, most, min(roomy, most))
+        for_matching = int(max([_VECTOR, *(size for size in to_match if size < math.inf)]))
+        for_the_gain = _MEMBERS_FOR_A_VARIABLE * (rows.readings + rows.states) if problem.taper is None else 0
+        pilot = max(_LEAST_PILOT_MEMBERS, for_matching, for_the_gain)
+        least = max(_LEAST_MEMBERS, 2 * pilot)  # so that a pilot run can serve as the smaller of two sizes
+        most = max(problem.limits.memory // (_BYTES_FOR_A_NUMBER * rows.total), least)
+        return cls(
+            replicas=replicas or _REPLICAS,
+            least_members=least,
+            least_pairs=2 * for_matching,  # so that the sizing run, with half as many, matches its draws too
+            pilot_members=pilot,
+            most_members=most,
+            roomy_members=min(max(CACHED_NUMBERS // rows.total, _LEAST_ROOM * least), most),
+        )
 
     def against_bias(self, bias_of_one: float) -> "Sizing":
         """With replicas large enough for a bias of that many tolerances, divided by their members."""
-        return replace(
-            self, least_members=int(max(self.least_members, min(bias_of_one / SIZE_BIAS, self.most_members)))
-        )
+        needed = min(bias_of_one / MOST_SIZE_BIAS, self.most_members)
+        return replace(self, least_members=int(max(self.least_members, needed)))
 
     def split(self, totals: Floats) -> tuple[Floats, Floats]:
         """Members (..., levels) in whole vectors and an even number of replicas (...), for these totals."""
-        totals = np.minimum(totals, 1e18)
-        replicas = np.maximum(
-            2 * np.ceil(totals[..., 0] / max(self.roomy_members, self.least_members) / 2), self.replicas
-        )
+        totals = np.minimum(totals, _COUNTABLE_MEMBERS)
+        to_stay_roomy = totals[..., 0] / max(self.roomy_members, self.least_members)
+        replicas = np.maximum(2 * np.ceil(to_stay_roomy / 2), self.replicas)
         least = np.where(np.arange(totals.shape[-1]) > 0, self.least_pairs, self.least_members)
-        members = _VECTOR * np.ceil(np.clip(totals / replicas[..., None], least, self.most_members) / _VECTOR)
-        return np.where(totals > 0, members, 0), replicas
+        members = np.clip(totals / replicas[..., None], least, self.most_members)
+        return np.where(totals > 0, _VECTOR * np.ceil(members / _VECTOR), 0), replicas

@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.checking.problem import Problem
-from mlenkf_engine.ensemble.design import Design
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.target import Target
 from mlenkf_engine.planning.errors import Errors, Summary
+from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
-from mlenkf_engine.planning.target import Target
-from mlenkf_engine.planning.twins import Twins
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Accuracy, Notice
 
 _MOST_NAMED = 6
+_DRIFTED_SHARE = 1 / 4  # of a state's variance: a gap that varies more shows that pairs have drifted apart
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,9 @@ class Verdict:
     run: Summary
     promises: Promises
     errors: Errors
-    slack: Floats  # (K,), the factors on the limits that the budget left room for
-    collapsed: Flags  # (K,), as `Promises.collapsed`, in this run or in its twins
-    is_checked: bool  # whether twins measured the bias at the run's own steps
+    relaxation: Floats  # (K,), the factor by which each limit was widened to fit the budget
+    collapsed: Flags  # (K,), as `Promises.collapsed`, in this run or in its pilot
+    is_checked: bool  # whether a pilot run measured the bias at the run's own steps
 
     @property
     def _missed(self) -> Flags:
@@ -79,16 +80,17 @@ class Verdict:
         return " and ".join(filter(None, [", ".join(subjects[:-1]), subjects[-1]]))
 
 
-def explain_levels(problem: Problem, twins: Twins, design: Design) -> tuple[str | None, list[Notice]]:
-    if problem.job.method.name == "enkf":
+def explain_levels(method: str, pilot: PilotRun, design: Design) -> tuple[str | None, list[Notice]]:
+    """The result's `plan.note`, and a warning where levels cannot help."""
+    if method == "enkf":
         return None, []
     if len(design.members) > 1:
         return f"The pilot found {len(design.members)} levels cheapest.", []
     if design.scheme == EXACT:
         return "One level is used: the equation is linear, so its steps are exact.", []
-    spread = twins.state_variance
-    of_gap, of_fine = twins.gap_variance[: len(spread)], twins.fine_variance[: len(spread)]
-    if np.any((of_gap > of_fine) & (of_gap > spread / 4) & (spread > 0)):
+    spread = pilot.state_variance
+    of_gap, of_fine = pilot.gap_variance[: len(spread)], pilot.fine_variance[: len(spread)]
+    if np.any((of_gap > of_fine) & (of_gap > _DRIFTED_SHARE * spread) & (spread > 0)):
         note = "One level is used: fine and coarse members drift apart in this model, so levels would add error."
         return note, [Notice(code="pairs_part", message=f'{note} The result holds; "name": "enkf" does the same.')]
     return "One level is used: at this accuracy further levels would cost more than they save.", []

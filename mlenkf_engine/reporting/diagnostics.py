@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.checking.problem import Problem
 from mlenkf_engine.errors import quoted
-from mlenkf_engine.reporting.estimates import Estimates
+from mlenkf_engine.filters.estimates import Estimates
+from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Notice, Plan
 
 _CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes beyond this once in 300,000
@@ -15,15 +15,19 @@ _FAR = 6.0  # predicted standard deviations, for a single reading
 
 
 def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan) -> Iterator[Notice]:
-    deviation = np.maximum(np.sqrt(found.reading_variance), 1e-9 * np.abs(found.reading_mean) + 1e-100)
-    scores = np.clip(innovations / deviation, -1e100, 1e100)
-    if not problem.context.parent and (notice := _far_from_prior(scores)):
+    deviation = np.maximum(np.sqrt(found.scores.variance), 1e-9 * np.abs(found.scores.prediction) + 1e-100)
+    standardised = np.clip(innovations / deviation, -1e100, 1e100)
+    if not problem.context.parent and (notice := _far_from_prior(standardised)):
         yield notice
-    scores[found.rejected | ((deviation**2 > 2 * found.reading_variance) & (np.abs(scores) < 1))] = np.nan
-    if faults := [fault for j in range(scores.shape[1]) if (fault := _disagreement(problem, scores[:, j], j))]:
+    standardised[found.scores.rejected | ((deviation**2 > 2 * found.scores.variance) & (np.abs(standardised) < 1))] = (
+        np.nan
+    )
+    if faults := [
+        fault for j in range(standardised.shape[1]) if (fault := _disagreement(problem, standardised[:, j], j))
+    ]:
         others = f" ({len(faults) - 1} more of the readings disagree too)" if len(faults) > 1 else ""
         yield Notice(code="model_mismatch", message=f"Model and readings disagree{others}: {faults[0]}.")
-    if (rejected := found.rejected.sum()) > max(3, 0.1 * (present := np.sum(~np.isnan(innovations)))):
+    if (rejected := found.scores.rejected.sum()) > max(3, 0.1 * (present := np.sum(~np.isnan(innovations)))):
         yield Notice(
             code="many_outliers",
             message=f"{rejected} of {present} readings were left out as outliers, so the filter may have lost the "
@@ -48,8 +52,8 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
         )
 
 
-def _far_from_prior(scores: Floats) -> Notice | None:
-    first = scores[np.isnan(scores).all(axis=1).argmin()]
+def _far_from_prior(standardised: Floats) -> Notice | None:
+    first = standardised[np.isnan(standardised).all(axis=1).argmin()]
     if not (np.abs(first) > _FAR).any():
         return None
     return Notice(
@@ -59,9 +63,9 @@ def _far_from_prior(scores: Floats) -> Notice | None:
     )
 
 
-def _disagreement(problem: Problem, scores: Floats, reading: int) -> str | None:
-    """Under a right model the scores are uncorrelated, with mean 0 and variance 1."""
-    present = scores[~np.isnan(scores)]
+def _disagreement(problem: Problem, standardised: Floats, reading: int) -> str | None:
+    """Under a right model the standardised innovations are uncorrelated, with mean 0 and variance 1."""
+    present = standardised[~np.isnan(standardised)]
     if not (count := len(present)):
         return None
     power = float(np.mean(present**2))
@@ -70,7 +74,7 @@ def _disagreement(problem: Problem, scores: Floats, reading: int) -> str | None:
     subject = f"the innovations of reading {reading}"
     size = f"{subject} are {power**0.5:.3g} times as large as the model predicts"
     if power > 2 and surprise > _CONVINCING:
-        worst = problem.series.describe(problem.series.times[np.nanargmax(np.abs(scores))])
+        worst = problem.series.describe(problem.series.times[np.nanargmax(np.abs(standardised))])
         return f"{size}, most of all at {worst}. Check the drift, or raise the diffusion or observation_covariance"
     if power < 1 / 4 and surprise < -_CONVINCING:
         return f"{size}. Lower the diffusion or observation_covariance, which is a variance"
@@ -82,9 +86,9 @@ def _disagreement(problem: Problem, scores: Floats, reading: int) -> str | None:
 
 
 def _repairs(found: Estimates) -> Notice | None:
-    if found.repair is None:
+    if found.repair_size is None or found.repair_frequency is None:
         return None
-    largest, frequency = found.repair[:, 0].max(), found.repair[:, 1].mean()
+    largest, frequency = found.repair_size.max(), found.repair_frequency.mean()
     if largest < 0.2 and frequency < 0.05 and np.all(found.variance >= -1e-9 * np.abs(found.predicted_variance)):
         return None
     return Notice(

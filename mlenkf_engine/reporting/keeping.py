@@ -1,36 +1,28 @@
 """Packs the end of a run, for a later job to continue."""
 
-from collections.abc import Mapping
-
-from mlenkf_engine.arrays import Floats, pack
-from mlenkf_engine.checking.problem import Problem
+from mlenkf_engine.arrays import pack
 from mlenkf_engine.continuation import Ending, KeptState
-from mlenkf_engine.ensemble.design import Design
+from mlenkf_engine.filters.interface import FinalState
+from mlenkf_engine.problem.problem import Problem
 
 _OF_THE_FILTER = {"name", "sampling", "inflation", "localization", "outlier_sigma", "seed"}
 
 
-def keep(
-    problem: Problem, design: Design | None, arrays: Mapping[str, Floats], subdivisions: int | None = None
-) -> KeptState:
+def keep(problem: Problem, state: FinalState) -> KeptState:
     job, series, parent = problem.job, problem.series, problem.context.parent
     sections = job.model_dump(include={"model", "prior", "statistics"}, exclude_unset=True)
-    sections["method"] = job.method.model_dump(include=_OF_THE_FILTER)
+    sections["method"] = job.method.model_dump(include=_OF_THE_FILTER) | state.method
     last, clock = series.observed - 1, series.clock
-    if design:
-        first_step = None if series.intervals[: last + 1].any() else design.first_step
-        sections["method"] |= {name: getattr(design, name) for name in ("scheme", "step", "members", "replicas")}
-        sections["method"]["first_step"] = first_step
     ending = Ending(
         sections=sections,
         rows=series.rows_before + series.observed,
         time=series.times[last],
         inputs=dict(zip(series.input_names, series.inputs[last], strict=True)),
         numbered=job.observations.times is None and (parent is None or parent.numbered),
-        subdivisions=subdivisions,
+        subdivisions=state.subdivisions,
         time_unit=clock.unit,
         origin=clock.origin,
         date_pattern=clock.date_format.pattern if clock.date_format else None,
         day_first=clock.date_format.day_first if clock.date_format else None,
     )
-    return KeptState(ending, pack(arrays))
+    return KeptState(ending, pack(state.arrays))

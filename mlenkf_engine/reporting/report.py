@@ -1,58 +1,66 @@
 """Dresses estimates as a result: covariances positive, probabilities in order, and nothing that is not finite."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.checking.problem import Problem
-from mlenkf_engine.errors import FilterError, quoted
+from mlenkf_engine.filters.estimates import Estimates
+from mlenkf_engine.filters.interface import Filtered
+from mlenkf_engine.filters.statistics import STATISTICS, statistics_of
+from mlenkf_engine.filters.statistics.statistic import Statistic
 from mlenkf_engine.gaussians.covariance import diagonal, drop_negative_eigenvalues
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.problem.series import Series
 from mlenkf_engine.reporting.diagnostics import diagnose
-from mlenkf_engine.reporting.estimates import Estimates
+from mlenkf_engine.reporting.keeping import keep
 from mlenkf_engine.result import (
     Distributions,
-    Expectation,
+    Fit,
     Forecast,
-    Histogram,
     Innovations,
     Marginals,
     Notice,
     Plan,
-    Quantiles,
     Readings,
     Result,
     Source,
 )
-from mlenkf_engine.symbolic.parser import COMPARISONS
+
+_SCALE_REMEDY = "choose units that keep the numbers nearer 1"
 
 
-def report(problem: Problem, found: Estimates, plan: Plan, notices: list[Notice], **parts: Any) -> Result:
-    _expect_finite(problem, found)
-    series, last = problem.series, problem.series.observed
-    found, ahead, times = found[:last], found[last:], series.shown[:last]
+def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None, notices: Sequence[Notice]) -> Result:
+    """`notices` are those of the fit."""
+    statistics, series, last = statistics_of(problem), problem.series, problem.series.observed
+    _expect_finite(series, filtered.estimates, statistics)
+    found, ahead, times = filtered.estimates[:last], filtered.estimates[last:], series.shown[:last]
+    forecast = None
     if len(series) > last:
-        observed = Marginals(mean=ahead.reading_mean, variance=ahead.reading_variance)
-        parts["forecast"] = Forecast(**_described(problem, ahead, series.shown[last:]), observed=observed)
-    if problem.job.smooth:
-        spread = _asked_for(found.smoothed_covariance if problem.wants_covariance else found.smoothed_variance)
-        moments = _moments(times, _asked_for(found.smoothed_mean), spread, found.smoothed_error)
-        parts["smoothed"] = Distributions(**moments)
-    innovations = series.values[:last] - found.reading_mean
-    return Result(
+        observed = Marginals(mean=ahead.scores.prediction, variance=ahead.scores.variance)
+        forecast = Forecast(**_described(problem, ahead, series.shown[last:], statistics), observed=observed)
+    plan = Plan(method=problem.job.method.name, seed=problem.seed, seconds=seconds, **filtered.plan)
+    innovations = series.values[:last] - found.scores.prediction
+    result = Result(
         states=problem.system.states,
         time_unit=series.clock.unit,
         source=_source(problem),
-        **_described(problem, found, times),
+        **_described(problem, found, times, statistics),
         readings=Readings(of=problem.system.observed_texts, values=series.given),
         predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
-        innovations=Innovations(value=innovations, variance=found.reading_variance, rejected=found.rejected),
-        log_likelihood=found.log_likelihood,
+        innovations=Innovations(value=innovations, variance=found.scores.variance, rejected=found.scores.rejected),
+        log_likelihood=float(found.scores.log_likelihood.sum()),
+        forecast=forecast,
+        smoothed=_smoothed(problem, found, times) if problem.job.smooth else None,
+        fit=fit,
+        accuracy=filtered.accuracy,
         plan=plan,
-        warnings=[*notices, *diagnose(problem, found, innovations, plan)],
-        **parts,
+        warnings=[*notices, *filtered.notices, *diagnose(problem, found, innovations, plan)],
     )
+    result._kept = keep(problem, filtered.final_state) if filtered.final_state else None
+    return result
 
 
 def _asked_for(values: Floats | None) -> Floats:
@@ -69,9 +77,16 @@ def _source(problem: Problem) -> Source | None:
     return source
 
 
-def _described(problem: Problem, found: Estimates, times: NDArray[Any]) -> dict[str, Any]:
+def _described(problem: Problem, found: Estimates, times: NDArray[Any], asked: list[Statistic]) -> dict[str, Any]:
     spread = _asked_for(found.covariance) if problem.wants_covariance else found.variance
-    return _moments(times, found.mean, spread, found.standard_error) | _statistics(problem, found)
+    statistics = {kind.field: kind.when_absent for kind in STATISTICS}
+    statistics |= {each.field: each.report(found.statistics, found.statistic_errors) for each in asked}
+    return _moments(times, found.mean, spread, found.standard_error) | statistics
+
+
+def _smoothed(problem: Problem, found: Estimates, times: NDArray[Any]) -> Distributions:
+    spread = _asked_for(found.smoothed_covariance if problem.wants_covariance else found.smoothed_variance)
+    return Distributions(**_moments(times, _asked_for(found.smoothed_mean), spread, found.smoothed_error))
 
 
 def _moments(times: NDArray[Any], mean: Floats, spread: Floats, error: Floats | None) -> dict[str, Any]:
@@ -81,43 +96,11 @@ def _moments(times: NDArray[Any], mean: Floats, spread: Floats, error: Floats | 
     return {"times": times, "mean": mean, "variance": variance, "covariance": covariance, "standard_error": error}
 
 
-def _statistics(problem: Problem, found: Estimates) -> dict[str, Any]:
-    expectations, quantiles, histogram, asked = {}, None, None, problem.job.statistics
-    for index, (name, expression) in enumerate(problem.expectations.items()):
-        value, errors = _asked_for(found.expectations)[:, index], found.expectation_errors
-        expectations[name] = Expectation(
-            value=np.clip(value, 0, 1) if expression.op in COMPARISONS else value,
-            standard_error=None if errors is None else errors[:, index],
-        )
-    if asked.quantiles:
-        quantiles = Quantiles(
-            probabilities=np.array(asked.quantiles),
-            values=_asked_for(found.quantiles),
-            standard_errors=found.quantile_errors,
-        )
-    if asked.histogram_bins:
-        # Sorting makes a signed measure's distribution function monotone, and never takes it further from the truth.
-        below = np.sort(np.clip(_asked_for(found.below_edges), 0, 1), axis=-1)
-        probabilities = np.diff(below, axis=-1, prepend=0, append=1)
-        histogram = Histogram(edges=_asked_for(found.edges), probabilities=probabilities)
-    return {"expectations": expectations, "quantiles": quantiles, "histogram": histogram}
-
-
-def _expect_finite(problem: Problem, found: Estimates) -> None:
-    def fault(what: str, values: Floats, remedy: str) -> FilterError:
-        when = problem.series.describe(problem.series.times[np.argwhere(~np.isfinite(values))[0, 0]])
-        return FilterError("non_finite", f"{what} is not finite at {when}; {remedy}")
-
-    for index, name in enumerate(problem.expectations):
-        if found.expectations is not None and not np.isfinite(found.expectations[:, index]).all():
-            remedy = "make it defined wherever the states may lie, for instance with max or where"
-            raise fault(f"the expectation {quoted(name)}", found.expectations[:, index], remedy)
-    for name, values in vars(found).items():
-        if values is not None:
-            values = np.cumsum(values, axis=0) if name == "readings" else values
-            if not np.isfinite(values).all():
-                raise fault(
-                    "the log-likelihood" if name == "readings" else f"the {name.replace('_', ' ')}",
-                    values,
-                    "choose units that keep the numbers nearer 1",
-                )
+def _expect_finite(series: Series, found: Estimates, statistics: list[Statistic]) -> None:
+    for statistic in statistics:
+        statistic.expect_finite(found.statistics)
+    arrays = {name: values for name, values in vars(found).items() if isinstance(values, np.ndarray)}
+    arrays["log-likelihood"] = np.cumsum(found.scores.channels, axis=0)  # its terms may be finite, and not their sum
+    arrays |= found.statistics | {f"standard error of the {name}": e for name, e in found.statistic_errors.items()}
+    for name, values in arrays.items():
+        series.expect_finite(values, f"the {name.replace('_', ' ')}", _SCALE_REMEDY)

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, apply, walk
-from mlenkf_engine.symbolic.operations import Op
 
 CONSTANT_TERM = -1
 Affine = dict[int, Expr]  # the coefficient of each coordinate, and the constant term

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.kernels.operations import IN_NUMPY, Op
 from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, apply, walk
-from mlenkf_engine.symbolic.operations import IN_NUMPY, Op
 
 
 def evaluate(

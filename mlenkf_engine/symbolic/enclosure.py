@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.kernels.operations import IN_NUMPY, Op
 from mlenkf_engine.symbolic.graph import Expr, walk
-from mlenkf_engine.symbolic.operations import IN_NUMPY, Op
 
 _RISING = frozenset({Op.ADD, Op.MIN, Op.MAX, Op.FLOOR, Op.EXP, Op.TANH, Op.ATAN})  # in every argument
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from mlenkf_engine.symbolic.operations import IN_NUMPY, Op
+from mlenkf_engine.kernels.operations import IN_NUMPY, Op
 
 Operand: TypeAlias = "Expr | float"
 

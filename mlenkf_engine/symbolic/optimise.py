@@ -3,8 +3,8 @@
 import math
 from collections import Counter
 
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import ZERO, Expr, walk
-from mlenkf_engine.symbolic.operations import Op
 
 
 def share(roots: list[Expr]) -> list[Expr]:

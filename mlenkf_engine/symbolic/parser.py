@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from functools import partial, reduce
 
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import TIME, ZERO, Expr, apply, constant, walk
-from mlenkf_engine.symbolic.operations import Op
 
 RESERVED = frozenset({"t", "pi", "and", "or", "not"})
 DEEPEST_NESTING = 200  # more would exhaust Python's stack

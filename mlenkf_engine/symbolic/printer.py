@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import Expr
-from mlenkf_engine.symbolic.operations import Op
 
 _SYMBOLS = {
     Op.ADD: "+",

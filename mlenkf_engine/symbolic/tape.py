@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats, Integers
+from mlenkf_engine.kernels.operations import CHEAP_WORK, WORK, Op
 from mlenkf_engine.symbolic.graph import Expr, walk
-from mlenkf_engine.symbolic.operations import CHEAP_WORK, WORK, Op
 from mlenkf_engine.symbolic.optimise import fuse, share
 
 _CLOCK = (Op.TIME, Op.STEP_END, Op.STEP_SIZE)
@@ -21,6 +21,14 @@ class Rows(NamedTuple):
     states: int
     draws: int
     inputs: int
+
+    @property
+    def first_reading(self) -> int:
+        return 0
+
+    @property
+    def first_state(self) -> int:
+        return self.readings
 
     @property
     def first_draw(self) -> int:
@@ -101,7 +109,7 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
 
 
 def _place_leaves(nodes: list[Expr], rows: Rows) -> tuple[dict[Expr, int], list[float]]:
-    first = {Op.STATE: rows.readings, Op.DRAW: rows.first_draw, Op.INPUT: rows.total + len(_CLOCK)}
+    first = {Op.STATE: rows.first_state, Op.DRAW: rows.first_draw, Op.INPUT: rows.total + len(_CLOCK)}
     first |= {op: rows.total + index for index, op in enumerate(_CLOCK)}
     scratch = [0.0] * (len(_CLOCK) + rows.inputs)
     registers = {}

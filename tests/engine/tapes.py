@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlenkf_engine.ensemble.layout import machine_for
+from mlenkf_engine.filters.ensemble.layout import machine_for
 from mlenkf_engine.kernels.ensemble import evaluate
 from mlenkf_engine.symbolic.graph import state
 from mlenkf_engine.symbolic.parser import parse

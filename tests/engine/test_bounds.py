@@ -5,11 +5,11 @@ import pytest
 from scipy import special, stats
 
 from mlenkf_engine import FilterError, run
-from mlenkf_engine.ensemble.layout import machine_for
+from mlenkf_engine.filters.ensemble.layout import machine_for
 from mlenkf_engine.kernels.ensemble import evaluate
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.presets import PRESETS, example_job
 from mlenkf_engine.symbolic.graph import apply, state
-from mlenkf_engine.symbolic.operations import Op
 from mlenkf_engine.symbolic.tape import Rows, compile_tape
 from tests.jobs import KALMAN, assert_met, assert_within_sampling_error, changed, plan, unread, why_not_met
 
@@ -50,7 +50,7 @@ def test_a_rate_that_touches_zero():
     assert law.cdf(result.quantiles.values.ravel()) == pytest.approx([0.05, 0.25, 0.9], abs=0.02)
 
 
-def test_twins_that_a_long_step_puts_on_the_bound_are_not_believed():
+def test_coupled_filters_that_a_long_step_puts_on_the_bound_are_not_believed():
     readings = [0.72, 0.62, 0.24, 0.15, 0.16, 0.15, 0.15, 0.19, 0.21, 0.27, 0.25, 0.23]
     job = {
         "model": {"preset": "cox_ingersoll_ross", "observation_covariance": 4e-6},

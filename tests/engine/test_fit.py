@@ -3,8 +3,8 @@ import pytest
 
 from benchmarks.problems import DOUBLE_WELL, double_well, scalar_problem
 from mlenkf_engine import run
-from mlenkf_engine.checking.problem import Context
-from mlenkf_engine.runner import admit
+from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import KALMAN, changed, nile, plan, random_walk, refusal_of
 

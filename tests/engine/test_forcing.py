@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlenkf_engine import run
-from mlenkf_engine.checking.problem import prepare
+from mlenkf_engine.admission.admit import prepare
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.enclosure import enclose
 from mlenkf_engine.symbolic.parser import parse

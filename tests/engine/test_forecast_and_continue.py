@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from mlenkf_engine import JobError, run
-from mlenkf_engine.checking.problem import Context
-from mlenkf_engine.runner import admit
+from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import KALMAN, assert_within_sampling_error, nile, oscillator, plan, random_walk, refusal_of
 

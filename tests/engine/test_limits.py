@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from mlenkf_engine.checking.problem import Context
-from mlenkf_engine.runner import admit
+from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import plan, random_walk, refusal_of
 

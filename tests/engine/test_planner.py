@@ -4,8 +4,8 @@ import pytest
 from benchmarks.grid import mean_field_filter
 from benchmarks.problems import DOUBLE_WELL, VARYING_NOISE, double_well, noisy_lorenz63, rms, varying_noise
 from mlenkf_engine import FilterError, run
-from mlenkf_engine.checking.problem import prepare
-from mlenkf_engine.planning.target import Target
+from mlenkf_engine.admission.admit import prepare
+from mlenkf_engine.filters.target import Target
 from tests.jobs import KALMAN, changed, example, oscillator, plan, random_walk, refusal_of
 
 SEEDED = {"seed": 1}
@@ -42,7 +42,7 @@ def test_the_default_is_two_percent_of_each_states_deviation():
 
 
 def test_an_ordinary_job_at_the_default_accuracy_runs_the_smallest_design():
-    """Its step lies between those of the twins, whose gap must not pass for a bias of the ensemble's size."""
+    """Its step lies between the pilot's two, whose gap must not pass for a bias of the ensemble's size."""
     plans = [run(varying_noise() | {"method": {"seed": seed}}).plan for seed in range(3)]
     assert {(plan.members[0], plan.replicas) for plan in plans} == {(256, 16)}
 
@@ -90,7 +90,7 @@ def test_a_treacherous_linear_model_gets_the_exact_filters_answer(sections):
 
 @pytest.mark.parametrize("rate", [3, 340])
 @pytest.mark.parametrize("variance", [1, 0.01])
-def test_twins_that_agree_by_accident_near_the_edge_of_stability_are_not_believed(rate, variance):
+def test_coupled_filters_that_agree_by_accident_near_the_edge_of_stability_are_not_believed(rate, variance):
     job = random_walk(
         model={"drift": [f"-{rate} * x"], "observation_covariance": variance},
         prior={"covariance": 0},
@@ -110,6 +110,11 @@ def test_a_superlinear_drift_finds_a_stable_step(sections):
 def test_an_equation_that_explodes_fails_with_the_reason():
     with pytest.raises(FilterError, match=r"'x' stopped being finite .*steps down to"):
         run(random_walk(model={"drift": ["x^2 + 9"]}, method=SEEDED))
+
+
+def test_steps_do_not_get_to_jump_over_a_pole_on_which_the_exact_scheme_fails():
+    with pytest.raises(FilterError, match="between t = 1 and t = 2"):
+        run(random_walk(model={"drift": ["1 / (t - 1.5) - x"]}, method=SEEDED))
 
 
 def test_where_pairs_part_one_level_is_used_and_the_result_says_so():

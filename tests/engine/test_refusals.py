@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from mlenkf_engine import Job, JobError, run
-from mlenkf_engine.runner import admit
+from mlenkf_engine.admission.admit import admit
 from tests.jobs import oscillator, plan, random_walk, refusal_of
 
 NOT_COMMUTATIVE = {"diffusion": [[1, 0], [0, "x"]]}

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from mlenkf_engine import run
-from mlenkf_engine.checking.problem import prepare
+from mlenkf_engine.admission.admit import prepare
 from mlenkf_engine.equations.equation import Noise
 from mlenkf_engine.equations.schemes import SCHEMES, count_draws
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import evaluate, rewrite
 from mlenkf_engine.symbolic.graph import TIME, constant, state
-from mlenkf_engine.symbolic.operations import Op
 from tests.jobs import assert_met, assert_within_sampling_error, oscillator, plan, random_walk, refusal_of, unread
 
 DIFFUSIONS = {

@@ -7,8 +7,8 @@ from scipy.integrate import solve_ivp
 
 from benchmarks.problems import rms
 from mlenkf_engine import FilterError, run
-from mlenkf_engine.checking.problem import Context
-from mlenkf_engine.runner import admit
+from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import (
     KALMAN,

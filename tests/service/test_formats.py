@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from redis import Redis
 
-from service.redis_server import embedded_server
+from mlenkf.processes.redis_server import embedded_server
+from mlenkf_worker.record import FORMAT_VERSION
 from tests.service.harness import Process, Server
-from worker.record import FORMAT_VERSION
 
 
 def restore(redis, stored):

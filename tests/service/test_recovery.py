@@ -8,8 +8,9 @@ from contextlib import ExitStack
 from redis import Redis
 
 from benchmarks.faults import run_faults
+from mlenkf.processes.redis_server import embedded_server
 from mlenkf_engine.arrays import pack, unpack
-from service.redis_server import embedded_server
+from mlenkf_worker.queue import LONG, message_key
 from tests.service.harness import (
     ENDLESS_JOB,
     LARGE_JOB,
@@ -22,7 +23,6 @@ from tests.service.harness import (
     serve,
     wait_until,
 )
-from worker.queue import LONG, message_key
 
 
 def test_jobs_survive_a_restart_even_in_an_awkward_directory(tmp_path):

@@ -1,7 +1,7 @@
 import pytest
 from redis import Redis
 
-from service.redis_server import embedded_server
+from mlenkf.processes.redis_server import embedded_server
 
 
 @pytest.fixture(scope="session")

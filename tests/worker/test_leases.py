@@ -7,12 +7,12 @@ import pytest
 from redis import Redis
 from redis.exceptions import OutOfMemoryError
 
-from service.redis_server import embedded_server
+from mlenkf.processes.redis_server import embedded_server
+from mlenkf_worker.leases import MAX_LOST_ATTEMPTS, Leases
+from mlenkf_worker.queue import LONG, QUICK
+from mlenkf_worker.record import Failure, NewerFormatError, Status, Success
+from mlenkf_worker.store import JobStore, Submission
 from tests.service.harness import wait_until
-from worker.leases import MAX_LOST_ATTEMPTS, Leases
-from worker.queue import LONG, QUICK
-from worker.record import Failure, NewerFormatError, Status, Success
-from worker.store import JobStore, Submission
 
 
 class Api:

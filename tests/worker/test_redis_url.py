@@ -4,8 +4,8 @@ import pytest
 from kombu import Connection
 from redis import Redis
 
-from worker.queue import WorkQueue, message_key
-from worker.redis_url import broker_url, check_redis_url
+from mlenkf_worker.queue import WorkQueue, message_key
+from mlenkf_worker.redis_url import broker_url, check_redis_url
 
 
 @pytest.mark.parametrize(

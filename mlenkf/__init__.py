@@ -1,0 +1,1 @@
+"""What a person touches: the `mlenkf` command, its client for a service, and plots."""

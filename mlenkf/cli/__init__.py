@@ -1,0 +1,1 @@
+"""The `mlenkf` command, with a module for each subcommand."""

@@ -1,0 +1,58 @@
+"""What can be known about a fit before it runs."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from mlenkf_engine.admission.assembly import assemble, with_parameters
+from mlenkf_engine.admission.linear import linearise
+from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
+from mlenkf_engine.job import Job
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.problem.system import System
+
+_MOST_PARAMETERS = 30
+
+
+def prepare_fit(problem: Problem) -> Problem:
+    """With schemes and a design that suit all values of the parameters, and not only those at the start."""
+    _check_fit(problem.job, problem.system)
+    general = assemble(_near_the_start(problem).job, problem.context, problem.series)
+    return replace(problem, schemes=general.schemes, design=general.design)
+
+
+def has_exact_likelihood(problem: Problem) -> bool:
+    """Whether the Kalman filter gives the likelihood that ever more members would."""
+    with suppress(JobError):
+        linearise(_near_the_start(problem).system)
+        return problem.taper is None
+    return False
+
+
+def _check_fit(job: Job, system: System) -> None:
+    if len(job.fit) > _MOST_PARAMETERS:
+        raise refusal("fit", f"has more than {_MOST_PARAMETERS} parameters; fit fewer at a time")
+    for name, (low, high) in job.fit.items():
+        field = f"fit.{name}"
+        if name not in system.parameters:
+            known = f", or {suggestion(name, system.parameters)}" if system.parameters else ""
+            raise refusal(
+                field, f"{quoted(name)} is not a parameter; give it a starting value in model.parameters{known}"
+            )
+        if name not in system.names.used:
+            raise refusal(field, "is used by no expression, so the readings say nothing of it; use it, or remove it")
+        if not low < high:
+            raise refusal(field, "must be [low, high] with low below high")
+        if not low <= system.parameters[name] <= high:
+            raise refusal(
+                field, f"leaves out the starting value {system.parameters[name]:g}; widen it, or move the value"
+            )
+
+
+def _near_the_start(problem: Problem) -> Problem:
+    """A parameter that starts at 0 can hide a nonlinear term, or noise that rules out a scheme."""
+    values = {}
+    for place, (name, (low, high)) in enumerate(problem.job.fit.items(), 1):
+        start = problem.system.parameters[name]
+        shift = 1e-7 * place * min(high / 2 - low / 2, abs(start) or 1)
+        values[name] = start + shift if start + shift < high else start - shift
+    return with_parameters(problem, values)

@@ -1,1 +1,0 @@
-"""From a job as it was written to a problem that is fit to run, or to a refusal."""

@@ -1,1 +1,0 @@
-"""The exact filter for linear-Gaussian models."""

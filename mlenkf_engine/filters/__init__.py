@@ -1,0 +1,1 @@
+"""The filters. Each answers `interface.Filter`."""

@@ -1,0 +1,1 @@
+"""The multilevel ensemble Kalman filter. Start at `filter.py`."""

@@ -1,0 +1,65 @@
+"""Averages over replicas, with the spread that gives their standard errors."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlenkf_engine.arrays import Arrays, Floats
+
+KEPT_MEMBERS = "kept"  # in a batch's arrays: the members (replicas, d, columns) after the last row, not to be averaged
+
+_WITHOUT_ERRORS = (
+    "covariance",
+    "smoothed_covariance",
+    "repair_size",
+    "repair_frequency",
+    "level_mean",
+    "level_variance",
+)
+
+
+class ReplicaAverages:
+    """Adds replicas one at a time and in order, so that no bit depends on how they were batched."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.kept_members: list[Floats] = []
+        # Sums are of differences from the first replica, which keeps their digits.
+        self._first: Arrays = {}
+        self._sums: Arrays = {}
+        self._squares: Arrays = {}
+
+    def add(self, batch: Mapping[str, Floats]) -> None:
+        for name, values in batch.items():
+            if name == KEPT_MEMBERS:
+                self.kept_members.append(values)
+                continue
+            if not self.count:
+                self._first[name], self._sums[name] = values[:, 0].copy(), np.zeros_like(values[:, 0])
+                if name not in _WITHOUT_ERRORS:
+                    self._squares[name] = np.zeros_like(values[:, 0])
+            differences = values.swapaxes(0, 1) - self._first[name]
+            if name in self._squares:
+                self._squares[name] = _added_in_order(self._squares[name], differences**2)
+            self._sums[name] = _added_in_order(self._sums[name], differences)
+        self.count += batch["mean"].shape[1]
+
+    def __getitem__(self, name: str) -> Floats:
+        return self._first[name] + self._sums[name] / self.count
+
+    def values(self) -> Arrays:
+        return {name: self[name] for name in self._first}
+
+    def standard_errors(self) -> Arrays:
+        """A single replica has none."""
+        return {
+            name: np.sqrt(np.maximum(squares - self._sums[name] ** 2 / self.count, 0) / self.count / (self.count - 1))
+            for name, squares in self._squares.items()
+            if self.count > 1
+        }
+
+
+def _added_in_order(total: Floats, terms: Floats) -> Floats:
+    """`sum` may pair the terms up, but a running sum cannot."""
+    terms[0] += total
+    return np.array(np.cumsum(terms, axis=0)[-1])

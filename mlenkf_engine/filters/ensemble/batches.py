@@ -1,0 +1,99 @@
+"""Cuts a design's replicas into batches, the unit of work for a thread.
+
+The cut depends on the design alone, so that every process numbers the batches alike.
+"""
+
+import math
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from itertools import pairwise
+
+from mlenkf_engine.arrays import Arrays, Flags
+from mlenkf_engine.filters.ensemble.filter import filter_rows
+from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.filters.ensemble.memory import (
+    CACHED_NUMBERS,
+    member_numbers,
+    recorded_numbers,
+    replica_bytes,
+    smoothing_numbers,
+)
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.readings import readings_of, tuning_of
+from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.filters.ensemble.work import work_of
+from mlenkf_engine.filters.thread_pool import Task, ThreadPool
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.problem import Problem
+
+_MOST_RECORDED_NUMBERS = 2_000_000  # in a batch
+_WORK_WORTH_A_THREAD = 2e7
+# In a row: threads wait for each other during its Python, so its kernels must take longer than that.
+_WORK_WORTH_SPLITTING, _WORK_OF_A_PART = 150_000, 500_000
+_MOST_HALVINGS = 6
+
+
+def rows_filtered(problem: Problem, ensemble: Ensemble, record: Record) -> Iterator[int]:
+    readings = readings_of(problem.series, problem.reading_noise)
+    return filter_rows(ensemble, readings, tuning_of(problem.job.method, problem.taper), record)
+
+
+def run_batch(
+    problem: Problem, ensemble: Ensemble, record: Record, stop: Flags, report: Callable[[float], None]
+) -> Arrays:
+    def heartbeat(share: float = 1) -> None:
+        report(share)
+        if stop[0]:
+            raise CancelledError
+
+    rows = len(problem.series)
+    for row in rows_filtered(problem, ensemble, record):
+        heartbeat((row + 1) / rows)
+    record.finish(heartbeat)
+    return record.arrays
+
+
+@dataclass(frozen=True)
+class Batch:
+    program: Program
+    design: Design
+    replicas: range
+    shared: Arrays  # what the statistics need all replicas to agree on
+    keeps_members: bool = False
+
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
+        ensemble = Ensemble(self.program, self.design, self.replicas, stop)
+        record = Record(self.program, ensemble, self.shared, self.keeps_members)
+        return run_batch(self.program.problem, ensemble, record, stop, report)
+
+
+def cut(program: Program, design: Design, first: int = 0) -> list[range]:
+    """The design's replicas from `first` on. A batch's members should stay in the cache."""
+    replicas = design.replicas - first
+    if replicas <= 0:
+        return []
+    members = design.filters_in_a_replica * member_numbers(program, design)
+    recorded = design.filters_in_a_replica * (recorded_numbers(program, design) + smoothing_numbers(program.problem))
+    parts = _parts(program, design)
+    largest = max(min(CACHED_NUMBERS // members, _MOST_RECORDED_NUMBERS // recorded, math.ceil(replicas / parts)), 1)
+    batches = min(parts * math.ceil(replicas / largest / parts), replicas)
+    ends = [first + replicas * batch // batches for batch in range(batches + 1)]
+    return [range(start, end) for start, end in pairwise(ends)]
+
+
+def _parts(program: Program, design: Design) -> int:
+    """How many threads the design could keep busy, as a power of 2."""
+    in_a_row = work_of(program, design) / len(program.series)
+    if in_a_row < _WORK_WORTH_SPLITTING:
+        return 1
+    return 1 << min(max(int(math.log2(in_a_row / _WORK_OF_A_PART)), 1), _MOST_HALVINGS)
+
+
+def run_batches(
+    pool: ThreadPool, program: Program, design: Design, batches: Sequence[Task[Arrays]]
+) -> Generator[Arrays, None, None]:
+    """In order, and as many side by side as pay and as fit in memory."""
+    if _parts(program, design) > 1:
+        return pool.run(batches, at_once=max(program.problem.limits.memory // replica_bytes(program, design), 1))
+    return pool.run(batches) if work_of(program, design) >= _WORK_WORTH_A_THREAD else pool.run_here(batches)

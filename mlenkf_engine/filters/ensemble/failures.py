@@ -1,0 +1,59 @@
+"""Says where an ensemble stopped being finite, and what may help."""
+
+import numpy as np
+
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.errors import BreakdownError, quoted
+from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.kernels.operations import Op
+from mlenkf_engine.symbolic.graph import walk
+
+_NEEDS_POSITIVE = {Op.SQRT: "square root (sqrt)", Op.LOG: "logarithm (log)", Op.POWER: "fractional power"}
+_KEEP_INSIDE = "keep the state in range with model.bounds or model.transform"
+
+
+def _faulty_rows(ensemble: Ensemble, first: int, count: int) -> list[int]:
+    mean, variance = np.empty((2, ensemble.replicas, count))
+    ensemble.marginals(first, mean, variance)
+    return [int(row) for row in np.flatnonzero(~np.isfinite(mean + variance).all(axis=0))]
+
+
+def _negative_operand(ensemble: Ensemble) -> Op | None:
+    return next((op for op in _NEEDS_POSITIVE if ensemble.faults >> op & 1), None)
+
+
+def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
+    system, series = ensemble.system, ensemble.series
+    faulty = _faulty_rows(ensemble, ensemble.rows.first_state, ensemble.rows.states)
+    cause = "the steps may be too long for it; lower method.step, or check that the equation itself stays finite"
+    if ensemble.design.scheme == EXACT:
+        cause = "check that the coefficients are defined there, and the signs and the time unit of the drift"
+    elif op := _negative_operand(ensemble):
+        cause = f"its equation took the {_NEEDS_POSITIVE[op]} of a negative number; {_KEEP_INSIDE}"
+        equation = system.equation
+
+        def lacks_the_operation(i: int) -> bool:
+            terms = [equation.drift[i], *(column[i] for column in equation.diffusion if i in column)]
+            return all(node.op is not op for node in walk(terms))
+
+        faulty.sort(key=lacks_the_operation)
+    when = f"between {series.describe(series.starts[row])} and {series.describe(series.times[row])}"
+    return BreakdownError(f"state {quoted(system.states[faulty[0]])} stopped being finite {when}: {cause}", row)
+
+
+def update_failure(ensemble: Ensemble, row: int) -> BreakdownError:
+    system, series = ensemble.system, ensemble.series
+    when = series.describe(series.times[row])
+    readings = _faulty_rows(ensemble, ensemble.rows.first_reading, ensemble.rows.readings)
+    states = _faulty_rows(ensemble, ensemble.rows.first_state, ensemble.rows.states)
+    if states and states[0] in system.log_states:
+        message = (
+            f"state {quoted(system.states[states[0]])} has no finite logarithm at {when}, as a member fell to zero "
+            "or below; lower method.step, or give it a positive lower bound in model.bounds"
+        )
+    elif readings and not states:
+        message = f"model.observe[{readings[0]}] is not finite for some members at {when}; {_KEEP_INSIDE}"
+    else:
+        name = quoted(system.states[states[0] if states else 0])
+        message = f"state {name} stopped being finite in the update at {when}; lower method.step, or add members"
+    return BreakdownError(message, row)

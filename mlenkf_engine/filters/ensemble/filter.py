@@ -1,0 +1,122 @@
+"""The multilevel ensemble Kalman filter, as in section 2.4 of the paper. With one level it is the ordinary one.
+
+Level 0 holds single members, and each level l above it holds pairs of a fine and a coarse one. For each reading y:
+
+    predict    v <- Psi_l(v)                     a pair follows one Brownian path, in steps of two lengths
+    moments    C = sum over l of Cov[fine] - Cov[coarse]
+    gain       K = C_vh (C_hh + R)^-1            one for all levels
+    update     v <- v + K (y + eta - h(v))       a pair shares its eta ~ N(0, R)
+
+There are d states and m readings. Arrays begin with the replicas, which are independent copies of all this.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
+from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.filters.ensemble.readings import Reading, Tuning
+from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.gaussians.covariance import diagonal, is_indefinite, positive_projector
+from mlenkf_engine.kernels.readings import find_indefinite, weigh
+from mlenkf_engine.kernels.scores import CHANNELS
+
+_LEAST_DIVISOR = 1e-300
+
+
+class JointMoments(NamedTuple):
+    """Of the predicted readings h(v), and below them the states v."""
+
+    mean: Floats  # (replicas, m + d)
+    covariance: Floats  # (replicas, m + d, m), with h(v): C_hh above C_vh
+
+
+class Gain(NamedTuple):
+    matrix: Floats  # K (replicas, d, m), with zeros for the readings that are left out
+    scores: ReadingScores  # (replicas, m)
+
+
+def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning, record: Record) -> Iterator[int]:
+    """Yields each row when it is done, so that the caller can watch or stop."""
+    may_be_indefinite = ensemble.levels > 1 or _is_indefinite(tuning.taper)
+    ensemble.begin()
+    for row, reading in enumerate(readings):
+        record.note_prediction(row, *predict(ensemble, row))
+
+        ensemble.observe(row)
+        ensemble.to_update_scale(row)
+        moments = multilevel_moments(ensemble, row, tuning.taper)
+        if may_be_indefinite:
+            record.note_repair(row, drop_negative_directions(moments.covariance, reading.noise))
+        gain = kalman_gain(moments, reading, tuning.outlier_sigma)
+        if not reading.is_missing:
+            update(ensemble, row, gain, reading, tuning.inflation)
+        ensemble.from_update_scale(row)
+
+        record.note_update(row, gain.scores)
+        yield row
+
+
+def predict(ensemble: Ensemble, row: int) -> tuple[Floats, Floats]:
+    """Step every member to the row's time. Returns the states' multilevel mean and variance (replicas, d)."""
+    ensemble.advance(row)
+    shape = ensemble.replicas, ensemble.rows.states
+    mean, variance = np.empty(shape), np.empty(shape)
+    if not ensemble.marginals(ensemble.rows.first_state, mean, variance):
+        raise prediction_failure(ensemble, row)
+    return mean, variance
+
+
+def multilevel_moments(ensemble: Ensemble, row: int, taper: Floats | None) -> JointMoments:
+    """Level 0's sample moments, plus those of each further level's fine members less those of its coarse ones."""
+    replicas, m, d = ensemble.replicas, ensemble.rows.readings, ensemble.rows.states
+    mean, covariance = np.empty((replicas, m + d)), np.empty((replicas, m + d, m))
+    if not ensemble.covariances(ensemble.rows.first_reading, mean, covariance):
+        raise update_failure(ensemble, row)
+    if taper is not None:
+        covariance *= taper
+    return JointMoments(mean, covariance)
+
+
+def drop_negative_directions(covariance: Floats, noise: Floats) -> Floats | None:
+    """A sum over levels can give C_hh negative eigenvalues. Remove their directions from C_hh and C_vh, in place.
+
+    The paper removes them from C_hh alone, which pushes members away from the reading. Returns for each replica the
+    largest share of a reading's variance that this added, or None if no replica needed it.
+    """
+    m, is_faulty = len(noise), np.empty(len(covariance), dtype=bool)
+    if not find_indefinite(covariance, is_faulty):
+        return None
+    faulty = covariance[is_faulty]
+    covariance[is_faulty] = repaired = faulty @ positive_projector(faulty[:, :m])
+    added, whole = diagonal(repaired[:, :m] - faulty[:, :m]), diagonal(repaired[:, :m] + noise)
+    shares = np.zeros(len(covariance))
+    shares[is_faulty] = np.max(added / np.maximum(whole, np.maximum(added, _LEAST_DIVISOR)), axis=1)
+    return shares
+
+
+def kalman_gain(moments: JointMoments, reading: Reading, outlier_sigma: float) -> Gain:
+    """K = C_vh S^-1, with S = C_hh + R over the readings that are present and no outliers."""
+    replicas, _, m = moments.covariance.shape
+    whitener = np.empty((replicas, m, m))  # W, with W' W = S^-1
+    scores = np.empty((replicas, CHANNELS, m))
+    weigh(reading.value, reading.noise, outlier_sigma, moments.mean, moments.covariance, whitener, scores)
+    cross_covariance = moments.covariance[:, m:]
+    return Gain(cross_covariance @ whitener.mT @ whitener, ReadingScores(scores))
+
+
+def update(ensemble: Ensemble, row: int, gain: Gain, reading: Reading, inflation: float) -> None:
+    """v <- v + K (y + eta - h(v)), for every member on every level."""
+    ensemble.innovate(row, reading.value, reading.noise_root)
+    ensemble.correct(gain.matrix)
+    if inflation != 1:
+        ensemble.inflate(gain.scores.inflations(inflation))
+
+
+def _is_indefinite(taper: Floats | None) -> bool:
+    """On a ring a wide taper is, and then so may be the covariance that it multiplies."""
+    return taper is not None and bool(is_indefinite(taper[: taper.shape[1]]))

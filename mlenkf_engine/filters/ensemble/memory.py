@@ -1,0 +1,76 @@
+"""The arrays that a replica holds, and the memory that they take."""
+
+import math
+
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.kernels.scores import CHANNELS
+from mlenkf_engine.limits import beyond
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.problem import Problem
+
+_BYTES = 8  # of a number
+_COPIES_OF_A_RECORD = 6  # itself, its differences and their squares, the running sums, and what adding them needs
+_MATRICES_TO_SMOOTH = 28  # for each row
+_COPIES_OF_A_GAIN = 4
+_COPIES_TO_SORT, _COPIES_TO_INFLATE, _COPIES_TO_SMOOTH = 6, 2, 2  # of the members' states
+CACHED_NUMBERS = 100_000  # what the second-level cache holds
+
+
+def moment_shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[str, tuple[int, ...]]:
+    """What a record holds for each row and replica, besides the statistics' own arrays."""
+    d, m = len(problem.system.states), len(problem.system.observe)
+    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
+        ["mean", "variance", "predicted_mean", "predicted_variance"], (d,)
+    )
+    shapes |= {"scores": (CHANNELS, m), "repair_size": (), "repair_frequency": ()}
+    if levels > 1:
+        shapes |= {"level_mean": (levels, d), "level_variance": (levels,)}
+    if problem.is_planned and problem.matches_draws and problem.system.equation.noise_varies:
+        shapes |= dict.fromkeys(["kurtosis", "predicted_kurtosis"], (d,))  # they tell how much variance matching loses
+    if with_statistics and problem.wants_covariance:
+        shapes["covariance"] = (d, d)
+    if with_statistics and problem.job.smooth:
+        shapes |= dict.fromkeys(["smoothed_mean", "smoothed_variance"], (d,))
+        shapes |= {"smoothed_covariance": (d, d)} if problem.wants_covariance else {}
+    return shapes
+
+
+def recorded_numbers(program: Program, design: Design) -> int:
+    """Of one replica over all rows, at most."""
+    moments = sum(map(math.prod, moment_shapes(program.problem, len(design.members), with_statistics=True).values()))
+    return len(program.series) * (moments + sum(each.recorded_numbers for each in program.statistics))
+
+
+def _columns(design: Design) -> int:
+    return design.members[0] + 2 * sum(design.members[1:])
+
+
+def member_numbers(program: Program, design: Design) -> int:
+    return program.rows.total * _columns(design)
+
+
+def smoothing_numbers(problem: Problem) -> int:
+    return _MATRICES_TO_SMOOTH * len(problem.series) * len(problem.system.states) ** 2 if problem.job.smooth else 0
+
+
+def replica_bytes(program: Program, design: Design) -> int:
+    job, rows = program.problem.job, program.rows
+    if any(each.work_for_a_value for each in program.statistics):
+        copies = _COPIES_TO_SORT
+    else:
+        copies = _COPIES_TO_INFLATE if job.method.inflation != 1 else 0
+    copies += _COPIES_TO_SMOOTH * bool(job.smooth) + job.keep_state
+    members = member_numbers(program, design) + copies * rows.states * _columns(design)
+    gain = _COPIES_OF_A_GAIN * rows.readings * (rows.readings + rows.states)
+    records = _COPIES_OF_A_RECORD * recorded_numbers(program, design)
+    return _BYTES * (members + gain + records + smoothing_numbers(program.problem))
+
+
+def state_too_large(program: Program, design: Design) -> str | None:
+    """Why the members cannot be kept for a later job, if they cannot."""
+    mib = _BYTES * design.replicas * program.rows.states * _columns(design) / 2**20
+    most, remedy = (
+        program.problem.limits.max_state_mib,
+        beyond("max_state_mib", "use fewer members or a wider tolerance"),
+    )
+    return f"would keep {mib:.0f} MiB, over {most}; {remedy}" if mib > most else None

@@ -1,0 +1,75 @@
+"""From the averages of a finished run to what every filter returns."""
+
+import numpy as np
+
+from mlenkf_engine.equations.schemes import ADAPTIVE
+from mlenkf_engine.filters.ensemble.memory import state_too_large
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.solver import Solution
+from mlenkf_engine.filters.ensemble.work import total_steps
+from mlenkf_engine.filters.estimates import Estimates, ReadingScores
+from mlenkf_engine.filters.interface import Filtered, FinalState, PlanFields
+from mlenkf_engine.result import Level, Notice
+
+
+def outcome_of(program: Program, solution: Solution) -> Filtered:
+    design, final_state, notices = solution.design, None, []
+    if program.problem.job.keep_state:
+        if fault := state_too_large(program, design):
+            notices.append(Notice(code="state_not_kept", message=f"No job can continue this one: keep_state {fault}."))
+        else:
+            final_state = _final_state(program, solution)
+    plan = PlanFields(
+        scheme=design.scheme,
+        step=design.step,
+        first_step=design.first_step,
+        members=list(design.members),
+        replicas=design.replicas,
+        levels=_levels(program, solution),
+    )
+    return Filtered(_estimates(program, solution), final_state, plan, notices=notices)
+
+
+def _estimates(program: Program, solution: Solution) -> Estimates:
+    found, errors = solution.averages.values() | solution.shared, solution.averages.standard_errors()
+    reported = [name for statistic in program.statistics for name in statistic.reported]
+    return Estimates(
+        mean=found["mean"],
+        variance=found["variance"],
+        predicted_mean=found["predicted_mean"],
+        predicted_variance=found["predicted_variance"],
+        scores=ReadingScores(found["scores"]),
+        standard_error=errors.get("mean"),
+        repair_size=found["repair_size"],
+        repair_frequency=found["repair_frequency"],
+        covariance=found.get("covariance"),
+        statistics={name: found[name] for name in reported},
+        statistic_errors={name: errors[name] for name in reported if name in errors},
+        smoothed_mean=found.get("smoothed_mean"),
+        smoothed_variance=found.get("smoothed_variance"),
+        smoothed_covariance=found.get("smoothed_covariance"),
+        smoothed_error=errors.get("smoothed_mean"),
+    )
+
+
+def _final_state(program: Program, solution: Solution) -> FinalState:
+    design, series = solution.design, program.series
+    method = {name: getattr(design, name) for name in ("scheme", "step", "members", "replicas")}
+    has_left_the_prior = series.intervals[: series.observed].any()
+    method["first_step"] = None if has_left_the_prior else design.first_step
+    subdivisions = int(design.steps(program.adapted)[0]) if design.scheme == ADAPTIVE and program.adapted else None
+    return FinalState({"members": np.concatenate(solution.averages.kept_members)}, method, subdivisions)
+
+
+def _levels(program: Program, solution: Solution) -> list[Level]:
+    found, design, rows = solution.averages, solution.design, slice(program.series.observed)
+    if len(design.members) > 1:
+        means, variances = found["level_mean"][rows], found["level_variance"][rows]
+    else:
+        means, variances = found["mean"][rows, None], found["variance"][rows].sum(axis=1, keepdims=True)
+    by_level = means.swapaxes(0, 1).reshape(len(design.members), -1)
+    lengths, steps = np.hypot.reduce(by_level, axis=1) / len(means) ** 0.5, total_steps(program, design)
+    return [
+        Level(variance=variance, mean=length, cost=steps * cost)
+        for variance, length, cost in zip(variances.mean(axis=0), lengths, design.level_costs(), strict=True)
+    ]

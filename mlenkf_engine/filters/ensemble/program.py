@@ -1,0 +1,128 @@
+"""A problem's graphs compiled to the tapes that an ensemble runs."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.equation import Noise
+from mlenkf_engine.equations.mesh import Mesh
+from mlenkf_engine.equations.rosenbrock import fastest_rate
+from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, count_draws
+from mlenkf_engine.filters.statistics import statistics_of
+from mlenkf_engine.filters.transitions import discretise
+from mlenkf_engine.kernels.operations import Op
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.symbolic.graph import Expr, apply, state
+from mlenkf_engine.symbolic.tape import Rows, Tape, compile_tape
+
+_MOST_MATCHED_ROWS = 24  # matching costs the square of the rows
+_MEMBERS_FOR_EACH_MATCHED_ROW = 6
+_NUMBERS_AT_ONCE = 2**18
+
+
+class Step(NamedTuple):
+    tape: Tape
+    draws: int
+    matched: int  # the first so many draws carry a variance of first order, and are worth matching
+
+
+class Program:
+    def __init__(self, problem: Problem, mesh: Mesh | None = None) -> None:
+        """`mesh` stands in for the one that the scheme would take."""
+        self.problem, self._mesh = problem, mesh
+        self.system, self.series, self.statistics = problem.system, problem.series, statistics_of(problem)
+        system = problem.system
+        readings, states = len(system.observe), len(system.states)
+        self.noises = len(system.equation.diffusion)
+        draws = max(_most_draws(problem), readings, states, *(len(each.integrands) for each in self.statistics))
+        self.rows = Rows(readings, states, draws, problem.series.inputs.shape[1])
+        self.is_scalar = states == self.noises == 1
+        self.counted_work: dict[Design, float] = {}
+        self.adapted: Mesh | None = None  # the adaptive scheme's steps, once they are laid out
+        self.transitions: Floats | None = None  # the exact scheme's, as `advance_exactly` takes them, once computed
+        self._steps: dict[str, Step] = {}
+        self._integrands: dict[tuple[Expr, ...], Tape] = {}
+
+    def mesh(self, scheme: str) -> Mesh:
+        if self._mesh is not None:
+            return self._mesh
+        if scheme == ADAPTIVE:
+            assert self.adapted is not None, "the solver lays them out first"
+            return self.adapted
+        return self.series.mesh if scheme == EXACT else self.problem.forcing.between_jumps
+
+    def step(self, scheme: str) -> Step:
+        if scheme == EXACT:
+            assert self.problem.linear_equation, "else the scheme was refused"
+            draws = len(self.problem.linear_equation.noisy_states)
+            return Step(self.from_update_scale, draws, draws)
+        if scheme not in self._steps:
+            values = SCHEMES[scheme].whole_step(self.system.equation)
+            tape = compile_tape(dict(enumerate(values, self.rows.first_state)), self.rows)
+            draws, matched = count_draws(values), self.noises * (2 if scheme == ADAPTIVE else 1)
+            assert draws <= self.rows.draws, "`_most_draws` foresees them"
+            self._steps[scheme] = Step(tape, max(draws, matched), matched)
+        return self._steps[scheme]
+
+    def find_transitions(self, heartbeat: Callable[[], None], most_pieces: int) -> None:
+        linear, series = self.problem.linear_equation, self.series
+        assert linear, "else the scheme was refused"
+        parts, at_once = [], max(_NUMBERS_AT_ONCE // self.rows.states**2, 1)
+        for first in range(0, len(series), at_once):
+            heartbeat()
+            rows = range(first, min(first + at_once, len(series)))
+            matrices, roots = discretise(
+                linear, self.problem.forcing.resolved, rows, series.held_inputs, heartbeat, most_pieces
+            )
+            parts.append(np.concatenate([matrices[..., :-1], roots[..., linear.noisy_states], matrices[..., -1:]], 2))
+        self.transitions = np.ascontiguousarray(np.concatenate(parts))
+
+    @cached_property
+    def fastest_rate(self) -> Tape:
+        """Writes it to the first row of draws."""
+        return compile_tape({self.rows.first_draw: fastest_rate(self.system.equation)}, self.rows)
+
+    @cached_property
+    def observe(self) -> Tape:
+        return compile_tape(dict(enumerate(self.system.observe)), self.rows)
+
+    @cached_property
+    def to_update_scale(self) -> Tape:
+        logs = {self.rows.first_state + i: apply(Op.LOG, state(i)) for i in self.system.log_states}
+        return compile_tape(logs, self.rows)
+
+    @cached_property
+    def from_update_scale(self) -> Tape:
+        system = self.system
+        states = {i: state(i) for i in system.equation.bounds} | {i: apply(Op.EXP, state(i)) for i in system.log_states}
+        return compile_tape(
+            {self.rows.first_state + i: system.equation.clip(i, u) for i, u in states.items()}, self.rows
+        )
+
+    def integrands(self, expressions: tuple[Expr, ...]) -> Tape:
+        """Writes each to a row of draws, which are free between steps."""
+        if expressions not in self._integrands:
+            tape = compile_tape(dict(enumerate(expressions, self.rows.first_draw)), self.rows)
+            self._integrands.setdefault(expressions, tape)  # another thread's may be in use already
+        return self._integrands[expressions]
+
+    def members_to_match(self, draws: int) -> float:
+        """The least size at which a level matches so many draws to the states."""
+        rows = self.rows.states + draws
+        return _MEMBERS_FOR_EACH_MATCHED_ROW * rows if rows <= _MOST_MATCHED_ROWS else math.inf
+
+
+def _most_draws(problem: Problem) -> int:
+    """The rows that a step of any of the job's schemes fills, found without building it."""
+    equation = problem.system.equation
+    noises, noisy_bounded = len(equation.diffusion), sum(bool(equation.noise_of(i)) for i in equation.bounds)
+    has_areas = "heun" in problem.schemes and SCHEMES["heun"].noise_in(equation) is Noise.GENERAL
+    bends = has_areas or ADAPTIVE in problem.schemes
+    has_pairs = not problem.design or len(problem.design.members) > 1
+    spare = has_pairs and len(equation.drift) + noises <= _MOST_MATCHED_ROWS  # for matching two steps' draws at once
+    return noises * (1 + bends + spare) + 2 * noisy_bounded

@@ -1,0 +1,100 @@
+"""What a batch of replicas found, row by row. Every array is (N, replicas, ...)."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.averages import KEPT_MEMBERS
+from mlenkf_engine.filters.ensemble.failures import update_failure
+from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.filters.ensemble.memory import moment_shapes
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.smoother import Smoother
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.symbolic.graph import Expr
+
+_NOTICEABLE_REPAIR = 0.01  # of a reading's variance
+
+
+class Record:
+    def __init__(
+        self, program: Program, ensemble: Ensemble, shared: Arrays | None = None, keeps_members: bool = False
+    ) -> None:
+        """`shared` holds what the statistics need all replicas to agree on."""
+        design, self._ensemble, self._shared = ensemble.design, ensemble, shared or {}
+        shapes = moment_shapes(program.problem, ensemble.levels, design.with_statistics)
+        if design.scheme == EXACT:  # it matches on the scale on which the noise is additive
+            shapes = {name: shape for name, shape in shapes.items() if "kurtosis" not in name}
+        self._rows = len(program.series)
+        self.arrays = {name: np.zeros((self._rows, ensemble.replicas, *shape)) for name, shape in shapes.items()}
+        self._statistics = program.statistics if design.with_statistics else []
+        self._smoother = Smoother(ensemble, program.problem) if "smoothed_mean" in shapes else None
+        self._row_to_keep = program.series.observed - 1 if keeps_members else None
+
+    def note_prediction(self, row: int, mean: Floats, variance: Floats) -> None:
+        arrays = self.arrays
+        arrays["predicted_mean"][row], arrays["predicted_variance"][row] = mean, variance
+        if "kurtosis" in arrays:
+            self._ensemble.kurtoses(arrays["predicted_kurtosis"][row])
+        if self._smoother:
+            self._smoother.note_prediction(row)
+
+    def note_repair(self, row: int, shares: Floats | None) -> None:
+        if shares is not None:
+            self.arrays["repair_size"][row], self.arrays["repair_frequency"][row] = shares, shares > _NOTICEABLE_REPAIR
+
+    def note_update(self, row: int, scores: ReadingScores) -> None:
+        ensemble, arrays, first_state = self._ensemble, self.arrays, self._ensemble.rows.first_state
+        arrays["scores"][row] = scores.channels
+        if "covariance" in arrays:
+            finite = ensemble.covariances(first_state, arrays["mean"][row], arrays["covariance"][row])
+        else:
+            finite = ensemble.marginals(first_state, arrays["mean"][row], arrays["variance"][row])
+        if not finite:
+            raise update_failure(ensemble, row)
+        if "kurtosis" in arrays:
+            ensemble.kurtoses(arrays["kurtosis"][row])
+        if self._smoother:
+            self._smoother.note_update(row)
+        if row == self._row_to_keep:
+            arrays[KEPT_MEMBERS] = ensemble.states.copy()
+        if "level_mean" in arrays:
+            ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
+        if self._statistics:
+            self._note_statistics(row)
+
+    def _note_statistics(self, row: int) -> None:
+        sample, shared = _Sample(self._ensemble, row), {name: values[row] for name, values in self._shared.items()}
+        for statistic in self._statistics:
+            for name, values in statistic.of_sample(sample, shared).items():
+                if not row:
+                    self.arrays[name] = np.zeros((self._rows, *values.shape))
+                self.arrays[name][row] = values
+
+    def finish(self, heartbeat: Callable[[], None]) -> None:
+        if "covariance" in self.arrays:
+            self.arrays["variance"][:] = diagonal(self.arrays["covariance"])
+        if self._smoother:
+            self._smoother.finish(self.arrays, heartbeat)
+
+
+class _Sample:
+    """The ensemble as a statistic sees it."""
+
+    def __init__(self, ensemble: Ensemble, row: int) -> None:
+        self._ensemble, self._row, self.is_coupled = ensemble, row, ensemble.design.coupled
+
+    @cached_property
+    def values(self) -> Floats:
+        return self._ensemble.states.take(self._ensemble.layout.occupied, axis=2)
+
+    @property
+    def weights(self) -> Floats:
+        return self._ensemble.layout.weights
+
+    def moments_of(self, integrands: tuple[Expr, ...]) -> tuple[Floats, Floats]:
+        return self._ensemble.moments_of(integrands, self._row)

@@ -1,0 +1,69 @@
+"""Counted work, in units of about a nanosecond of one core. Plans rest on it, so that a seed repeats."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.problem import Problem
+
+_DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a sum over members
+_IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members
+_ROW = 3000  # for one replica
+_MOST_STEPS = 1e200  # so that the work of a hopeless design is still a number
+
+
+class WorkModel:
+    def __init__(self, program: Program, scheme: str, matched: bool) -> None:
+        m, d = program.rows.readings, program.rows.states
+
+        def draws(count: int) -> float:
+            matches = matched and count and program.members_to_match(count) < np.inf
+            return count * _DRAW + (_PASS * (d + count) * (d + 3 * count + 1) / 2 if matches else 0)
+
+        self._rows = len(program.series)
+        step = program.step(scheme)
+        self.step = step.tape.work + draws(step.matched) + (step.draws - step.matched) * _DRAW
+        self.step += _PASS * d * (d + step.draws + 4) if scheme == EXACT else 0
+        self._second_draws = step.draws * _DRAW
+        self._update = program.observe.work + draws(m) + _PASS * (m * (m + 2 * d) + 3 * m + 4 * d)
+        self._update += d * sum(statistic.work_for_a_value for statistic in program.statistics)
+
+    def member(self, steps: ArrayLike, level: ArrayLike) -> Floats:
+        """Of one member or pair over all rows, given the steps that these take on level 0."""
+        steps, halves = np.asarray(steps, dtype=float), 2.0 ** (np.asarray(level) - 1)
+        pair = steps * halves * (3 * self.step + self._second_draws) + 2 * self._rows * self._update
+        return np.asarray(np.where(np.asarray(level) > 0, pair, steps * self.step + self._rows * self._update))
+
+    def replica(self, member_work: Floats, members: Floats) -> Floats:
+        """Levels are the last axis, and those with no members do not count."""
+        return np.asarray(np.sum(member_work * (members + _IDLE_MEMBERS * (members > 0)), axis=-1) + _ROW * self._rows)
+
+
+def total_steps(program: Program, design: Design) -> float:
+    """Of a member of level 0."""
+    with np.errstate(over="ignore"):
+        return float(design.steps(program.mesh(design.scheme)).sum())
+
+
+def work_of(program: Program, design: Design) -> float:
+    if design not in program.counted_work:
+        program.counted_work[design] = _count(program, design)
+    return program.counted_work[design]
+
+
+def _count(program: Program, design: Design) -> float:
+    model = WorkModel(program, design.scheme, design.matched)
+    levels = np.arange(len(design.members)) + design.coupled  # two coupled filters cost what a level of pairs does
+    member_work = model.member(min(total_steps(program, design), _MOST_STEPS), levels)
+    filtering = float(model.replica(member_work, np.array(design.members, dtype=float)))
+    smoothing = smoothing_work(program.problem) if design.with_statistics else 0
+    return design.replicas * (filtering + smoothing * design.filters_in_a_replica)
+
+
+def smoothing_work(problem: Problem) -> float:
+    rows, d = problem.series.observed, len(problem.system.states)
+    turns = 1 if problem.lag is None or problem.lag >= rows - 1 else problem.lag
+    return rows * (3000 + 100 * d**3 + turns * (200 + 2 * d**3)) if problem.job.smooth else 0

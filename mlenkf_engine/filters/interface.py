@@ -1,0 +1,57 @@
+"""What every filter answers, so that fitting, reporting and keeping need not ask which one ran."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, TypedDict
+
+from mlenkf_engine.arrays import Arrays
+from mlenkf_engine.filters.estimates import Estimates, ReadingScores
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.result import Accuracy, Level, Notice
+
+
+class PlanFields(TypedDict, total=False):
+    """The fields of the result's `Plan` that only a filter knows."""
+
+    scheme: str
+    step: float
+    first_step: float | None
+    members: list[int]
+    replicas: int
+    levels: list[Level]
+    note: str | None
+
+
+@dataclass(frozen=True)
+class FinalState:
+    """What the same filter needs to go on from the last row of readings."""
+
+    arrays: Arrays  # which a later problem gets back as `parent_arrays`
+    method: dict[str, Any] = field(default_factory=dict)  # the fields of `method` that repeat the filter's choices
+    subdivisions: int | None = None  # of each step that the adaptive scheme lays out
+
+
+@dataclass(frozen=True)
+class Filtered:
+    estimates: Estimates
+    final_state: FinalState | None  # if the job keeps it
+    plan: PlanFields = field(default_factory=PlanFields)
+    accuracy: Accuracy | None = None
+    notices: Sequence[Notice] = ()
+
+
+class Filter(Protocol):
+    scoring_work: float
+    """What all calls of `score_readings` have cost, in counted work."""
+
+    def run(self, problem: Problem) -> Filtered:
+        """All that the job asks for, as accurately as it asks."""
+
+    def score_readings(self, problem: Problem) -> ReadingScores:
+        """Only the likelihood's terms. They are smooth in the parameters, as all calls share their random numbers."""
+
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+        """Make `score_readings` accurate enough at this problem's parameters. Returns whether its scores changed.
+
+        `breaks_down_nearby` tells, at a cost, whether scoring raises `BreakdownError` for slightly other values.
+        """

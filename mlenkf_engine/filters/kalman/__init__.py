@@ -1,0 +1,1 @@
+"""The Kalman filter, which is exact for linear-Gaussian models."""

@@ -1,0 +1,107 @@
+"""The Kalman filter behind the interface of all filters: its Gaussians become the estimates that a job asks for."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from mlenkf_engine.arrays import Arrays
+from mlenkf_engine.filters.estimates import Estimates, ReadingScores
+from mlenkf_engine.filters.interface import Filtered, FinalState
+from mlenkf_engine.filters.kalman.filter import Block, filter_exactly
+from mlenkf_engine.filters.kalman.work import kalman_work
+from mlenkf_engine.filters.statistics import statistics_of
+from mlenkf_engine.filters.statistics.statistic import Gaussians
+from mlenkf_engine.filters.target import Target
+from mlenkf_engine.gaussians import lognormal
+from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.gaussians.smoothing import smooth
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.result import Accuracy
+
+
+class KalmanFilter:
+    def __init__(self, progress: Callable[[float], None]) -> None:
+        self._progress = progress
+        self.scoring_work = 0.0
+
+    def run(self, problem: Problem) -> Filtered:
+        statistics, last = statistics_of(problem), problem.series.observed - 1
+        moments, values, errors, scores, blocks, final_state = [], [], [], [], [], None
+        for block in filter_exactly(problem, self._progress):
+            moments.append(_moments(problem, block))
+            scores.append(block.scores)
+            found = [statistic.of_gaussians(_beliefs(problem, block)) for statistic in statistics]
+            values += [each for each, _ in found]
+            errors += [each for _, each in found]
+            if problem.job.smooth:
+                blocks.append(block)
+            if problem.job.keep_state and 0 <= (row := last - block.rows.start) < len(block.mean):
+                final_state = FinalState({"mean": block.mean[row], "root": block.root[row]})
+        all_scores = _joined_scores(scores)
+        smoothed = _smoothed(problem, blocks, all_scores, partial(self._progress, 1)) if blocks else {}
+        estimates = Estimates(
+            **_joined(moments),
+            scores=all_scores,
+            statistics=_joined(values),
+            statistic_errors=_joined(errors),
+            **smoothed,
+        )
+        return Filtered(estimates, final_state, accuracy=_accuracy(problem, estimates))
+
+    def score_readings(self, problem: Problem) -> ReadingScores:
+        self.scoring_work += kalman_work(problem)
+        return _joined_scores([block.scores for block in filter_exactly(problem, self._progress)])
+
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+        return False
+
+
+def _joined(parts: list[Arrays]) -> Arrays:
+    """Each name's blocks of rows, one after the other."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: np.concatenate([part[name] for part in parts if name in part]) for name in names}
+
+
+def _joined_scores(parts: list[ReadingScores]) -> ReadingScores:
+    return ReadingScores(np.concatenate([part.channels for part in parts]))
+
+
+def _beliefs(problem: Problem, block: Block) -> Gaussians:
+    times, inputs = problem.series.times[block.rows], problem.series.inputs[block.rows]
+    return Gaussians(block.mean, block.root, problem.system.log_states, times, inputs)
+
+
+def _moments(problem: Problem, block: Block) -> Arrays:
+    logs, found = problem.system.log_states, {"standard_error": np.zeros_like(block.mean)}
+    predicted = lognormal.marginals(block.predicted_mean, block.predicted_variance, logs)
+    found["predicted_mean"], found["predicted_variance"] = predicted
+    found["mean"], found["variance"] = lognormal.marginals(block.mean, np.square(block.root).sum(axis=2), logs)
+    if problem.wants_covariance:
+        found["covariance"] = lognormal.covariances(found["mean"], block.root @ block.root.mT, logs)
+    return found
+
+
+def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, heartbeat: Callable[[], None]) -> Arrays:
+    rows, logs = problem.series.observed, problem.system.log_states
+    mean, root, transitions, noise_roots, predicted_mean = (
+        np.concatenate([getattr(block, name) for block in blocks])[:rows]
+        for name in ("mean", "root", "transitions", "noise_roots", "predicted_mean")
+    )
+    own_root = np.concatenate([root, np.zeros_like(root)], axis=2)
+    next_root = np.concatenate([transitions[1:, :, :-1] @ root[:-1], noise_roots[1:]], axis=2)
+    inflations = scores[1:rows].inflations(problem.job.method.inflation)
+    smoothed = smooth(mean, own_root, predicted_mean[1:], next_root, inflations, problem.lag, heartbeat)
+    mean, variance = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
+    found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}
+    if problem.wants_covariance:
+        found["smoothed_covariance"] = lognormal.covariances(mean, smoothed.covariance, logs)
+    return found
+
+
+def _accuracy(problem: Problem, found: Estimates) -> Accuracy | None:
+    """Only for a job that names a tolerance."""
+    if not (problem.job.method.tolerance or problem.job.method.relative_tolerance):
+        return None
+    no_error = np.zeros(len(problem.system.states))
+    return Target(problem).judge(found.mean, found.variance, no_error, no_error, rest_met=problem.forcing.is_resolved)

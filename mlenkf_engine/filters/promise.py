@@ -1,0 +1,38 @@
+"""One thing that `met` promises of a result, and the limits that promises share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from mlenkf_engine.arrays import Floats
+
+DEVIATION_SHARE = 0.05  # by which a standard deviation may be off
+VARIANCE_SHARE = 1 - (1 - DEVIATION_SHARE) ** 2  # the same for its square
+PROBABILITY = 0.02  # by which a probability may be off
+ROUNDING = 1e-12  # of a value: a smaller spread cannot be told from none
+
+
+@dataclass(frozen=True)
+class Promise:
+    """It gives k checks: one for each state, reading or expectation."""
+
+    subject: str  # in a message, with {} for what it is of
+    names: Sequence[str]  # k
+    quantity: str  # the name of the array (N, ..., k) that it is about
+    rows: slice
+    allowed: Floats  # the error; it broadcasts to (rows, ..., k)
+    pooled: bool = False  # it holds for the root-mean-square over rows, and otherwise for each entry
+    by_tolerance: bool = False  # the job chose the limit
+    # The bias (k,) of a replica with so many members, over what is allowed. If None, runs of two sizes measure it.
+    size_bias: Callable[[int], Floats] | None = None
+
+    @property
+    def is_of_a_variance(self) -> bool:
+        return self.quantity.endswith("variance")
+
+    def scaled(self, errors: Floats) -> Floats:
+        """(entries, k) in units of what is allowed, from (N, ..., k)."""
+        return (errors[self.rows] / self.allowed).reshape(-1, len(self.names))
+
+    def scaled_by_replica(self, errors: Floats) -> Floats:
+        """(replicas, entries, k), from (replicas, N, ..., k)."""
+        return (errors[:, self.rows] / self.allowed).reshape(len(errors), -1, len(self.names))

@@ -1,0 +1,85 @@
+"""Runs tasks on threads while the calling thread reports progress, and stops them all if either side fails."""
+
+import math
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import partial
+from itertools import islice
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags
+from mlenkf_engine.errors import FilterError
+
+Outcome = TypeVar("Outcome", covariant=True)
+
+_REPORT_EVERY = 0.05  # seconds
+
+
+class Task(Protocol[Outcome]):
+    def __call__(self, stop: Flags, report: Callable[[float], None]) -> Outcome:
+        """Reports the share that is done, and may return or raise anything once stop[0] is set."""
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class ThreadPool:
+    """It also keeps the job's progress, and its deadline."""
+
+    def __init__(self, threads: int | None, progress: Callable[[float], None] | None) -> None:
+        self._threads = threads or available_cores()
+        self._executor = ThreadPoolExecutor(self._threads, thread_name_prefix="mlenkf")
+        self._progress = progress
+        self._reported, self._reported_at = 0.0, time.monotonic()
+        self.deadline = math.inf  # for a job that cannot shrink to fit
+        self.span = (0.0, 1.0)  # the part of the whole job that the present work stands for
+
+    def close(self) -> None:
+        self._executor.shutdown()
+
+    def report(self, share: float) -> None:
+        if time.monotonic() > self.deadline:
+            raise FilterError(
+                "out_of_time", "the job did not fit in method.max_seconds; raise it, or ask for less work"
+            )
+        self._reported = max(self._reported, self.span[0] + share * (self.span[1] - self.span[0]))
+        if self._progress and time.monotonic() - self._reported_at >= _REPORT_EVERY / 2:
+            self._reported_at = time.monotonic()
+            self._progress(self._reported)
+
+    def _report_part(self, done: int, count: int, share: float) -> None:
+        self.report((done + share) / count)
+
+    def run_here(self, tasks: Sequence[Task[Outcome]]) -> Generator[Outcome, None, None]:
+        """On the calling thread, which suits tasks that report often and are soon done."""
+        never_stop = np.zeros(1, dtype=bool)
+        for done, task in enumerate(tasks):
+            yield task(never_stop, partial(self._report_part, done, len(tasks)))
+
+    def run(self, tasks: Sequence[Task[Outcome]], at_once: int = 1) -> Generator[Outcome, None, None]:
+        """The outcomes in the order of the tasks, whichever thread ran them. Only a few wait in memory."""
+        stop, shares = np.zeros(1, dtype=bool), np.zeros(len(tasks))
+
+        def work(index: int) -> Outcome:
+            with np.errstate(all="ignore"):
+                return tasks[index](stop, lambda share: shares.__setitem__(index, share))
+
+        waiting = iter(range(len(tasks)))
+        running: deque[Future[Outcome]] = deque()
+        window = at_once if at_once <= self._threads else 2 * self._threads
+        try:
+            for _ in tasks:
+                running.extend(self._executor.submit(work, index) for index in islice(waiting, window - len(running)))
+                while wait([running[0]], _REPORT_EVERY).not_done:
+                    self.report(float(shares.mean()))
+                self.report(float(shares.mean()))
+                yield running.popleft().result()
+        finally:
+            stop[0] = True
+            wait([future for future in running if not future.cancel()])

@@ -1,0 +1,74 @@
+"""The ensemble filter behind the interface of all filters, for a job that names a tolerance in place of a design."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from mlenkf_engine.filters.ensemble.method import EnsembleFilter
+from mlenkf_engine.filters.ensemble.outcome import outcome_of
+from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.sharing import BatchStore
+from mlenkf_engine.filters.ensemble.solver import Solver
+from mlenkf_engine.filters.ensemble.work import total_steps
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.filters.interface import Filtered
+from mlenkf_engine.filters.thread_pool import ThreadPool
+from mlenkf_engine.planning.budget import Budget
+from mlenkf_engine.planning.planner import Planner
+from mlenkf_engine.planning.selection import SchemeSelection
+from mlenkf_engine.planning.verdict import explain_levels
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.schema.statistics import Statistics
+
+# Few and large replicas: a likelihood needs no error bar, and its bias falls with a replica's size.
+_SCORING_REPLICAS = 2
+_LEAST_SCORING_MEMBERS, _MOST_SCORING_MEMBERS = 1024, 4096
+
+
+class PlannedFilter(EnsembleFilter):
+    def __init__(self, pool: ThreadPool, deadline: float, store: BatchStore | None = None) -> None:
+        super().__init__(pool, store)
+        self._deadline = deadline
+        self._scoring_design: Design | None = None
+        self._scoring_steps = 0.0  # that a member of it takes over all rows
+
+    def run(self, problem: Problem) -> Filtered:
+        program = Program(problem)
+        solution, verdict, pilot = Planner(Solver(program, self._pool, self._store), self._deadline).solve()
+        accuracy, outcome = verdict.accuracy(), outcome_of(program, solution)
+        outcome.plan["note"], about_levels = explain_levels(problem.job.method.name, pilot, solution.design)
+        return replace(outcome, accuracy=accuracy, notices=[*about_levels, *verdict.notices(), *outcome.notices])
+
+    def score_readings(self, problem: Problem) -> ReadingScores:
+        assert self._scoring_design, "`refine` comes first"
+        return self._score_by(self._scoring_design, problem)
+
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+        """Scores come from one level at the default accuracy, whatever the job's. Their steps only get shorter."""
+        program = Program(_at_default_accuracy(problem))
+        design = self._cheapest_on_one_level(program)
+        steps = total_steps(program, design)
+        if not self._scoring_design or steps > self._scoring_steps:
+            members = max(_LEAST_SCORING_MEMBERS, min(design.members[0], _MOST_SCORING_MEMBERS))
+            self._scoring_design = replace(design, members=(members,), replicas=_SCORING_REPLICAS)
+            self._scoring_steps, self._adapted = steps, program.adapted
+            return True
+        if breaks_down_nearby():
+            self._scoring_design = self._scoring_design.with_step(self._scoring_design.step / 2)
+            self._scoring_steps *= 2
+            return True
+        return False
+
+    def _cheapest_on_one_level(self, program: Program) -> Design:
+        span, self._pool.span = self._pool.span, (0, 0)  # a pilot's progress is not the fit's
+        budget = Budget(program.problem.limits.work, self._deadline)
+        design = SchemeSelection(Solver(program, self._pool), budget, most_levels=1).propose().design
+        self._pool.span = span
+        return design
+
+
+def _at_default_accuracy(problem: Problem) -> Problem:
+    """And with nothing to report but moments."""
+    method = problem.job.method.model_copy(update={"tolerance": None, "relative_tolerance": None})
+    job = problem.job.model_copy(update={"method": method, "smooth": False, "statistics": Statistics()})
+    return replace(problem, job=job, expectations={})

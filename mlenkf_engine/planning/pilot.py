@@ -1,0 +1,117 @@
+"""The planner's one experiment: two coupled filters on the same Brownian paths, one with steps half as long.
+
+Each has its own gain. Their gap is therefore the bias that halving removes, the gain's part included, and its
+spread between replicas is what a level of such pairs adds to the error. The variance of a pair's difference
+within one ensemble would miss the gain in both.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mlenkf_engine.arrays import Arrays, Flags, Floats
+from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
+from mlenkf_engine.filters.ensemble.solver import Solver
+from mlenkf_engine.filters.promise import Promise
+from mlenkf_engine.filters.target import rms
+from mlenkf_engine.planning.errors import Summary
+from mlenkf_engine.planning.gap import Comparison, Gap, compare
+from mlenkf_engine.planning.promises import Promises, judged
+from mlenkf_engine.planning.stiffness import steps_in_time_scales
+from mlenkf_engine.problem.design import Design
+
+_LEFT_BY_SQUARE = 0.5  # roughly, of the variance: level 0 matches its draws to the square too, but a pilot does not
+_SURELY_STABLE = 0.75  # time scales in a step
+_UNSTABLE_RATIO = 4  # between the two filters' predicted variances
+_BIAS_OVER_ERROR = 4  # a replica's bias times its members is at most so many times its error times their root
+
+
+@dataclass(frozen=True)
+class PilotRun:
+    """Arrays are (K,). A variance is that of one replica's estimate, times its members."""
+
+    design: Design  # the coarse filter's
+    coarse: Summary
+    fine_averages: Arrays
+    promises: Promises
+    gap: Gap
+    coarse_variance: Floats
+    fine_variance: Floats
+    gap_variance: Floats
+    degrees_of_freedom: Floats
+    stiffness: float  # the coarse step, in units of the fastest time scale
+    is_stable: bool
+
+    def between(self, coarse_share: float) -> Summary:
+        """What a run of this size would give with steps between those of the two filters."""
+        fine, coarse = self.fine_averages, self.coarse.averages
+        return self.coarse._replace(averages={k: fine[k] + coarse_share * (coarse[k] - fine[k]) for k in fine})
+
+    @property
+    def state_variance(self) -> Floats:
+        """(d,), of the states themselves, in units of the tolerance."""
+        variance = self.coarse.averages["variance"][self.promises.observed_rows].mean(axis=0)
+        return np.asarray(np.maximum(variance, 0) / self.promises.tolerance**2)
+
+    @property
+    def size_bias(self) -> float:
+        """A guess at the means' bias times the members, which the run itself checks later.
+
+        It is about one deviation, and less where matched draws leave little variance: none in a linear model.
+        """
+        spread = self.state_variance
+        of_the_means = self.fine_variance[: len(spread)]
+        return float(np.sqrt(np.minimum(spread, _BIAS_OVER_ERROR**2 * of_the_means).max()))
+
+
+def run_pilot(solver: Solver, design: Design) -> PilotRun:
+    program = solver.program
+    coarse, fine = _run_both(solver, design)
+    summary = Summary.of_replicas(coarse, design.members[0])
+    fine_averages = {name: values.mean(axis=0) for name, values in fine.items()}
+    promises = Promises(program, fine_averages)
+
+    def of_one(promise: Promise) -> Floats:
+        of_fine, of_coarse = (promise.scaled_by_replica(run[promise.quantity]) for run in (fine, coarse))
+        return np.array(compare(of_fine, of_coarse, promise.pooled))
+
+    found = Comparison(*promises.gather(of_one))
+    left = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1
+    stiffness = steps_in_time_scales(program, design, fine_averages)
+    return PilotRun(
+        design=design,
+        coarse=summary,
+        fine_averages=fine_averages,
+        promises=promises,
+        gap=Gap(found.gap_low, found.gap_high),
+        coarse_variance=design.members[0] * found.coarse_variance * left,
+        fine_variance=design.members[0] * found.fine_variance * left,
+        gap_variance=design.members[0] * found.gap_variance,
+        degrees_of_freedom=found.degrees_of_freedom,
+        stiffness=stiffness,
+        is_stable=stiffness < _SURELY_STABLE or _predict_alike(summary.averages, fine_averages, promises.tolerance),
+    )
+
+
+def _run_both(solver: Solver, design: Design) -> tuple[Arrays, Arrays]:
+    """The judged arrays (replicas, N, ..., k) of the coarse and the fine filter. With exact steps, one is both."""
+    program, shared = solver.program, solver.shared(design)
+
+    def by_filter(replicas: range, stop: Flags, report: Callable[[float], None]) -> Arrays:
+        found = judged(Batch(program, design, replicas, shared)(stop, report), program.statistics)
+        leading = design.filters_in_a_replica, len(replicas), len(program.series)
+        return {name: values.swapaxes(0, 1).reshape(*leading, *values.shape[2:]) for name, values in found.items()}
+
+    batches = [partial(by_filter, replicas) for replicas in cut(program, design)]
+    parts = list(run_batches(solver.pool, program, design, batches))
+    both = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+    return {name: values[0] for name, values in both.items()}, {name: values[-1] for name, values in both.items()}
+
+
+def _predict_alike(coarse: Arrays, fine: Arrays, tolerance: Floats) -> bool:
+    """Members that explode between rows are pulled onto each reading, where unstable filters agree perfectly."""
+    of_coarse, of_fine = (np.abs(run["predicted_variance"]) + tolerance**2 for run in (coarse, fine))
+    return bool(np.all(rms(np.log(of_coarse / of_fine)) < np.log(_UNSTABLE_RATIO)))

@@ -1,0 +1,91 @@
+"""All that a filter needs to know of a job. There are d states, m readings and N rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from pydantic import BaseModel
+
+from mlenkf_engine.arrays import Floats, unpack
+from mlenkf_engine.continuation import Ending
+from mlenkf_engine.equations.forcing import Forcing
+from mlenkf_engine.gaussians import lognormal
+from mlenkf_engine.job import Job
+from mlenkf_engine.limits import Limits
+from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.reading_noise import ReadingNoise
+from mlenkf_engine.problem.series import Series
+from mlenkf_engine.problem.system import LinearEquation, LinearSystem, System
+from mlenkf_engine.result import Source
+from mlenkf_engine.symbolic.graph import Expr
+
+_LARGEST_DEFAULT_COVARIANCE = 32
+
+
+class Context(BaseModel):
+    """What bears on a job besides its own fields."""
+
+    limits: Limits = Limits()
+    source: Source | None = None  # how its rows were read from a table
+    parent: Ending | None = None  # of the job that it continues
+
+
+class Gaussian(NamedTuple):
+    mean: Floats  # (d,)
+    root: Floats  # (d, k), with root root' the covariance
+
+
+@dataclass(frozen=True)
+class Problem:
+    job: Job
+    context: Context
+    system: System
+    prior: Gaussian  # on the scale of the update, where transformed states are logarithms
+    series: Series
+    reading_noise: ReadingNoise
+    expectations: dict[str, Expr]
+    schemes: list[str]  # that an ensemble may take, the likeliest first
+    design: Design | None  # if the job gives its own
+    taper: Floats | None  # (m + d, m), on the covariances with the readings
+    linear_system: LinearSystem | None  # if the Kalman filter is to run
+    linear_equation: LinearEquation | None  # if an ensemble may take the scheme `exact`
+    parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
+
+    @property
+    def limits(self) -> Limits:
+        return self.context.limits
+
+    @property
+    def seed(self) -> int:
+        return self.job.method.seed or 0
+
+    @property
+    def lag(self) -> int | None:
+        return None if isinstance(self.job.smooth, bool) else self.job.smooth.lag
+
+    @property
+    def is_planned(self) -> bool:
+        return not (self.design or self.linear_system)
+
+    @property
+    def matches_draws(self) -> bool:
+        return self.job.method.sampling == "auto"
+
+    @property
+    def wants_covariance(self) -> bool:
+        default = "full" if len(self.system.states) <= _LARGEST_DEFAULT_COVARIANCE else "diagonal"
+        return (self.job.statistics.covariance or default) == "full"
+
+    @cached_property
+    def prior_marginals(self) -> tuple[Floats, Floats]:
+        """The means and variances of the states themselves."""
+        return lognormal.marginals(self.prior.mean, np.square(self.prior.root).sum(axis=1), self.system.log_states)
+
+    @cached_property
+    def forcing(self) -> Forcing:
+        return Forcing(self.system.equation.coefficients, self.series.mesh, self.series.held_inputs)
+
+    def continuing(self, arrays: bytes | None) -> "Problem":
+        return replace(self, parent_arrays=unpack(arrays)) if arrays else self

@@ -1,0 +1,36 @@
+"""The covariance of the readings' errors, row by row."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+
+
+@dataclass(frozen=True)
+class ReadingNoise:
+    """Holds one row where it is constant, and only the diagonals where it varies and has nothing else."""
+
+    covariances: Floats  # (1 or N, m, m), or the variances (N, m)
+    square_roots: Floats  # of the same shape
+
+    def at(self, row: int) -> tuple[Floats, Floats]:
+        """The covariance (m, m), and a square root of it."""
+        row = row if self._varies else 0
+        if self._is_diagonal:
+            return np.diag(self.covariances[row]), np.diag(self.square_roots[row])
+        return self.covariances[row], self.square_roots[row]
+
+    def roots(self, rows: range) -> Floats:
+        """(n, m, m)."""
+        held = self.square_roots[np.array(rows) * self._varies]
+        return np.ascontiguousarray(held[:, :, None] * np.eye(held.shape[1]) if self._is_diagonal else held)
+
+    @cached_property
+    def _varies(self) -> bool:
+        return len(self.covariances) > 1
+
+    @cached_property
+    def _is_diagonal(self) -> bool:
+        return self.covariances.ndim == 2

@@ -1,0 +1,38 @@
+"""The rows of a table written as JSON: records, one record a line, columns by name, or lists."""
+
+from typing import Any
+
+from mlenkf_engine.admission.strict_json import parse_json
+from mlenkf_engine.errors import JobError, refusal
+from mlenkf_engine.tables.cells import Cell, Row
+
+
+def json_rows(text: str) -> list[Row]:
+    """Row 0 is the header, so that records count from 1."""
+    lines = [line for line in text.splitlines() if line.strip()]
+    if len(lines) > 1 and all(line.lstrip().startswith("{") and line.rstrip().endswith("}") for line in lines):
+        text = f"[{','.join(lines)}]"
+    try:
+        table: Any = parse_json(text.encode(errors="replace"))
+    except JobError as error:
+        raise refusal("data", error.errors[0].message.replace("The body", "The table")) from None
+    if isinstance(table, dict):
+        lists = {name: part for name, part in table.items() if isinstance(part, list)}
+        if len(lists) == 1 and all(isinstance(record, dict) for record in next(iter(lists.values()))):
+            [table] = lists.values()
+        elif len(lists) == len(table) and len({len(column) for column in lists.values()}) == 1:
+            table = [list(lists), *map(list, zip(*lists.values(), strict=True))]
+    if isinstance(table, list) and table and all(isinstance(record, dict) for record in table):
+        names = list(dict.fromkeys(name for record in table for name in record))
+        if len(names) * len(table) > 10 * sum(map(len, table)) + 1000:
+            raise refusal("data", "has records with different keys; give them all the same ones")
+        table = [names, *([record.get(name) for name in names] for record in table)]
+    if not (isinstance(table, list) and all(isinstance(row, list) for row in table)):
+        raise refusal("data", 'is JSON but not a table; send records, as in [{"time": 1, "y": 0.4}]')
+    return [Row(line, list(map(_cell, row))) for line, row in enumerate(table)]
+
+
+def _cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(value).strip()
