@@ -9,7 +9,7 @@ from mlenkf_engine.arrays import Arrays, Flags, Floats
 from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class ReadingScores:
     """How a filter met the readings. Each property is (..., m), and for replicas it may be their average."""
 

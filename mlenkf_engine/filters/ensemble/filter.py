@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
+from mlenkf_engine.filters.ensemble.failures import update_failure
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading, Tuning
 from mlenkf_engine.filters.ensemble.record import Record
@@ -45,7 +45,8 @@ def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning,
     may_be_indefinite = ensemble.levels > 1 or _is_indefinite(tuning.taper)
     ensemble.begin()
     for row, reading in enumerate(readings):
-        record.note_prediction(row, *predict(ensemble, row))
+        predict(ensemble, row)
+        record.note_prediction(row)
 
         ensemble.observe(row)
         ensemble.to_update_scale(row)
@@ -61,14 +62,9 @@ def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning,
         yield row
 
 
-def predict(ensemble: Ensemble, row: int) -> tuple[Floats, Floats]:
-    """Step every member to the row's time. Returns the states' multilevel mean and variance (replicas, d)."""
+def predict(ensemble: Ensemble, row: int) -> None:
+    """v <- Psi_l(v): step every member to the row's time, each with the steps of its own level."""
     ensemble.advance(row)
-    shape = ensemble.replicas, ensemble.rows.states
-    mean, variance = np.empty(shape), np.empty(shape)
-    if not ensemble.marginals(ensemble.rows.first_state, mean, variance):
-        raise prediction_failure(ensemble, row)
-    return mean, variance
 
 
 def multilevel_moments(ensemble: Ensemble, row: int, taper: Floats | None) -> JointMoments:

@@ -28,7 +28,8 @@ class Tuning(NamedTuple):
 
 def readings_of(series: Series, noise: ReadingNoise) -> Iterator[Reading]:
     for row, is_missing in enumerate(np.all(np.isnan(series.values), axis=1)):
-        yield Reading(series.values[row], *noise.at(row), is_missing)
+        covariance, root = noise.at(row)
+        yield Reading(series.values[row], covariance, root, is_missing)
 
 
 def tuning_of(method: Method, taper: Floats | None) -> Tuning:

@@ -8,7 +8,7 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.averages import KEPT_MEMBERS
-from mlenkf_engine.filters.ensemble.failures import update_failure
+from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import moment_shapes
 from mlenkf_engine.filters.ensemble.program import Program
@@ -35,11 +35,13 @@ class Record:
         self._smoother = Smoother(ensemble, program.problem) if "smoothed_mean" in shapes else None
         self._row_to_keep = program.series.observed - 1 if keeps_members else None
 
-    def note_prediction(self, row: int, mean: Floats, variance: Floats) -> None:
-        arrays = self.arrays
-        arrays["predicted_mean"][row], arrays["predicted_variance"][row] = mean, variance
+    def note_prediction(self, row: int) -> None:
+        ensemble, arrays = self._ensemble, self.arrays
+        mean, variance = arrays["predicted_mean"][row], arrays["predicted_variance"][row]
+        if not ensemble.marginals(ensemble.rows.first_state, mean, variance):
+            raise prediction_failure(ensemble, row)
         if "kurtosis" in arrays:
-            self._ensemble.kurtoses(arrays["predicted_kurtosis"][row])
+            ensemble.kurtoses(arrays["predicted_kurtosis"][row])
         if self._smoother:
             self._smoother.note_prediction(row)
 
