@@ -24,6 +24,8 @@ class Ending(BaseModel):
     origin: datetime | None = None
     date_pattern: str | None = None
     day_first: bool | None = None
+    time_zone: str | None = None
+    missing: list[float | str] = []
 
 
 class KeptState(NamedTuple):
@@ -32,10 +34,14 @@ class KeptState(NamedTuple):
 
 
 def inherit(job: Mapping[str, Any], parent: Ending) -> dict[str, Any]:
-    """The job with its parent's model and plan, and its statistics unless it has its own."""
+    """The job with its parent's model and plan, and its statistics, time zone and codes unless it has its own."""
     for name in _INHERITED:
         if job.get(name) not in (None, False):
             raise refusal(
                 name, "cannot stand beside continue_from, as the job keeps its parent's model and plan; remove it"
             )
-    return parent.sections | {name: part for name, part in job.items() if name not in (*_INHERITED, "continue_from")}
+    own = {name: part for name, part in job.items() if name not in (*_INHERITED, "continue_from")}
+    if isinstance(observations := own.get("observations", {}), dict):
+        of_the_source = parent.model_dump(include={"time_zone", "missing"}, exclude_defaults=True)
+        own["observations"] = of_the_source | observations
+    return parent.sections | own

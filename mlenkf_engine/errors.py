@@ -1,9 +1,14 @@
 """The two ways a job can go wrong: refused before it runs, or failed while it runs."""
 
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from difflib import get_close_matches
+from difflib import SequenceMatcher
+from itertools import islice
 from typing import NamedTuple
+
+_NEAR = 0.8  # the share of letters in common: one slip in five letters
+_MOST_COMPARED, _MOST_SUGGESTED = 5000, 3
 
 
 class FieldError(NamedTuple):
@@ -69,10 +74,35 @@ def quoted(text: object) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
+def nearest(name: str, known: Iterable[str]) -> list[str]:
+    """The known names that a slip or a short form of this one could stand for, if there are any."""
+    wanted = name.lower()[:60]
+    likeness = {candidate: _likeness(wanted, candidate.lower()) for candidate in known}
+    best = max(likeness.values(), default=0)
+    return [candidate for candidate, own in likeness.items() if own == best >= _NEAR]
+
+
+def _likeness(wanted: str, candidate: str) -> float:
+    if wanted == candidate:
+        return 1
+    digits, words = re.findall(r"\d+", wanted), re.findall(r"[^\W_]+", candidate)
+    if not wanted or (digits and digits != re.findall(r"\d+", candidate)):  # x3 is no slip for x2
+        return 0
+    has_letters_swapped = len(wanted) > 3 and sorted(wanted) == sorted(candidate)
+    has_a_letter_doubled = re.sub(r"(.)\1", r"\1", wanted) == candidate
+    is_short_form = len(wanted) > 2 and (candidate.startswith(wanted) or wanted in words)
+    is_initials = len(words) > 1 and wanted == "".join(word[0] for word in words)
+    ratio = SequenceMatcher(None, wanted, candidate[:120]).ratio()
+    return max(ratio, _NEAR) if has_letters_swapped or has_a_letter_doubled or is_short_form or is_initials else ratio
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
-    by_lower_case = {candidate.lower(): candidate for candidate in known}
-    nearest = get_close_matches(name.lower()[:60], by_lower_case, n=1, cutoff=0.5)
-    if nearest:
-        return f"did you mean {quoted(by_lower_case[nearest[0]])}?"
-    names = [quoted(candidate) for candidate in by_lower_case.values()]
-    return f"use one of {', '.join(names[:12])}{', ...' if len(names) > 12 else ''}" if names else "remove it"
+    """A remedy for an unknown name: the near ones if there are any, and else a list."""
+    known = list(dict.fromkeys(islice(known, _MOST_COMPARED)))
+    if 0 < len(near := nearest(name, known)) <= _MOST_SUGGESTED:
+        return f"did you mean {' or '.join(map(quoted, near))}?"
+    return f"use one of {listed(near or known)}" if known else "remove it"
+
+
+def listed(names: Sequence[object], most: int = 16) -> str:
+    return ", ".join(map(quoted, names[:most])) + (", ..." if len(names) > most else "")

@@ -1,8 +1,8 @@
 """A job as users write it. Here each field is checked alone; `admission` sees that they fit together."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, StrictBool, Tag
+from pydantic import AfterValidator, ConfigDict, Field, StrictBool, Tag, model_validator
 
 from mlenkf_engine.schema.fields import (
     LIST,
@@ -24,6 +24,8 @@ from mlenkf_engine.schema.fields import (
     Section,
     Text,
     Vector,
+    blanked,
+    known_time_zone,
 )
 from mlenkf_engine.schema.statistics import Statistics
 
@@ -68,6 +70,27 @@ class Prior(Section):
     """One entry, d entries, or d rows of d. 0 means known exactly."""
 
 
+class TimeParts(Section):
+    """The columns of a table that together give its times."""
+
+    year: ColumnName | None = None
+    """With four digits."""
+    month: ColumnName | None = None
+    """1 to 12, or English names."""
+    day: ColumnName | None = None
+    """Of the month; with `week`, 1 for Monday to 7; without `year`, whole dates."""
+    day_of_year: ColumnName | None = None
+    """1 for the first of January."""
+    week: ColumnName | None = None
+    """As ISO 8601 counts them."""
+    hour: ColumnName | None = None
+    """0 to 24, or times of day such as 13:30."""
+    minute: ColumnName | None = None
+    """0 to 59."""
+    second: ColumnName | None = None
+    """From 0, and below 60."""
+
+
 class Observations(Section):
     """The N rows of readings."""
 
@@ -81,8 +104,14 @@ class Observations(Section):
     """With dates: the unit of `t`, which counts from the prior's time. Default: `day`. A year is 365.25 days."""
     date_format: Annotated[Text, Field(max_length=100)] | None = None
     """A strptime pattern for dates that can be read two ways, or `number`, `spreadsheet`, `unix` or `unix_ms`."""
-    time_column: ColumnName | None = None
-    """With an upload: a header, or a column's number from 1. Guessed if absent; null means times 1 to N."""
+    time_zone: Annotated[Text, Field(max_length=100), AfterValidator(known_time_zone)] | None = None
+    """An IANA name such as `Europe/Berlin`, for dates without an offset. Row order tells a repeated hour apart."""
+    missing: Annotated[list[NumberOrText], Field(max_length=100)] = []
+    """Further numbers or cells that mean no reading, as in `[-99.99, "MM"]`."""
+    time_column: Annotated[Annotated[ColumnName, ONE] | Annotated[TimeParts, Tag("<object>")], OBJECT_OR_NOT] | None = (
+        None
+    )
+    """With an upload: a header, a column's number from 1, or several. Guessed if absent; null means times 1 to N."""
     value_columns: Annotated[list[ColumnName], Field(min_length=1)] | None = None
     """With an upload: a column for each reading, in the order of `model.observe`. Guessed if only one choice fits."""
     input_columns: dict[Name, ColumnName] = {}
@@ -91,6 +120,15 @@ class Observations(Section):
     """With an upload: the decimal mark, for numbers such as 1,234 that can be read two ways."""
     sheet: Text | None = None
     """With an uploaded workbook: the sheet, if several hold numbers."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_missing_texts(cls, data: Any) -> Any:
+        """Such a text would be refused as no number before `admission` could leave it out."""
+        codes = data.get("missing") if isinstance(data, dict) else None
+        if not (isinstance(codes, list) and (texts := {code for code in codes[:100] if isinstance(code, str)})):
+            return data
+        return data | {name: blanked(data[name], texts) for name in ("values", "inputs") if name in data}
 
 
 class Rates(Section):

@@ -95,7 +95,7 @@ class Source(Part):
     date_format: str | None = None
     """How dates were read; null if the times are numbers."""
     time_column: str | None = None
-    """Of an uploaded table, as are all fields below. Null if the times are 1 to N."""
+    """Of an uploaded table, as are all fields below; several are parted by commas. Null if the times are 1 to N."""
     value_columns: list[str] = []
     """In the order of the readings."""
     input_columns: dict[str, str] = {}

@@ -6,8 +6,9 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import NoReturn
 
-from dateutil import parser, tz
+from dateutil import parser
 
+from mlenkf_engine.admission.zones import ZoneError, split_zone
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.problem.clock import DateFormat
 
@@ -26,6 +27,15 @@ _MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I
 _FOUR_DIGITS = re.compile(r"(?<![\d+:])\d{4}(?!\d)")
 _PLAUSIBLE = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
 _YEAR_MONTH_DAY, _YEAR_MONTH = re.compile(_PLAUSIBLE + r"([0-2]\d|3[01])(\d{4}|\d{6})?"), re.compile(_PLAUSIBLE)
+_WITH_UNITS = re.compile(r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])? *")
+_END_OF_A_DAY = re.compile(r"(?<![\d:])24(?=:00(?::00(?:\.0+)?)?(?![\d:.]))")
+_ZONE_IN_A_PATTERN = re.compile(r" *\(?%[Zz]\)?")
+_LONGEST_DATE = 100
+_TO_ASCII = str.maketrans(
+    {ord(mark) + 0xFEE0: mark for mark in "0123456789+-.,:/<>"}  # their full-width forms
+    | {zero + digit: str(digit) for zero in (0x660, 0x6F0, 0x966) for digit in range(10)}  # Arabic, Persian, Devanagari
+    | {0x66B: ".", 0x3000: " "}
+)
 _BY_ITSELF = "set observations.date_format to a strptime pattern"
 
 
@@ -33,9 +43,17 @@ def as_text(value: float | str) -> str:
     return value.strip() if isinstance(value, str) else f"{value:.0f}" if value == round(value) else str(value)
 
 
+def plain_digits(text: str) -> str:
+    """Unicode's own normal form would also turn 10² into 102."""
+    return text if text.isascii() else text.translate(_TO_ASCII)
+
+
 def looks_like_date(text: str) -> bool:
     if not 6 <= len(text) <= 48:
         return False
+    if not text.isascii() and _WITH_UNITS.match(text):
+        return True
+    text = re.sub(r"(?<=:\d\d) [-+]0\d[034][05]$", "", text)  # an offset, as no number begins with 0
     if _DAY_AND_MONTH.fullmatch(text) or _YEAR_FIRST.fullmatch(text) or _MONTH_AND_YEAR.fullmatch(text):
         return not re.search(r"[;|\t]|,\d|\d +-?\d+([.,]\d+)?( |$)", text)  # which would be further columns
     has_month = _MONTH_NAME.search(text) and re.fullmatch(r"([a-z]{3,9}\.?,? )?[\w.,/: +-]*\d[\w.,/: +-]*", text, re.I)
@@ -43,19 +61,42 @@ def looks_like_date(text: str) -> bool:
 
 
 def read_date(form: DateFormat, value: float | str, field: str) -> datetime:
+    """It has an offset only if its text states one."""
     text = as_text(value)
-    with suppress(ValueError, OverflowError, re.error):
+    try:
         if form.pattern in COUNTED:
             epoch, unit = COUNTED[form.pattern]
             return epoch + timedelta(milliseconds=round(float(value) * unit))
-        return datetime.strptime(text, form.pattern) if form.pattern else _read_unaided(text, form.day_first)
+        return _read_text(form, plain_digits(text))
+    except ZoneError as error:
+        raise refusal(field, f"{quoted(text)} {error}") from None
+    except (ValueError, OverflowError, re.error):
+        pass
     if form.pattern and not field.startswith("observations"):  # ISO is always understood beside the rows
-        return read_date(DateFormat(""), value, field)
+        return read_date(DateFormat("", zone=form.zone), value, field)
     remedy = f"correct it, or {_BY_ITSELF}" if not form.pattern else "correct it or observations.date_format"
     raise refusal(field, f"{quoted(text)} is not a date of the form {form.name or 'YYYY-MM-DD'}; {remedy}")
 
 
+def _as_iso(date: re.Match[str]) -> str:
+    return f"{date[1]}-{date[2]:0>2}-{date[3] or 1:0>2}" + (" " if date.end() < len(date.string) else "")
+
+
+def _read_text(form: DateFormat, text: str) -> datetime:
+    pattern, zone = form.pattern, None
+    if not pattern or "%Z" in pattern:  # strptime knows few names, and drops those
+        text, zone = split_zone(text) if len(text) < _LONGEST_DATE else (text, None)
+        pattern = _ZONE_IN_A_PATTERN.sub("", pattern) if pattern and zone else pattern
+    text, ends_the_day = _END_OF_A_DAY.subn("00", text) if "24:00" in text else (text, 0)
+    moment = datetime.strptime(text, pattern) if pattern else _read_unaided(text, form.day_first)
+    if ends_the_day:
+        moment += timedelta(days=1)
+    return moment.replace(tzinfo=zone.at(moment, form.zone)) if zone else moment
+
+
 def _read_unaided(text: str, day_first: bool | None) -> datetime:
+    if not text.isascii():
+        text = _WITH_UNITS.sub(_as_iso, text)
     if _YEAR_MONTH_DAY.fullmatch(text) and len(text) > 8:
         text = f"{text[:8]}T{text[8:]}"
     with suppress(ValueError):
@@ -80,14 +121,13 @@ def _read_unaided(text: str, day_first: bool | None) -> datetime:
 
 
 def _read_freely(text: str) -> datetime:
-    def zone(name: str | None, offset: int | None) -> tz.tzoffset | None:
-        if name and offset is None:
-            raise ValueError(f"{name} may mean several offsets")
-        return None if offset is None else tz.tzoffset(None, offset)
+    def no_zone(name: str | None, offset: int | None) -> None:
+        if name or offset is not None:
+            raise ValueError("a zone that `split_zone` did not understand")
 
-    if re.search("(GMT|UTC)[+-]", text):  # dateutil reads these with the sign reversed, as POSIX does
-        text = re.sub("GMT|UTC", "", text)
-    moment = parser.parse(text[:100], default=datetime(1, 1, 1), tzinfos=zone)
+    if len(text) >= _LONGEST_DATE:
+        raise ValueError(text)
+    moment = parser.parse(text, default=datetime(1, 1, 1), tzinfos=no_zone)
     if moment.year == 1:
         raise ValueError(text)
     return moment
@@ -108,7 +148,7 @@ def detect_format(
         if len(dated) > 3 and sum(dated) > 0.9 * len(dated):  # dates with a slip, rather than numbers
             return DateFormat("YYYYMMDD")
         return None
-    first = as_text(values[0])
+    first = plain_digits(as_text(values[0]))
     if re.fullmatch(r"[-+]?\d{1,5}(\.\d+)?", first):
         place = next(row for row, value in enumerate(values) if isinstance(value, str))
         raise refusal(
@@ -126,7 +166,11 @@ def detect_format(
 
 
 def _is_day_first(values: Sequence[float | str], field: str) -> bool:
-    matches = [(row, match) for row, value in enumerate(values) if (match := _DAY_AND_MONTH.fullmatch(as_text(value)))]
+    matches = [
+        (row, match)
+        for row, value in enumerate(values)
+        if (match := _DAY_AND_MONTH.fullmatch(plain_digits(as_text(value))))
+    ]
     mark, year = matches[0][1].group(2, 4)
     orders = [mark.join([*order, "%Y" if len(year) == 4 else "%y"]) for order in (("%d", "%m"), ("%m", "%d"))]
     choices = f'"{orders[0]}" or "{orders[1]}"' + (", with the time of day added" if matches[0][1][5] else "")

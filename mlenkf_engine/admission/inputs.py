@@ -13,22 +13,29 @@ from mlenkf_engine.symbolic.graph import ZERO, Expr, walk
 
 
 def input_table(
-    inputs: Mapping[str, Sequence[float | None]], values: Floats, system: System, before: Mapping[str, float] | None
+    inputs: Mapping[str, Sequence[float | None]],
+    codes: list[float],
+    values: Floats,
+    system: System,
+    before: Mapping[str, float] | None,
 ) -> Floats:
     """(N, k). An input may be missing only where the readings that alone use it are missing too.
 
+    `codes` mean that a number is missing, but 0 is an ordinary value of an input, such as no dose.
     `before` holds the last values of the job that this one continues.
     """
     if before is not None and before.keys() != inputs.keys():
         names = ", ".join(map(quoted, before)) or "none"
         raise refusal("observations.inputs", f"must be those of the job that this one continues: {names}")
     table = np.empty((len(values), len(inputs)))
+    of_readings = _terms_of_readings(system) if inputs else []
     for name, numbers in inputs.items():
         index, field = int(system.names.get(name, ZERO).value), f"observations.inputs.{name}"
         expect_length(numbers, len(values), "row of values", field)
         column = np.array(numbers, dtype=float)
+        column[np.isin(column, codes) & (column != 0)] = np.nan
         if (missing := np.isnan(column)).any():
-            users = [j for j, terms in enumerate(_terms_of_readings(system)) if _uses(terms, index)]
+            users = [j for j, terms in enumerate(of_readings) if _uses(terms, index)]
             needed = _uses(system.equation.coefficients, index) | ~np.isnan(values[:, users]).all(axis=1)
             if (missing & needed).any():
                 raise refusal(

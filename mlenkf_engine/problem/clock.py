@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 UNIT_SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86400, "week": 7 * 86400, "year": 365.25 * 86400}
 
@@ -11,6 +12,7 @@ class DateFormat:
     name: str  # for the result
     pattern: str | None = None
     day_first: bool | None = None
+    zone: ZoneInfo | None = None  # of the dates that have no offset
 
 
 @dataclass(frozen=True)
@@ -22,10 +24,14 @@ class Clock:
     origin: datetime | None = None
 
     def describe(self, time: float) -> str:
+        moment = self.date_at(time)
+        return iso_date(moment, is_whole_day(moment)) if moment else f"t = {time:.10g}"
+
+    def date_at(self, time: float) -> datetime | None:
         if not (self.unit and self.origin):
-            return f"t = {time:.10g}"
+            return None
         moment = self.origin + timedelta(seconds=round(time * UNIT_SECONDS[self.unit], 3))
-        return iso_date(moment, is_whole_day(moment))
+        return moment.astimezone(self.date_format.zone) if self.date_format and self.date_format.zone else moment
 
 
 def is_whole_day(moment: datetime) -> bool:

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from mlenkf_engine.arrays import Floats, unpack
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.equations.forcing import Forcing
+from mlenkf_engine.errors import quoted
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.job import Job
 from mlenkf_engine.limits import Limits
@@ -18,7 +19,7 @@ from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.reading_noise import ReadingNoise
 from mlenkf_engine.problem.series import Series
 from mlenkf_engine.problem.system import LinearEquation, LinearSystem, System
-from mlenkf_engine.result import Source
+from mlenkf_engine.result import Notice, Source
 from mlenkf_engine.symbolic.graph import Expr
 
 _LARGEST_DEFAULT_COVARIANCE = 32
@@ -29,6 +30,7 @@ class Context(BaseModel):
 
     limits: Limits = Limits()
     source: Source | None = None  # how its rows were read from a table
+    notices: list[Notice] = []  # about that table
     parent: Ending | None = None  # of the job that it continues
 
 
@@ -77,6 +79,11 @@ class Problem:
     def wants_covariance(self) -> bool:
         default = "full" if len(self.system.states) <= _LARGEST_DEFAULT_COVARIANCE else "diagonal"
         return (self.job.statistics.covariance or default) == "full"
+
+    def reading_name(self, index: int) -> str:
+        """For a message: its column, or else its expression."""
+        source = self.context.source
+        return f"column {quoted(source.value_columns[index])}" if source else quoted(self.system.observed_texts[index])
 
     @cached_property
     def prior_marginals(self) -> tuple[Floats, Floats]:

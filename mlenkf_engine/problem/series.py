@@ -11,6 +11,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.problem.clock import Clock
+from mlenkf_engine.result import Notice
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Series:
     input_names: list[str]
     first_inputs: Floats  # (k,), in force before the first row
     rows_before: int  # those of the jobs that this one continues
+    notices: list[Notice]  # about how the times were read
 
     def __len__(self) -> int:
         return len(self.times)

@@ -8,6 +8,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.estimates import Estimates
 from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.reporting.missing_codes import suspected_codes
 from mlenkf_engine.result import Notice, Plan
 
 _CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes beyond this once in 300,000
@@ -15,9 +16,10 @@ _FAR = 6.0  # predicted standard deviations, for a single reading
 
 
 def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan) -> Iterator[Notice]:
+    yield from [*problem.context.notices, *problem.series.notices, *suspected_codes(problem)]
     deviation = np.maximum(np.sqrt(found.scores.variance), 1e-9 * np.abs(found.scores.prediction) + 1e-100)
     standardised = np.clip(innovations / deviation, -1e100, 1e100)
-    if not problem.context.parent and (notice := _far_from_prior(standardised)):
+    if not problem.context.parent and (notice := _far_from_prior(problem, standardised)):
         yield notice
     standardised[found.scores.rejected | ((deviation**2 > 2 * found.scores.variance) & (np.abs(standardised) < 1))] = (
         np.nan
@@ -52,14 +54,15 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
         )
 
 
-def _far_from_prior(standardised: Floats) -> Notice | None:
+def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:
     first = standardised[np.isnan(standardised).all(axis=1).argmin()]
     if not (np.abs(first) > _FAR).any():
         return None
     return Notice(
         code="far_from_prior",
-        message=f"The first reading is far from the prior: {np.nanmax(np.abs(first)):.3g} standard deviations from "
-        "its prediction. Check prior.mean and the readings' unit, or widen prior.covariance.",
+        message=f"The first reading of {problem.reading_name(int(np.nanargmax(np.abs(first))))} is far from the "
+        f"prior: {np.nanmax(np.abs(first)):.3g} standard deviations from its prediction. "
+        "Check prior.mean and the readings' unit, or widen prior.covariance.",
     )
 
 
@@ -71,7 +74,7 @@ def _disagreement(problem: Problem, standardised: Floats, reading: int) -> str |
     power = float(np.mean(present**2))
     # Wilson and Hilferty: the cube root of a chi-squared variable is nearly normal.
     surprise = (power ** (1 / 3) - 1 + 2 / (9 * count)) / np.sqrt(2 / (9 * count))
-    subject = f"the innovations of reading {reading}"
+    subject = f"the innovations of {problem.reading_name(reading)}"
     size = f"{subject} are {power**0.5:.3g} times as large as the model predicts"
     if power > 2 and surprise > _CONVINCING:
         worst = problem.series.describe(problem.series.times[np.nanargmax(np.abs(standardised))])

@@ -23,6 +23,8 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
         time_unit=clock.unit,
         origin=clock.origin,
         date_pattern=clock.date_format.pattern if clock.date_format else None,
+        time_zone=job.observations.time_zone,
+        missing=job.observations.missing,
         day_first=clock.date_format.day_first if clock.date_format else None,
     )
     return KeptState(ending, pack(state.arrays))

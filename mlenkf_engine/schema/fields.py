@@ -1,6 +1,8 @@
 """The kinds of value that a job's fields hold, and the wording of their refusals."""
 
+import zoneinfo
 from collections.abc import Iterator
+from functools import cache
 from typing import Annotated, Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -17,7 +19,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
-from mlenkf_engine.errors import FieldError, JobError, quoted, suggestion
+from mlenkf_engine.errors import FieldError, JobError, nearest, quoted, suggestion
 from mlenkf_engine.symbolic.parser import RESERVED
 
 
@@ -46,6 +48,30 @@ def _identifier(name: str) -> str:
 
 def _nan_as_missing(value: object) -> object:
     return None if isinstance(value, float) and value != value else value
+
+
+@cache
+def _time_zones() -> list[str]:
+    return sorted(zoneinfo.available_timezones() - {"localtime"})  # which would differ between machines
+
+
+def known_time_zone(name: str) -> str:
+    """Only a listed name goes on to `ZoneInfo`, which opens the file of that name."""
+    if name not in _time_zones():
+        by_place = {zone.rpartition("/")[2]: zone for zone in _time_zones()}
+        near = nearest(name, _time_zones()) or [by_place[place] for place in nearest(name, by_place)]
+        remedy = f"did you mean {quoted(near[0])}?" if near else 'write one such as "Europe/Berlin" or "UTC"'
+        raise ValueError(f"{quoted(name)} is not the IANA name of a time zone; {remedy}")
+    return name
+
+
+def blanked(value: object, texts: set[str], depth: int = 2) -> object:
+    """Rows or inputs, with null in place of these texts."""
+    if isinstance(value, dict) and depth:
+        return {name: blanked(item, texts, depth - 1) for name, item in value.items()}
+    if isinstance(value, list) and depth:
+        return [blanked(item, texts, depth - 1) for item in value]
+    return None if isinstance(value, str) and value in texts else value
 
 
 LARGEST = 1e100  # so that squares, and sums of them, stay finite

@@ -49,11 +49,35 @@ _INSTEAD = {
     "&": "write 'and'",
     "|": "write 'or', or abs(x)",
     "!": "write 'not'",
-    "[": "use round brackets, and call each state by its name",
+    "[": "use round brackets, and call each state by its name, with no index for its place or time",
     ",": "write decimals with a point",
     "if": "write where(condition, a, b)",
     ")": "it closes no bracket",
 }
+# Functions that people expect. The nearest name would be another function, and give a wrong run without an error.
+_WRITTEN_AS = {
+    "sinh": "(exp(x) - exp(-x)) / 2",
+    "cosh": "(exp(x) + exp(-x)) / 2",
+    "log10": "log(x) / log(10)",
+    "log2": "log(x) / log(2)",
+    "log1p": "log(1 + x)",
+    "expm1": "exp(x) - 1",
+    "expit": "1 / (1 + exp(-x))",
+    "logit": "log(x / (1 - x))",
+    "sqr": "x^2, or sqrt(x)",
+    "pow": "a^b",
+    "sign": "(x > 0) - (x < 0)",
+    "ceil": "-floor(-x)",
+    "round": "floor(x + 0.5)",
+    "heaviside": "(x > 0)",
+    **dict.fromkeys(["asin", "arcsin"], "atan2(x, sqrt(1 - x^2))"),
+    **dict.fromkeys(["acos", "arccos"], "atan2(sqrt(1 - x^2), x)"),
+    **dict.fromkeys(["asinh", "arcsinh"], "log(x + sqrt(x^2 + 1))"),
+    **dict.fromkeys(["atanh", "arctanh"], "log((1 + x) / (1 - x)) / 2"),
+}
+_OTHER_NAMES = {"ln": "log", "arctan": "atan", "arctan2": "atan2", "fabs": "abs", "maximum": "max", "minimum": "min"}
+_OF_A_LIBRARY = re.compile(r"(?:\.[A-Za-z_]\w*)+")
+_OF_THE_TIME = re.compile(r"\(\s*t\s*(\)|[-+])")
 
 
 def parse(source: float | str, names: Mapping[str, Expr], field: str) -> Expr:
@@ -64,6 +88,11 @@ def parse(source: float | str, names: Mapping[str, Expr], field: str) -> Expr:
     if any(node.op is Op.CONSTANT and not math.isfinite(node.value) for node in walk([graph])):
         raise refusal(field, f"part of {quoted(source)} is not a finite number; check it and its parameters")
     return graph
+
+
+def _remedy_for_function(name: str) -> str:
+    name = _OTHER_NAMES.get(name.lower(), name)
+    return f"write {_WRITTEN_AS[name.lower()]}" if name.lower() in _WRITTEN_AS else suggestion(name, _ARITY)
 
 
 class _Parser:
@@ -82,6 +111,10 @@ class _Parser:
     @property
     def _next(self) -> str:
         return self._token[0] if self._token else ""
+
+    @property
+    def _rest(self) -> str:
+        return self._text[self._token.start() :] if self._token else ""
 
     def _take(self) -> str:
         taken, self._token = self._next, next(self._tokens, None)
@@ -139,13 +172,27 @@ class _Parser:
             return TIME if name == "t" else constant(math.pi)
         if name in _ARITY:
             raise refusal(self._field, f"{name} is a function; write {name}(...)")
+        if dotted := _OF_A_LIBRARY.match(self._rest):
+            bare = dotted[0].rpartition(".")[2]
+            is_known = bare in _ARITY or bare in self._names or bare == "pi"
+            remedy = f"write {quoted(bare)} alone" if is_known else _remedy_for_function(bare)
+            raise refusal(self._field, f"{quoted(name + dotted[0])} has a prefix, which no name here has; {remedy}")
         raise refusal(self._field, f"unknown name {quoted(name)}; {suggestion(name, [*self._names, 't', 'pi'])}")
+
+    def _not_a_function(self, name: str) -> str:
+        if name not in self._names and name not in RESERVED:
+            return f"unknown function {quoted(name)}; {_remedy_for_function(name)}"
+        kind, of_time = self._names[name].op if name in self._names else None, _OF_THE_TIME.match(self._rest)
+        if not of_time or kind not in (Op.STATE, Op.INPUT):
+            return f"unknown function {quoted(name)}; put * before the bracket"
+        if of_time[1] == ")":
+            return f"{quoted(name)} already means its value at t; remove the (t)"
+        remedy = "shift its column" if kind is Op.INPUT else "let a chain of further states lag behind it"
+        return f"{quoted(name)} can be read only at the present time, as delays are not supported; {remedy}"
 
     def _call(self, name: str) -> Expr:
         if name not in _ARITY:
-            known = name in self._names or name in RESERVED
-            remedy = "put * before the bracket" if known else suggestion("log" if name == "ln" else name, _ARITY)
-            raise refusal(self._field, f"unknown function {quoted(name)}; {remedy}")
+            raise refusal(self._field, self._not_a_function(name))
         arguments: list[Expr] = []
         while not arguments or self._next == ",":
             self._take()

@@ -1,28 +1,36 @@
 """Puts an uploaded table's rows into a job, and says how it read them."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
-from mlenkf_engine.admission.dates import AS_NUMBERS, COUNTED, as_text
-from mlenkf_engine.admission.rows import TABLE_FIELDS, check_order
+from mlenkf_engine.admission.rows import TABLE_FIELDS
 from mlenkf_engine.admission.screening import expect_at_most
-from mlenkf_engine.errors import FieldError, JobError, Refusals, quoted, refusal
-from mlenkf_engine.job import Observations
+from mlenkf_engine.admission.times import OUT_OF_ORDER, read_timeline
+from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal
+from mlenkf_engine.job import Observations, TimeParts
 from mlenkf_engine.limits import Limits
-from mlenkf_engine.result import Source
+from mlenkf_engine.result import Notice, Source
 from mlenkf_engine.schema.fields import validated
-from mlenkf_engine.tables.cells import Kind, Row, is_blank
-from mlenkf_engine.tables.columns import expect_no_serial_dates, guess_time, guess_values, named_column
+from mlenkf_engine.tables.cells import Kind, Row, missing_cells
+from mlenkf_engine.tables.columns import guess_values, named_column
 from mlenkf_engine.tables.delimited import split
 from mlenkf_engine.tables.encoding import decode
-from mlenkf_engine.tables.layout import Column, find_table
+from mlenkf_engine.tables.layout import MOST_CELLS, Column, find_table
+from mlenkf_engine.tables.limit_marks import marked_limits
 from mlenkf_engine.tables.numbers import decimal_mark, numbers_of
+from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder
 from mlenkf_engine.tables.records import json_rows
+from mlenkf_engine.tables.time_column import TimeColumns, guess_time, named_time, times_of
 from mlenkf_engine.tables.workbook import workbook_rows
 
 _ROW_OF_JOB = re.compile(r"observations\.(?:times|values|inputs\.\w+)\[(\d+)\]")
 _LINE_WITH_A_DIGIT = re.compile(r"[0-9][^\r\n]*")
-_MOST_CELLS = 15_000_000
+
+
+class TableRows(NamedTuple):
+    observations: dict[str, Any]  # the job's, with the table's rows
+    source: Source
+    notices: list[Notice]
 
 
 class Upload:
@@ -33,7 +41,9 @@ class Upload:
             if getattr(asked, name) is not None:
                 raise refusal(f"observations.{name}", "cannot stand beside an uploaded table; remove one of the two")
         self._facts: dict[str, Any] = {}
-        self._table = find_table(self._rows(data, limits), self._facts.get("separator"))
+        self._table = find_table(self._rows(data, limits), self._facts.get("separator"), missing_cells(asked.missing))
+        self._time: TimeColumns | None = None
+        self._values: list[Column] = []
         expect_at_most(len(self._table.lines), "rows", "max_rows", limits, "data")
 
     def _rows(self, data: bytes, limits: Limits) -> list[Row]:
@@ -45,51 +55,46 @@ class Upload:
             raise refusal("observations.sheet", "is only for an xlsx workbook; remove it")
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise refusal("data", "is an old xls workbook, or one with a password; save it as xlsx or CSV")
-        names = [asked.time_column, *(asked.value_columns or []), *asked.input_columns.values()]
+        of_time = dict(asked.time_column).values() if isinstance(asked.time_column, TimeParts) else [asked.time_column]
+        names = [*of_time, *(asked.value_columns or []), *asked.input_columns.values()]
         text, self._facts["encoding"] = decode(data, [name for name in names if isinstance(name, str)])
         if re.match(r"\s*(\{\s*\"|\[\s*[\[{])", text):
             return json_rows(text)
         expect_at_most(_LINE_WITH_A_DIGIT.subn("", text)[1], "rows", "max_rows", limits, "data")
-        if sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2 > _MOST_CELLS:
-            raise refusal("data", f"has over {_MOST_CELLS} cells; leave out the columns that are not needed")
+        if sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2 > MOST_CELLS:
+            raise refusal("data", f"has over {MOST_CELLS} cells; leave out the columns that are not needed")
         rows, self._facts["separator"] = split(text, asked.decimal)
         return rows
 
-    def observations(self, readings: list[object]) -> tuple[dict[str, Any], Source]:
-        """The job's `observations` with the table's rows. `readings` is the model's `observe`."""
+    def observations(self, readings: list[object]) -> TableRows:
+        """`readings` is the model's `observe`."""
         asked, table = self._asked, self._table
-        inputs = {n: named_column(table, h, f"observations.input_columns.{n}") for n, h in asked.input_columns.items()}
-        if twice := inputs.keys() & asked.inputs.keys():
-            raise refusal(f"observations.input_columns.{min(twice)}", "is in observations.inputs too; remove one")
-        values = [
-            named_column(table, h, f"observations.value_columns[{j}]") for j, h in enumerate(asked.value_columns or [])
-        ]
-        if values and len(values) != len(readings):
-            need = f"needs {len(readings)}, one for each reading in model.observe"
-            raise refusal("observations.value_columns", f"has {len(values)} entries but {need}")
-        time = self._time_column([*values, *inputs.values()], 0 if values else len(readings))
+        inputs, values = self._named_inputs(), self._named_values(len(readings))
+        time = self._time = self._time_columns(values, list(inputs.values()), 0 if values else len(readings))
+        of_time = time.columns if time else []
 
-        refusals, numeric = Refusals(), [time] if time and time.kind is Kind.NUMBER else []
+        refusals, notices = Refusals(), []
         with refusals.gather():
-            values = values or guess_values(table, [*inputs.values(), *filter(None, [time])], readings)
-        decimal = asked.decimal or decimal_mark(
-            table, [*values, *inputs.values(), *numeric], self._facts.get("separator")
-        )
+            values = self._values = values or guess_values(table, [*inputs.values(), *of_time], readings)
+        numeric_time = [time.whole] if time and time.whole and time.whole.kind is Kind.NUMBER else []
+        used = [*values, *inputs.values(), *numeric_time]
+        decimal = asked.decimal or decimal_mark(table, used, self._facts.get("separator"))
         section = asked.model_dump(exclude=set(TABLE_FIELDS), exclude_unset=True)
         with refusals.gather():
             if time:
-                section["times"] = self._times(time, decimal)
+                section["times"] = times_of(table, time, decimal, asked.date_format)
+                notices += check_repeated_times(table, time, section["times"], values, list(inputs.values()))
                 if not values:  # a table that holds several series should hear so at once
-                    check_order(section["times"], asked.date_format)
+                    read_timeline(section["times"], asked)
         refusals.raise_any()
+
         columns = [numbers_of(table, column, decimal, "observations.value_columns") for column in values]
         section["values"] = columns[0] if len(columns) == 1 else list(map(list, zip(*columns, strict=True)))
         for name, column in inputs.items():
-            section.setdefault("inputs", {})[name] = numbers_of(
-                table, column, decimal, f"observations.input_columns.{name}"
-            )
-        return section, Source(
-            time_column=time.name if time else None,
+            field = f"observations.input_columns.{name}"
+            section.setdefault("inputs", {})[name] = numbers_of(table, column, decimal, field)
+        source = Source(
+            time_column=", ".join(column.name for column in of_time) or None,
             value_columns=[column.name for column in values],
             input_columns={name: column.name for name, column in inputs.items()},
             first_row=table.lines[0],
@@ -97,35 +102,32 @@ class Upload:
             decimal=decimal,
             **self._facts,
         )
+        return TableRows(section, source, [*notices, *marked_limits(table, values, of_time)])
 
-    def _time_column(self, taken: list[Column], readings_wanted: int) -> Column | None:
+    def _named_inputs(self) -> dict[str, Column]:
+        named = self._asked.input_columns
+        inputs = {n: named_column(self._table, h, f"observations.input_columns.{n}") for n, h in named.items()}
+        if twice := inputs.keys() & self._asked.inputs.keys():
+            raise refusal(f"observations.input_columns.{min(twice)}", "is in observations.inputs too; remove one")
+        return inputs
+
+    def _named_values(self, readings: int) -> list[Column]:
+        field, named = "observations.value_columns", self._asked.value_columns or []
+        if named and len(named) != readings:
+            raise refusal(
+                field, f"has {len(named)} entries but needs {readings}, one for each reading in model.observe"
+            )
+        return [named_column(self._table, header, f"{field}[{j}]") for j, header in enumerate(named)]
+
+    def _time_columns(self, values: list[Column], inputs: list[Column], readings_wanted: int) -> TimeColumns | None:
         asked, table = self._asked, self._table
         if asked.time_column is not None:
-            return named_column(table, asked.time_column, "observations.time_column")
-        time = None if "time_column" in asked.model_fields_set else guess_time(table, taken, readings_wanted)
+            return named_time(table, asked.time_column)
+        time = None if "time_column" in asked.model_fields_set else guess_time(table, values, inputs, readings_wanted)
         if not time and table.empty_line and len(table.columns) == 1:
             fault = f"row {table.empty_line} is empty, which without times may or may not be a missing reading"
             raise refusal("data", f"{fault}; write NA there, or remove the row")
         return time
-
-    def _times(self, column: Column, decimal: str) -> list[Any]:
-        table, field = self._table, "observations.time_column"
-        for line, cell in zip(table.lines, column.cells, strict=True):
-            if is_blank(cell):
-                raise refusal(
-                    field, f"row {line} has no time in column {quoted(column.name)}; add it, or remove the row"
-                )
-        if column.kind is Kind.NUMBER and self._asked.date_format in (None, AS_NUMBERS, *COUNTED):
-            numbers = numbers_of(table, column, decimal, field)
-            if self._asked.date_format is None:
-                expect_no_serial_dates(column, numbers[0] or 0)
-            return numbers
-        times = list(map(as_text, column.cells))
-        clocks = [other for other in table.columns[column.number :][:1] if other.kind is Kind.CLOCK]
-        if clocks and not re.search(r"[1-9]\d?:|:\d?[1-9]", "".join(times[:100])):  # the time of day stands beside it
-            days = [time.removesuffix("T00:00:00") for time in times]
-            return [f"{day} {clock}" for day, clock in zip(days, clocks[0].cells, strict=True)]
-        return times
 
     def in_terms_of_table(self, error: JobError) -> JobError:
         """Adds the file's own row number wherever a refusal counts the job's rows."""
@@ -136,6 +138,8 @@ class Upload:
 
         def reworded(field: str, message: str) -> FieldError:
             place = _ROW_OF_JOB.match(field)
+            if place and self._time and message.startswith(OUT_OF_ORDER):
+                message = explain_disorder(self._table, self._time, self._values, int(place[1]), message)
             return FieldError(field, (f"{row(place)}: " if place else "") + _ROW_OF_JOB.sub(row, message))
 
         return JobError(reworded(*fault) for fault in error.errors)

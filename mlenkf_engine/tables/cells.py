@@ -2,14 +2,17 @@
 
 import math
 import re
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
-from mlenkf_engine.admission.dates import looks_like_date
+from mlenkf_engine.admission.dates import looks_like_date, plain_digits
 
 Cell: TypeAlias = str | float  # a float where the format knows numbers
 
 _BLANKS = {"", "na", "nan", "null", "none", "n/a", "#n/a", "#na", "<na>", "#nv", ".", "-", "--"}
+# These mean no reading too, but could also be headers.
+_USUAL_CODES = {"MM", "X", "?", "\N{EN DASH}", "\N{EM DASH}", *("*" * count for count in range(1, 21))}
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _GROUPING = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 
@@ -34,6 +37,10 @@ class Row(NamedTuple):
     cells: list[Cell]
 
 
+class Uncalculated(str):
+    """A workbook's formula that has no saved value. It stands where a number would, and is refused there."""
+
+
 class Kind(Enum):
     BLANK = auto()
     NUMBER = auto()
@@ -46,6 +53,18 @@ def is_blank(cell: Cell) -> bool:
     return cell.lower() in _BLANKS if isinstance(cell, str) else math.isnan(cell)
 
 
+def missing_cells(given: Iterable[float | str]) -> frozenset[str]:
+    """The texts that mean no reading below the header. Numbers that do are left out later, and never of the times."""
+    texts = {code.strip() for code in given if isinstance(code, str)}
+    return frozenset(_USUAL_CODES | {text for text in texts if kind_of(text) is Kind.TEXT})
+
+
+def as_cell(text: str) -> str:
+    """Trimmed, and with ASCII digits if it is a number or a date."""
+    text = text.strip()
+    return text if text.isascii() or not is_value(plain := plain_digits(text)) else plain
+
+
 def as_number(cell: Cell, decimal: str) -> float | None:
     if isinstance(cell, float):
         return cell
@@ -55,7 +74,7 @@ def as_number(cell: Cell, decimal: str) -> float | None:
 def kind_of(cell: Cell) -> Kind:
     if is_blank(cell):
         return Kind.BLANK
-    if isinstance(cell, float) or any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
+    if isinstance(cell, float | Uncalculated) or any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
         return Kind.NUMBER
     return Kind.DATE if looks_like_date(cell) else Kind.CLOCK if _CLOCK.fullmatch(cell) else Kind.TEXT
 

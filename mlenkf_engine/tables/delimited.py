@@ -5,16 +5,17 @@ import re
 from collections.abc import Iterator
 
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.tables.cells import Cell, Row, is_value
+from mlenkf_engine.tables.cells import Cell, Row, as_cell, is_value
 
-_SEPARATORS = ["\t", ";", "|", ",", " "]
+_SEPARATORS = ["\t", ";", "|", ",", "\N{FULLWIDTH COMMA}", " "]
 _NONE = "\0"  # a single column
 _SAMPLE_LINES = 200
+_SPREADSHEET_ERROR = re.compile(r"#(?i:N/A|NV)|#[A-Z/0]{3,8}[!?]")
 
 
 def split(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
     """The rows and the separator. A comment's row holds its whole line."""
-    lines = re.split(r"\r*\n|\r", text)
+    lines = re.split(r"(?<!\r)\r*\n|\r", text)
     sample = [line for line in lines[-_SAMPLE_LINES:] if line.strip() and not is_comment(line)] or lines[:_SAMPLE_LINES]
     sample = sample[len(sample) // 3 :]  # titles have separators of their own
 
@@ -40,14 +41,14 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip().startswith(("#", "%", "//")) and not line.lstrip().upper().startswith(("#N/A", "#NV"))
+    return line.lstrip().startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
 def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
     def prepared(line: str) -> str:
         if is_comment(line):  # its quotes need not pair
             line = line.replace('"', "")
-        return line.replace("\t", " ").strip() if separator == " " else line
+        return line.replace("\t", " ").replace("\N{IDEOGRAPHIC SPACE}", " ").strip() if separator == " " else line
 
     reader = csv.reader((prepared(line) + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
     line = 0
@@ -55,7 +56,7 @@ def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
         for cells in reader:
             if strict and any(cell.count("\n") > 5 or cell.endswith("\n\n") for cell in cells):
                 raise csv.Error("a quotation mark is never closed")
-            yield Row(line + 1, [cell.strip() for cell in cells])
+            yield Row(line + 1, list(map(as_cell, cells)))
             line = reader.line_num
     except csv.Error as error:
         if strict:

@@ -1,24 +1,19 @@
 """From a file's bytes to its text."""
 
 import json
+import re
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import islice
 
 from mlenkf_engine.errors import refusal
 
 _CODE_PAGES = [
-    "cp1252",
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1257",
-    "cp932",
-    "gb18030",
-    "cp949",
-    "cp850",
-    "mac_roman",
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874"),  # Windows
+    *("cp932", "euc_jis_2004", "gb18030", "big5hkscs", "cp949"),  # East Asia
+    *("cp850", "cp852", "cp866", "koi8-r", "mac-roman"),
 ]
+_SAMPLE_LINES, _SAMPLE_BYTES = 1000, 100_000
 
 
 def decode(data: bytes, headers: Sequence[str]) -> tuple[str, str]:
@@ -29,20 +24,29 @@ def decode(data: bytes, headers: Sequence[str]) -> tuple[str, str]:
     if marked != "utf-8":
         raise refusal("data", f"begins as {marked} but does not go on so; export it again")
 
-    from charset_normalizer import from_bytes  # noqa: PLC0415 - slow to import, and seldom needed
-
-    likely = from_bytes(data[:100_000], cp_isolation=_CODE_PAGES)
-    ranked = [match.encoding for match in likely]
-    # A few accents say little, and then the commonest code page is the best guess.
-    few_accents = sum(byte > 127 for byte in data[:100_000]) < 0.2 * sum(byte > 64 for byte in data[:100_000])
-    readings = []
-    for encoding in dict.fromkeys(_CODE_PAGES + ranked if few_accents else ranked + _CODE_PAGES):
+    wanted, readable = [header.casefold() for header in headers if not header.isascii()], []
+    for encoding in _likeliest_first(data):
         with suppress(UnicodeError):
             text = data.decode(encoding)
-            if all(header.casefold() in text[:100_000].casefold() for header in headers if not header.isascii()):
+            start = text[:_SAMPLE_BYTES].casefold()
+            if all(header in start for header in wanted):
                 return _checked(text), encoding
-            readings.append(encoding)
-    return _checked(data.decode(readings[0])), readings[0]
+            readable.append(encoding)
+    return _checked(data.decode(readable[0])), readable[0]
+
+
+def _likeliest_first(data: bytes) -> list[str]:
+    import chardet  # noqa: PLC0415 - slow to import, and seldom needed
+
+    # Rows of digits would drown the few words that tell the code pages apart.
+    lines = islice((line for line in data.splitlines() if not line.isascii()), _SAMPLE_LINES)
+    sample = b"\n".join(dict.fromkeys(re.sub(rb"[\d.:-]{2,}", b"", line) for line in lines))[:_SAMPLE_BYTES]
+    found = chardet.detect_all(sample, ignore_threshold=True, include_encodings=_CODE_PAGES, compat_names=False)
+    ranked = [guess["encoding"] for guess in found if guess["encoding"]]
+    # DOS and old Macs keep their usual accents in these bytes. Without any, the far commoner Windows page is meant.
+    if ranked[:1] in (["cp850"], ["cp852"], ["mac-roman"]) and not re.search(rb"[\x80-\xa9]", sample):
+        ranked.insert(0, "cp1252")
+    return list(dict.fromkeys(ranked + _CODE_PAGES))
 
 
 def _checked(text: str) -> str:

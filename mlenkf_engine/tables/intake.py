@@ -25,7 +25,9 @@ def take_in(document: Any, table: bytes | None, context: Context) -> Problem:
     model = validated(Model, document["model"], within="model")
     upload = Upload(table, document.get("observations", {}), limits)
     try:
-        observations, source = upload.observations([*(model.observe or written_out(model).states)])
-        return admit(document | {"observations": observations}, context.model_copy(update={"source": source}))
+        observations, source, notices = upload.observations([*(model.observe or written_out(model).states)])
+        return admit(
+            document | {"observations": observations}, context.model_copy(update={"source": source, "notices": notices})
+        )
     except JobError as error:
         raise upload.in_terms_of_table(error) from None

@@ -1,15 +1,25 @@
 """Finds the table among a file's rows: titles above it, its header, its columns, and notes below it."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
-from itertools import takewhile
+from functools import cached_property
+from itertools import islice
 
 from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.tables.cells import Cell, Kind, Row, is_blank, is_value, kind_of
 from mlenkf_engine.tables.delimited import is_comment
+from mlenkf_engine.tables.headers import find_headers, header_at, plain_header
+
+MOST_CELLS = 15_000_000
 
 _SAMPLE_ROWS = 400
+_SUMMARY = re.compile(
+    r"((grand|sub) ?)?(totals?|totale|totaal|sum|summe|somme|suma|gesamt|insgesamt|итого|всего|合計|合计|總計|总计|합계"
+    r"|mean|average|avg|median|mittel(wert)?|moyenne|平均|min(imum)?|max(imum)?|count|std|st\.? ?dev)\b[^\n]{0,30}",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +33,11 @@ class Column:
     def name(self) -> str:
         return next(filter(None, self.headers), str(self.number))
 
+    @property
+    def sample(self) -> list[Cell]:
+        """Some of the cells that are not blank, from all over the column."""
+        return [cell for cell in self.cells[:: len(self.cells) // _SAMPLE_ROWS + 1] if not is_blank(cell)]
+
 
 @dataclass(frozen=True)
 class Table:
@@ -30,31 +45,44 @@ class Table:
     lines: list[int]
     empty_line: int | None  # the first among the rows, if there is one
 
+    def headed(self, name: str) -> list[Column]:
+        """Whatever the case and the spaces."""
+        return self._by_header.get(plain_header(name), [])
 
-def find_table(all_rows: list[Row], separator: str | None) -> Table:
+    @cached_property
+    def _by_header(self) -> dict[str, list[Column]]:
+        found: dict[str, list[Column]] = {}
+        for column in self.columns:
+            for header in set(map(plain_header, column.headers)):
+                found.setdefault(header, []).append(column)
+        return found
+
+
+def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[str]) -> Table:
+    """Cells that are in `missing` become empty, unless they are headers."""
     filled = [row for row in all_rows if any(cell != "" for cell in row.cells)]
     rows = [row for row in filled if not _is_comment(row)]
     valued = [row for row in rows[:: len(rows) // _SAMPLE_ROWS + 1] if any(map(is_value, row.cells))]
+    valued = valued or list(islice((row for row in rows if any(map(is_value, row.cells))), _SAMPLE_ROWS))
     if not valued:
         raise refusal("data", "holds no rows of numbers; send a CSV, TSV, xlsx or JSON table")
     sample = valued[len(valued) // 3 :]  # titles may hold numbers too
     width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
-    kinds = _kinds(sample, width)
+    kinds = [_kind_of_column(cells) for cells in _by_column(sample, width, missing)]
     typed = [index for index, kind in enumerate(kinds) if kind not in (Kind.BLANK, Kind.TEXT)] or [0]
 
-    first = _first_row(rows, typed, width)
-    headers = _headers(rows[:first], filled, rows[first].line, typed, separator == " ", width)
+    first = _with_leading_gaps(rows, _first_row(rows, typed, width), missing)
+    headers = find_headers(rows[:first], filled, rows[first].line, typed, separator == " ", width)
     body = rows[first:]
-    while width > 1 and len(body) > 1 and _is_note(body[-1]):
+    while width > 1 and len(body) > 1 and (_is_note(body[-1], missing) or _is_summary(body[-1], body[0])):
         body.pop()
     width = max([width, *map(len, headers)])
     for row in body:
         _expect_width(row, width, bool(headers), spaced=separator == " ")
     # A column that is blank in the sample may be filled elsewhere.
-    cells = [[row.cells[index] if index < len(row.cells) else "" for row in body] for index in range(width)]
     columns = [
-        Column(index + 1, [_cell(header, index) for header in headers], _kind_of_column(own), own)
-        for index, own in enumerate(cells)
+        Column(index + 1, [header_at(header, index) for header in headers], _kind_of_column(cells), cells)
+        for index, cells in enumerate(_by_column(body, width, missing))
     ]
     empty = {row.line for row in all_rows} - {row.line for row in filled}
     return Table(
@@ -62,22 +90,21 @@ def find_table(all_rows: list[Row], separator: str | None) -> Table:
     )
 
 
+def _by_column(rows: list[Row], width: int, missing: frozenset[str]) -> list[list[Cell]]:
+    if len(rows) * width > MOST_CELLS:
+        raise refusal("data", f"has over {MOST_CELLS} cells; leave out the columns that are not needed")
+    padded = (cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in rows)
+    return [["" if cell in missing else cell for cell in column] for column in zip(*padded, strict=True)]
+
+
 def _is_comment(row: Row) -> bool:
     return isinstance(row.cells[0], str) and is_comment(row.cells[0])
-
-
-def _cell(cells: list[Cell], index: int) -> str:
-    return as_text(cells[index]) if index < len(cells) and not is_blank(cells[index]) else ""
 
 
 def _kind_of_column(cells: list[Cell]) -> Kind:
     filled = [cell for cell in cells if not is_blank(cell)]
     counts = Counter(map(kind_of, filled[:: len(filled) // _SAMPLE_ROWS + 1]))
     return max(counts, key=lambda kind: (counts[kind], kind is not Kind.TEXT), default=Kind.BLANK)
-
-
-def _kinds(sample: list[Row], width: int) -> list[Kind]:
-    return [_kind_of_column([row.cells[i] for row in sample if i < len(row.cells)]) for i in range(width)]
 
 
 def _first_row(rows: list[Row], typed: list[int], width: int) -> int:
@@ -110,40 +137,33 @@ def _first_row(rows: list[Row], typed: list[int], width: int) -> int:
     return first
 
 
-def _headers(
-    above: list[Row], filled: list[Row], first_line: int, typed: list[int], spaced: bool, width: int
-) -> list[list[Cell]]:
-    def names_the_columns(cells: list[Cell]) -> bool:
-        named = [index for index in typed if _cell(cells, index)]
-        return (
-            bool(named)
-            and named[-1] == typed[-1]
-            and len(named) >= len(typed) - 1
-            and not (spaced and len(cells) > width)
-        )
+def _with_leading_gaps(rows: list[Row], first: int, missing: frozenset[str]) -> int:
+    """Where there are no times, a row of missing readings has no value to show that it is a row."""
 
-    if len(above) > 1 and width > 1 and not names_the_columns(above[-1].cells) and names_the_columns(above[-2].cells):
-        above = (
-            above[:-1] if len(above[-1].cells) == width and not any(map(is_value, above[-1].cells)) else above
-        )  # units
-    candidates = [row.cells for row in reversed(above[-2:])]
-    if spaced and candidates and len(candidates[0]) == width - 1 > 1:  # R gives its row names no header
-        candidates = [["", *candidates[0]]]
-    if len(candidates) == 2 and (above[-2].line + 1 != above[-1].line or len(typed) == 1):
-        candidates.pop()
-    headers = list(takewhile(names_the_columns, candidates))[::-1]
-    comments = [row.cells for row in filled if row.line == first_line - 1 and _is_comment(row)]
-    if comments and not headers:  # NumPy writes its header as a comment
-        cells: list[Cell] = [str(comments[0][0]).lstrip("#%/ "), *comments[0][1:]]
-        cells = cells[1:] if spaced and not cells[0] else cells
-        return [cells] if len(cells) == width else []
-    return headers
+    def is_gap(cell: Cell) -> bool:
+        return is_blank(cell) or (cell in missing and first > 1 and (cell != "X" or is_x_a_code))
+
+    is_x_a_code = any("X" in row.cells for row in rows[first:])  # and not a header
+    while first and all(map(is_gap, cells := rows[first - 1].cells)) and (len(cells) == 1 or "-" not in cells):
+        first -= 1
+    return first
 
 
-def _is_note(row: Row) -> bool:
+def _is_note(row: Row, missing: frozenset[str]) -> bool:
     leading = next(cell for cell in row.cells if cell != "")
-    is_prose = kind_of(leading) is Kind.TEXT and not str(leading)[0].isdigit()
+    is_prose = kind_of(leading) is Kind.TEXT and not str(leading)[0].isdigit() and leading not in missing
     return is_prose and not is_value(row.cells[-1]) and not any(map(is_value, row.cells[:2]))
+
+
+def _is_summary(row: Row, first: Row) -> bool:
+    """A closing row such as "Total". One that has a time, as the first row has, is a row with that label."""
+    leading = next(cell for cell in row.cells if cell != "")
+    if not (isinstance(leading, str) and _SUMMARY.fullmatch(leading)):
+        return False
+    lacks_a_value = any(
+        is_value(own) and not is_value(cell) for own, cell in zip(first.cells[:3], row.cells, strict=False)
+    )
+    return lacks_a_value or len(row.cells) < len(first.cells)
 
 
 def _expect_width(row: Row, width: int, has_header: bool, spaced: bool) -> None:

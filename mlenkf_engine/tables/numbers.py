@@ -3,25 +3,23 @@
 import math
 
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.tables.cells import Cell, Kind, as_number, is_blank
+from mlenkf_engine.tables.cells import Cell, Kind, Uncalculated, as_number, is_blank
 from mlenkf_engine.tables.layout import Column, Table
+from mlenkf_engine.tables.limit_marks import LIMIT_MARKS
 
 
 def decimal_mark(table: Table, used: list[Column], separator: str | None) -> str:
     """From a cell that only one mark can read, for choice in the columns that are used."""
     doubtful: tuple[int, str] | None = None
-    for column in [*used, *(column for column in table.columns if column.kind is Kind.NUMBER)]:
+    in_use = set(used)
+    for column in dict.fromkeys([*used, *(column for column in table.columns if column.kind is Kind.NUMBER)]):
+        is_used, points_are_doubtful = column in in_use, _points_are_doubtful(column, separator)
         for line, cell in zip(table.lines, column.cells, strict=True):
             if isinstance(cell, str) and ("." in cell or "," in cell):
                 with_point, with_comma = as_number(cell, "."), as_number(cell, ",")
                 if (with_point is None) != (with_comma is None):
                     return "," if with_point is None else "."
-                if (
-                    with_point != with_comma
-                    and column in used
-                    and not doubtful
-                    and _is_doubtful(cell, column, separator)
-                ):
+                if with_point != with_comma and is_used and not doubtful and ("," in cell or points_are_doubtful):
                     doubtful = line, cell
     if doubtful:
         raise refusal(
@@ -32,9 +30,9 @@ def decimal_mark(table: Table, used: list[Column], separator: str | None) -> str
     return "."
 
 
-def _is_doubtful(cell: str, column: Column, separator: str | None) -> bool:
+def _points_are_doubtful(column: Column, separator: str | None) -> bool:
     """1,234 always is. 1.234 is beside semicolons, or beside whole numbers where no commas part the cells."""
-    if "," in cell or separator == ";":
+    if separator == ";":
         return True
     return separator != "," and any(isinstance(other, str) and other.isdigit() for other in column.cells)
 
@@ -45,8 +43,17 @@ def numbers_of(table: Table, column: Column, decimal: str, field: str) -> list[f
             return None
         value = as_number(cell, decimal)
         if value is None or not math.isfinite(value):
-            fault = f"{quoted(cell)} in row {line} of column {quoted(column.name)} is not a finite number"
-            raise refusal(field, f"{fault} with {decimal!r} as the decimal mark; correct it, or leave it blank")
+            place = f"{quoted(cell)} in row {line} of column {quoted(column.name)}"
+            raise refusal(field, f"{place} {_fault_of(cell, decimal)}")
         return value
 
     return list(map(number, table.lines, column.cells))
+
+
+def _fault_of(cell: Cell, decimal: str) -> str:
+    if isinstance(cell, Uncalculated):
+        return "is a formula with no saved value; open the workbook in a spreadsheet program, and save it again"
+    if str(cell).startswith(tuple(LIMIT_MARKS)):  # leaving these out would bias the result
+        return "is a limit and not a reading; write the value that should stand for it"
+    remedy = "correct it or, if it means no reading, list it in observations.missing"
+    return f"is not a finite number with {decimal!r} as the decimal mark; {remedy}"

@@ -4,7 +4,7 @@ from typing import Any
 
 from mlenkf_engine.admission.strict_json import parse_json
 from mlenkf_engine.errors import JobError, refusal
-from mlenkf_engine.tables.cells import Cell, Row
+from mlenkf_engine.tables.cells import Cell, Row, as_cell
 
 
 def json_rows(text: str) -> list[Row]:
@@ -35,4 +35,4 @@ def json_rows(text: str) -> list[Row]:
 def _cell(value: object) -> Cell:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return float(value)
-    return "" if value is None else str(value).strip()
+    return "" if value is None else as_cell(str(value))

@@ -52,7 +52,8 @@ def update_failure(ensemble: Ensemble, row: int) -> BreakdownError:
             "or below; lower method.step, or give it a positive lower bound in model.bounds"
         )
     elif readings and not states:
-        message = f"model.observe[{readings[0]}] is not finite for some members at {when}; {_KEEP_INSIDE}"
+        reading = f"{quoted(system.observed_texts[readings[0]])} in model.observe[{readings[0]}]"
+        message = f"{reading} is not finite for some members at {when}; {_KEEP_INSIDE}"
     else:
         name = quoted(system.states[states[0] if states else 0])
         message = f"state {name} stopped being finite in the update at {when}; lower method.step, or add members"

@@ -88,7 +88,8 @@ def _expect_finite(problem: Problem, block: Block) -> None:
     if faulty.any():
         row, column = np.argwhere(faulty)[0]
         states = [f"state {quoted(name)}" for name in problem.system.states]
-        what = [*states, *(f"model.observe[{j}]" for j in range(len(problem.system.observe))), *states][column]
+        readings = [f"{quoted(text)} in model.observe[{j}]" for j, text in enumerate(problem.system.observed_texts)]
+        what = [*states, *readings, *states][column]
         when = problem.series.describe(problem.series.times[block.rows][row])
         raise FilterError(
             "non_finite",

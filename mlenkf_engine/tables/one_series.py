@@ -1,0 +1,83 @@
+"""Whether a table's rows are one series, or only seem so because a column that tells them apart is not used."""
+
+import json
+from typing import Any
+
+from mlenkf_engine.errors import quoted, refusal
+from mlenkf_engine.result import Notice
+from mlenkf_engine.tables.cells import Kind
+from mlenkf_engine.tables.layout import Column, Table
+from mlenkf_engine.tables.time_column import TimeColumns, finer_parts, is_mostly_repeats
+
+_FIELD = "observations.time_column"
+_MOST_INSTRUMENTS = 10  # so few labels may be repeated readings of one thing, which rows at equal times are for
+_MOSTLY = 0.95
+
+
+def check_repeated_times(
+    table: Table, time: TimeColumns, times: list[Any], values: list[Column], inputs: list[Column]
+) -> list[Notice]:
+    """Refuses what would surely merge rows that do not belong together, and warns of what may."""
+    if not is_mostly_repeats(times):
+        return []
+    used = {*time.columns, *values, *inputs}  # the model itself knows what an input tells apart
+    unused = [column for column in table.columns if column not in used]
+    count = len(set(times))
+    repeats = f"the {len(times)} rows have only {count} different time{'s' * (count > 1)}"
+    if remedy := _finer_time(table, time, values):
+        raise refusal(_FIELD, f"is only part of the time, as {repeats}; {remedy}")
+    label = next((column for column in unused if _tells_apart(column, times, count)), None)
+    if label is None:
+        return []
+    labels = len(set(label.cells))
+    fault = f"{repeats}, and column {quoted(label.name)} tells them apart with {labels} labels"
+    remedy = "send each series as a job of its own"
+    if label.kind is Kind.NUMBER:
+        remedy += (
+            f', or if that column is part of the date, name the parts in {_FIELD}, as in {{"year": 1, "month": 2}}'
+        )
+    if labels > _MOST_INSTRUMENTS or time.parts:
+        raise refusal("data", f"seems to hold several series: {fault}; {remedy}")
+    message = f"All rows were filtered as readings of one series, but {fault}. If they are several, {remedy}."
+    return [Notice(code="several_series", message=message)]
+
+
+def explain_disorder(table: Table, time: TimeColumns, values: list[Column], row: int, message: str) -> str:
+    """The refusal of a row that is out of order, with what the table's other columns show of the cause."""
+    cause = message.partition(";")[0]
+    if remedy := _finer_time(table, time, values):
+        return f"{cause}; that is only part of the time, so {remedy}"
+    used = {*time.columns, *values}
+    for column in (column for column in table.columns if column not in used):
+        if row > 1 and column.cells[row] != column.cells[row - 1] and len(set(column.cells[:row])) == 1:
+            return f"{cause}, where column {quoted(column.name)} changes; send each series as a job of its own"
+    return message
+
+
+def _finer_time(table: Table, time: TimeColumns, values: list[Column]) -> str | None:
+    read = set(values)
+    dates = time.whole or (time.parts["day"] if "year" not in time.parts else None)
+    if (
+        dates
+        and dates.kind is Kind.DATE
+        and (beside := table.columns[dates.number :][:1])
+        and beside[0].kind is Kind.CLOCK
+    ):
+        return None  # the two are joined already
+    parts = finer_parts([column for column in table.columns if column not in read], dates)
+    if not any(column not in time.columns and len(set(column.cells)) > 1 for column in parts.values()):
+        return None
+    names = {
+        part: column.name[:60] if len(table.headed(column.name)) == 1 else column.number
+        for part, column in parts.items()
+    }
+    return f"set {_FIELD} to {json.dumps(names, ensure_ascii=False)}"
+
+
+def _tells_apart(column: Column, times: list[Any], count: int) -> bool:
+    """Whether its labels come back at many times, but once at each."""
+    rows, labels = len(times), len(set(column.cells))
+    if not 1 < labels <= rows / 2 or len(set(zip(times, column.cells, strict=True))) < _MOSTLY * rows:
+        return False
+    # Rounded measurements could do so by chance, but would not fill the grid of times and labels.
+    return column.kind is Kind.TEXT or rows >= count * labels / 2

@@ -1,0 +1,157 @@
+"""A table's times: which columns hold them, and what a job's `times` then are."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mlenkf_engine.admission.dates import AS_NUMBERS, COUNTED, as_text
+from mlenkf_engine.admission.zones import is_zone
+from mlenkf_engine.errors import JobError, listed, quoted, refusal
+from mlenkf_engine.job import TimeParts
+from mlenkf_engine.tables.cells import Cell, Kind, as_number, is_blank
+from mlenkf_engine.tables.columns import named_column, numeric_columns
+from mlenkf_engine.tables.headers import plain_header, words_of
+from mlenkf_engine.tables.layout import Column, Table
+from mlenkf_engine.tables.numbers import numbers_of
+from mlenkf_engine.tables.time_parts import Parts, dates_of, expect_whole, guess_parts
+
+_FIELD = "observations.time_column"
+_PLAINEST_WORDS = re.compile(r"date|time|date ?time|time ?stamp")
+_TIME_WORDS = re.compile(
+    r"(date|time|datetime|timestamp|year|month|week|day|hour|minute|second)s?( .*)?"
+    r"|t|.* (date|time)|datum|zeit|jahr|fecha"
+)
+
+
+class TimeColumns(NamedTuple):
+    """Either one column, or the parts of a date."""
+
+    whole: Column | None
+    parts: Parts
+
+    @property
+    def columns(self) -> list[Column]:
+        return [self.whole] if self.whole else list(self.parts.values())
+
+
+def named_time(table: Table, name: str | int | TimeParts) -> TimeColumns:
+    if not isinstance(name, TimeParts):
+        return TimeColumns(named_column(table, name, _FIELD), {})
+    given = name.model_dump(exclude_none=True)
+    parts = {part: named_column(table, header, f"{_FIELD}.{part}") for part, header in given.items()}
+    expect_whole(parts)
+    return TimeColumns(None, parts)
+
+
+def guess_time(table: Table, values: list[Column], inputs: list[Column], readings_wanted: int) -> TimeColumns | None:
+    """`readings_wanted` counts the columns of readings that are still to be found. An input may be part of a date."""
+    read, taken = set(values), {*values, *inputs}
+    filled = [column for column in table.columns if column not in read and column.kind is not Kind.BLANK]
+    free = [column for column in filled if column not in taken]
+    dated = [column for column in free if column.kind is Kind.DATE]
+    candidates = _main_dates(dated) or [c for c in free if c.kind is not Kind.CLOCK and _is_headed(c, _TIME_WORDS)]
+    only = candidates[0] if len(candidates) == 1 else None
+    if not (only and len(set(only.cells)) == len(only.cells)) and (parts := finer_parts(filled, only)):
+        return TimeColumns(None, parts)
+    if not candidates:
+        numeric = numeric_columns(free, readings_wanted)
+        # Text with digits throughout may be times in a form unknown to us, which must not be passed over.
+        unread = [c for c in free[:1] if c.kind is not Kind.NUMBER and all(re.search(r"\d", str(x)) for x in c.cells)]
+        if unread or len(numeric) <= readings_wanted:
+            return TimeColumns(unread[0], {}) if unread else None
+        candidates = numeric[:1] if len(numeric) == readings_wanted + 1 and _is_ordered(numeric[0]) else []
+    if len(candidates) != 1:
+        raise _no_time_stands_out(candidates or free)
+    return TimeColumns(candidates[0], {})
+
+
+def finer_parts(columns: list[Column], time: Column | None) -> Parts:
+    """The parts of a date among these columns, if they say more than the one column of times does."""
+    if time is None or (time.kind is not Kind.DATE and not _is_headed(time, _PLAINEST_WORDS)):
+        return guess_parts(columns, None)
+    holds_days = time.kind is Kind.DATE or all(re.fullmatch(r"\d{8}", as_text(cell)) for cell in time.sample)
+    if not holds_days:
+        return guess_parts(columns, None) if time.kind is Kind.CLOCK else {}
+    return {} if _has_times_of_day(time) else guess_parts(columns, time)
+
+
+def _main_dates(dated: list[Column]) -> list[Column]:
+    """A logger writes its own time first, and then those at which it saw each extreme."""
+    for words in (_PLAINEST_WORDS, _TIME_WORDS):
+        if headed := [column for column in dated if _is_headed(column, words)]:
+            return headed
+    return dated[:1] if dated and dated[0].number == 1 else dated
+
+
+def _is_headed(column: Column, words: re.Pattern[str]) -> bool:
+    return any(words.fullmatch(words_of(header)) for header in column.headers)
+
+
+def _is_ordered(column: Column) -> bool:
+    values = [as_number(cell, ".") or as_number(cell, ",") or 0 for cell in column.cells if not is_blank(cell)]
+    return values in (sorted(values), sorted(values, reverse=True))
+
+
+def _no_time_stands_out(columns: list[Column]) -> JobError:
+    """It offers only columns that could be times: one that repeats is part of a date, and would merge rows."""
+    able = [c for c in columns if not is_mostly_repeats(c.cells) and (c.kind is not Kind.NUMBER or _is_ordered(c))]
+    names = [column.name for column in able if column.kind in (Kind.NUMBER, Kind.DATE)]
+    remedies = [f"use one of {listed(names)}"] if names else []
+    remedies += ['name the parts of a date, as in {"year": 1, "month": 2}', "give null for one series at times 1 to N"]
+    return refusal(_FIELD, f"is needed, as no one column stands out; {', or '.join(remedies)}")
+
+
+def is_mostly_repeats(times: Sequence[Cell]) -> bool:
+    return len(set(times)) <= 0.75 * len(times)
+
+
+def times_of(table: Table, time: TimeColumns, decimal: str, date_format: str | None) -> list[Any]:
+    for part in time.columns:
+        for line, cell in zip(table.lines, part.cells, strict=True):
+            if is_blank(cell):
+                raise refusal(
+                    _FIELD, f"row {line} has no time in column {quoted(part.name)}; add it, or remove the row"
+                )
+    column = time.whole
+    if column is None:
+        if date_format and "year" in time.parts:
+            raise refusal("observations.date_format", "has no meaning for a date that is split over columns; remove it")
+        return _with_zones(table, dates_of(table, time.parts), max(time.columns, key=lambda each: each.number))
+    if column.kind is Kind.NUMBER and date_format in (None, AS_NUMBERS, *COUNTED):
+        numbers = numbers_of(table, column, decimal, _FIELD)
+        if date_format is None:
+            _expect_no_serial_dates(column, numbers[0] or 0)
+        return numbers
+    beside = _after(table, column)
+    if beside and beside.kind is Kind.CLOCK and not _has_times_of_day(column):
+        return _with_zones(table, dates_of(table, {"day": column, "hour": beside}), beside)
+    return _with_zones(table, list(map(as_text, column.cells)), column)
+
+
+def _after(table: Table, column: Column) -> Column | None:
+    return table.columns[column.number] if column.number < len(table.columns) else None
+
+
+def _has_times_of_day(column: Column) -> bool:
+    return bool(re.search(r"[1-9]\d?:|:\d?[1-9]", "".join(map(as_text, column.cells[:100]))))
+
+
+def _with_zones(table: Table, times: list[str], last: Column) -> list[str]:
+    """A column of zones after the times belongs to them. It matters only if the zone changes."""
+    zones = _after(table, last)
+    names = set(zones.cells) if zones and ":" in times[0] else set()
+    if not (zones and len(names) > 1 and all(isinstance(name, str) and is_zone(name) for name in names)):
+        return times
+    return [f"{time} {zone}" for time, zone in zip(times, zones.cells, strict=True)]
+
+
+def _expect_no_serial_dates(column: Column, first_time: float) -> None:
+    """Spreadsheets and programs write dates as counts of days or seconds, which would pass for plain numbers."""
+    if re.search("date|datum|stamp", plain_header(column.name)) and (
+        5000 < first_time < 1e5 or 1e8 < first_time < 1e11 or 1e12 < first_time < 1e13
+    ):
+        raise refusal(
+            "observations.date_format",
+            f"is needed, as column {quoted(column.name)} holds numbers such as {as_text(first_time)}; "
+            'set it to "spreadsheet", "unix" or "unix_ms" to read them as dates, or else to "number"',
+        )
