@@ -50,9 +50,7 @@ SHAPES: dict[str, tuple[Callable[[int], bytes], dict[str, Any]]] = {
         {"time_zone": "Asia/Tokyo"},
     ),
     "day first, decimal commas, cp866": (
-        text(
-            "Дата;Расход", lambda row: f"{moment(row):%d.%m.%Y %H:%M};{value(row):.2f}".replace(";20.", ";20,"), "cp866"
-        ),
+        text("Дата;Расход", lambda row: f"{moment(row):%d.%m.%Y %H:%M};20,{row % 100:02}", "cp866"),
         {},
     ),
     "month names and a named zone": (text("date;y", lambda row: f"{moment(row):%d %b %Y %H:%M} CET;{row % 7}"), {}),

@@ -27,6 +27,7 @@ _MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.I
 _FOUR_DIGITS = re.compile(r"(?<![\d+:])\d{4}(?!\d)")
 _PLAUSIBLE = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
 _YEAR_MONTH_DAY, _YEAR_MONTH = re.compile(_PLAUSIBLE + r"([0-2]\d|3[01])(\d{4}|\d{6})?"), re.compile(_PLAUSIBLE)
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?!24)\d\d:\d\d(?::\d\d)?Z?)?", re.ASCII)
 _WITH_UNITS = re.compile(r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])? *")
 _END_OF_A_DAY = re.compile(r"(?<![\d:])24(?=:00(?::00(?:\.0+)?)?(?![\d:.]))")
 _ZONE_IN_A_PATTERN = re.compile(r" *\(?%[Zz]\)?")
@@ -83,6 +84,8 @@ def _as_iso(date: re.Match[str]) -> str:
 
 
 def _read_text(form: DateFormat, text: str) -> datetime:
+    if not form.pattern and _PLAIN_ISO.fullmatch(text):  # most are, and this is quick
+        return datetime.fromisoformat(text)
     pattern, zone = form.pattern, None
     if not pattern or "%Z" in pattern:  # strptime knows few names, and drops those
         text, zone = split_zone(text) if len(text) < _LONGEST_DATE else (text, None)

@@ -68,6 +68,8 @@ def as_cell(text: str) -> str:
 def as_number(cell: Cell, decimal: str) -> float | None:
     if isinstance(cell, float):
         return cell
+    if cell.isascii() and cell.replace(decimal, "", 1).isdigit() and cell[-1] != decimal:  # most are, and this is quick
+        return float(cell.replace(",", "."))
     return float(cell.translate(_TO_PYTHON[decimal])) if _NUMBERS[decimal].fullmatch(cell) else None
 
 

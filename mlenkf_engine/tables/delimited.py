@@ -46,7 +46,7 @@ def is_comment(line: str) -> bool:
 
 def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
     def prepared(line: str) -> str:
-        if is_comment(line):  # its quotes need not pair
+        if '"' in line and is_comment(line):  # its quotes need not pair
             line = line.replace('"', "")
         return line.replace("\t", " ").replace("\N{IDEOGRAPHIC SPACE}", " ").strip() if separator == " " else line
 
@@ -54,7 +54,8 @@ def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
     line = 0
     try:
         for cells in reader:
-            if strict and any(cell.count("\n") > 5 or cell.endswith("\n\n") for cell in cells):
+            spans_lines = reader.line_num > line + 1
+            if strict and spans_lines and any(cell.count("\n") > 5 or cell.endswith("\n\n") for cell in cells):
                 raise csv.Error("a quotation mark is never closed")
             yield Row(line + 1, list(map(as_cell, cells)))
             line = reader.line_num
@@ -66,9 +67,11 @@ def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
 def _has_decimal_commas(lines: list[str], decimal: str | None) -> bool:
     """Whether lines such as 12,5 are one column and not two."""
     first = next((row for row, line in enumerate(lines) if re.match(r"\s*-?\d", line)), 0)
-    body = [line.strip() for line in lines[first:] if re.match(r"\s*-?\d", line)]
     above = next((line for line in reversed(lines[:first]) if line.strip()), None)
-    if not body or "," in (above or "") or not all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in body):
+    if "," in (above or ""):
+        return False
+    body = [line.strip() for line in lines[first:] if re.match(r"\s*-?\d", line)]
+    if not body or not all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in body):
         return False
     wholes = [float(line.partition(",")[0]) for line in body]
     could_be_times = all("," in line for line in body) and wholes in (sorted(wholes), sorted(wholes, reverse=True))

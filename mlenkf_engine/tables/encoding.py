@@ -13,6 +13,7 @@ _CODE_PAGES = [
     *("cp932", "euc_jis_2004", "gb18030", "big5hkscs", "cp949"),  # East Asia
     *("cp850", "cp852", "cp866", "koi8-r", "mac-roman"),
 ]
+_SOUND_FOR_A_STRAY = 4  # characters of UTF-8 for each byte that is none: no code page gives so many by chance
 _SAMPLE_LINES, _SAMPLE_BYTES = 1000, 100_000
 
 
@@ -23,6 +24,11 @@ def decode(data: bytes, headers: Sequence[str]) -> tuple[str, str]:
         return _checked(data.decode(marked).lstrip("\ufeff")), marked
     if marked != "utf-8":
         raise refusal("data", f"begins as {marked} but does not go on so; export it again")
+
+    damaged = data.decode(errors="replace")
+    strays = damaged.count("\N{REPLACEMENT CHARACTER}")
+    if len(damaged) - len(damaged.encode("ascii", errors="ignore")) - strays >= _SOUND_FOR_A_STRAY * strays:
+        return _checked(damaged.lstrip("\ufeff")), marked
 
     wanted, readable = [header.casefold() for header in headers if not header.isascii()], []
     for encoding in _likeliest_first(data):

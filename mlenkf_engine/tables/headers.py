@@ -39,6 +39,8 @@ def find_headers(
     headers = list(takewhile(names_the_columns, candidates))[::-1]
     if len(headers) == _MOST_ROWS and len(headers[0]) != width:  # a logger's own description of itself
         headers.pop(0)
+    if len(headers) > 1 and len(set(headers[0]) - {""}) < len(set(headers[1]) - {""}):  # labels of groups of columns
+        headers.append(headers.pop(0))
     return headers or _in_comments([row for row in filled if row.line < first_line], first_line, spaced, width)
 
 

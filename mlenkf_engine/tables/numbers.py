@@ -14,13 +14,13 @@ def decimal_mark(table: Table, used: list[Column], separator: str | None) -> str
     in_use = set(used)
     for column in dict.fromkeys([*used, *(column for column in table.columns if column.kind is Kind.NUMBER)]):
         is_used, points_are_doubtful = column in in_use, _points_are_doubtful(column, separator)
-        for line, cell in zip(table.lines, column.cells, strict=True):
+        for cell in dict.fromkeys(column.cells):
             if isinstance(cell, str) and ("." in cell or "," in cell):
                 with_point, with_comma = as_number(cell, "."), as_number(cell, ",")
                 if (with_point is None) != (with_comma is None):
                     return "," if with_point is None else "."
                 if with_point != with_comma and is_used and not doubtful and ("," in cell or points_are_doubtful):
-                    doubtful = line, cell
+                    doubtful = table.lines[column.cells.index(cell)], cell
     if doubtful:
         raise refusal(
             "observations.decimal",
@@ -39,21 +39,22 @@ def _points_are_doubtful(column: Column, separator: str | None) -> bool:
 
 def numbers_of(table: Table, column: Column, decimal: str, field: str) -> list[float | None]:
     def number(line: int, cell: Cell) -> float | None:
-        if is_blank(cell):
-            return None
         value = as_number(cell, decimal)
+        if (value is None or math.isnan(value)) and is_blank(cell):
+            return None
         if value is None or not math.isfinite(value):
             place = f"{quoted(cell)} in row {line} of column {quoted(column.name)}"
-            raise refusal(field, f"{place} {_fault_of(cell, decimal)}")
+            raise refusal(field, f"{place} {_fault_of(cell, decimal, field)}")
         return value
 
     return list(map(number, table.lines, column.cells))
 
 
-def _fault_of(cell: Cell, decimal: str) -> str:
+def _fault_of(cell: Cell, decimal: str, field: str) -> str:
     if isinstance(cell, Uncalculated):
         return "is a formula with no saved value; open the workbook in a spreadsheet program, and save it again"
     if str(cell).startswith(tuple(LIMIT_MARKS)):  # leaving these out would bias the result
         return "is a limit and not a reading; write the value that should stand for it"
-    remedy = "correct it or, if it means no reading, list it in observations.missing"
+    may_be_missing = field != "observations.time_column"
+    remedy = "correct it" + " or, if it means no reading, list it in observations.missing" * may_be_missing
     return f"is not a finite number with {decimal!r} as the decimal mark; {remedy}"

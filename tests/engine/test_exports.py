@@ -97,6 +97,12 @@ def test_the_names_and_not_the_units_head_the_columns():
     assert read(BUOY, value_columns=[6]).context.source.time_column == "YY, MM, DD, hh, mm"
     assert read(LOGGER, value_columns=[2]).context.source.value_columns == ["Air_Max"]
     assert read("# my data\n# t y\n1 2\n2 3").context.source.value_columns == ["y"]
+    assert read("Values,Values\nt,y\n1,2\n2,3").context.source.value_columns == ["y"]
+
+
+def test_a_stray_byte_does_not_make_utf8_a_code_page():
+    table = "t,Ort,Höhe\n1,Köln,2\n2,Köln,3\n3,Köln,3\n4,".encode() + b"\x96,4"
+    assert read(table).context.source.value_columns == ["Höhe"]
 
 
 @pytest.mark.parametrize("code", ["NA", "MM", "X", "***"])
