@@ -1,4 +1,4 @@
-"""Jobs through repeated kill -9 of workers, Redis and the whole service. Each must end once, with the right result."""
+"""Jobs through failovers, and kill -9 of workers, Redis and the whole service. Each must end once, and right."""
 
 import json
 import os
@@ -8,20 +8,23 @@ import tempfile
 import time
 from collections import Counter
 from contextlib import ExitStack, suppress
+from typing import Any
 
 import psutil
 
-from tests.service.harness import ENDLESS_JOB, LARGE_JOB, SMALL_JOB, expected, numbers, serve, wait_until
+from tests.service.harness import ENDLESS_JOB, LARGE_JOB, SMALL_JOB, Server, expected, numbers, serve, wait_until
+from tests.service.networks import replicated
 
-VICTIMS = ["quick", "valkey", "long", "all"]
+EMBEDDED_FAULTS = ["quick", "valkey", "long", "all"]
+REPLICATED_FAULTS = ["failover", "quick", "failover", "long", "redis", "all"]
 
 
-def job_number(number):
+def job_number(number: int) -> dict[str, Any]:
     job = LARGE_JOB if number % 20 == 0 else SMALL_JOB
     return job | {"method": job["method"] | {"seed": number, "replicas": 24}}
 
 
-def kill(server, victim):
+def kill(server: Server, victim: str) -> None:
     parent = psutil.Process(server.popen.pid)
     for process in [*parent.children(), *([parent] if victim == "all" else [])]:
         with suppress(psutil.NoSuchProcess):
@@ -30,10 +33,10 @@ def kill(server, victim):
                 os.kill(process.pid, signal.SIGKILL)
 
 
-def submit(server, number):
+def submit(server: Server, number: int) -> str:
     """Retries with the same key, as a client would."""
 
-    def accepted():
+    def accepted() -> str | None:
         answer = server.http.post("/jobs", json=job_number(number), headers={"Idempotency-Key": str(number)})
         assert answer.status_code in (202, 503), answer.text
         return answer.json().get("id")
@@ -41,17 +44,25 @@ def submit(server, number):
     return wait_until(accepted)
 
 
-def run_faults(jobs, kills):
+def run_faults(jobs: int, kills: int, with_replica: bool = False) -> Counter[str]:
     chance, ids = random.Random(1), []
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        server = stack.enter_context(serve(folder))
+        pair = stack.enter_context(replicated(folder)) if with_replica else None
+        faults, options = (REPLICATED_FAULTS, ["--redis-url", pair.url]) if pair else (EMBEDDED_FAULTS, [])
+        server = stack.enter_context(serve(folder, *options))
         for turn in range(kills):
             wait_until(lambda server=server: server.http.get("/readyz").is_success)
             ids += [submit(server, number) for number in range(len(ids), jobs * (turn + 1) // kills)]
             time.sleep(chance.uniform(0, 0.3))
-            kill(server, victim := VICTIMS[turn % len(VICTIMS)])
+            match victim := faults[turn % len(faults)]:
+                case "failover":
+                    pair.fail_over()
+                case "redis":
+                    pair.kill_and_restart_primary()
+                case _:
+                    kill(server, victim)
             if victim == "all":
-                server = stack.enter_context(serve(folder))
+                server = stack.enter_context(serve(folder, *options))
             else:
                 time.sleep(2)
         wait_until(lambda: server.http.get("/readyz").is_success)
@@ -62,11 +73,11 @@ def run_faults(jobs, kills):
         metrics = dict(line.rsplit(" ", 1) for line in server.http.get("/metrics").text.splitlines())
         assert float(metrics["mlenkf_jobs_submitted_total"]) == jobs
         assert sum(float(count) for name, count in metrics.items() if name.startswith("mlenkf_jobs_finished")) == jobs
-        print(f"{kills} kills; {metrics['mlenkf_jobs_requeued_total']} jobs were taken back from lost workers")
+        print(f"{kills} faults; {metrics['mlenkf_jobs_requeued_total']} jobs were taken back from lost workers")
     return verdicts
 
 
-def seconds_to_run_again(victim):
+def seconds_to_run_again(victim: str) -> float:
     with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
         server = stack.enter_context(serve(folder))
         job_id = server.submit(ENDLESS_JOB)
@@ -79,6 +90,7 @@ def seconds_to_run_again(victim):
 
 
 if __name__ == "__main__":
-    print("=>", dict(run_faults(jobs=300, kills=16)))
+    print("=> embedded:", dict(run_faults(jobs=300, kills=16)))
+    print("=> replicated:", dict(run_faults(jobs=300, kills=18, with_replica=True)))
     for victim in ("long", "all"):
         print(f"=> running again {seconds_to_run_again(victim):.1f} s after a kill of {victim}")

@@ -21,8 +21,9 @@ def run(
     """Filter a job's readings.
 
     `threads` defaults to one for each core, and does not change the numbers. `progress` is called on the calling
-    thread with the share that is done; an exception from it stops the run. `continue_from` is the result of a job
-    with `keep_state`. Raises JobError for a job that cannot be run, and FilterError when the filter fails.
+    thread with the share that is done. The run pauses until it returns, and stops if it raises. `continue_from` is
+    the result of a job with `keep_state`. Raises JobError for a job that cannot be run, and FilterError when the
+    filter fails.
     """
     from mlenkf_engine.solving import solve  # noqa: PLC0415 - it loads numba, which the API must not
 

@@ -1,7 +1,6 @@
 """From an admitted problem to its result: fit, filter, report. Only this module chooses between the filters."""
 
 import math
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -35,16 +34,16 @@ _BLAS = ThreadpoolController().select(user_api="blas")
 def solve(
     problem: Problem, threads: int | None, progress: Callable[[float], None] | None, store: BatchStore | None = None
 ) -> Result:
-    started, seconds = time.monotonic(), problem.job.method.max_seconds or math.inf
     fit, fit_notices = None, list[Notice]()
     with _at_work(threads, progress) as pool:
+        started, seconds = pool.now(), problem.job.method.max_seconds or math.inf
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds
         if problem.job.fit:
             fit, fit_notices = _fitter_for(problem, pool, started + _FIT_SHARE * seconds).fit()
             problem, pool.span = with_parameters(problem, fit.parameters), (SHARE_OF_PROGRESS, 1)
         filtered = _filter_for(problem, pool, started + seconds, store).run(problem)
-        return report(problem, filtered, time.monotonic() - started, fit, fit_notices)
+        return report(problem, filtered, pool.now() - started, fit, fit_notices)
 
 
 def assist(

@@ -1,30 +1,41 @@
 """Has the compiled kernels ready before the first job."""
 
-import fcntl
+import os
+from contextlib import ExitStack, suppress
 from typing import Any
+
+from filelock import FileLock
 
 from mlenkf_engine.kernels.cache import cache_directory
 from mlenkf_engine.runner import run
 
 
 def is_compiled() -> bool:
-    return (cache_directory() / "complete").exists()
+    return os.path.exists(cache_directory() / "complete")
 
 
 def warm_up() -> None:
-    """Compile or load every kernel, by running jobs that use them all."""
+    """Compile or load every kernel. The cache may be read-only, or even out of reach."""
+    if is_compiled():
+        _run_every_kernel()
+        return
+    with ExitStack() as stack:
+        with suppress(OSError):  # one process compiles while the others wait for it
+            cache_directory().mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(cache_directory() / "lock"))
+        _run_every_kernel()
+        with suppress(OSError):
+            (cache_directory() / "complete").touch()
+
+
+def _run_every_kernel() -> None:
     job: dict[str, dict[str, Any]] = {
         "model": {"states": ["x"], "drift": ["-x"], "diffusion": 1, "observation_covariance": 1},
         "prior": {"mean": [0], "covariance": 1},
         "observations": {"values": [0, 1]},
     }
-    cache_directory().mkdir(parents=True, exist_ok=True)
-    with (cache_directory() / "lock").open("w") as lock:
-        if not is_compiled():  # one process compiles while the others wait for it
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        run({**job, "method": {"step": 1, "members": [32, 16]}})
-        run({**job, "method": {"step": 1, "members": [32], "scheme": "rosenbrock"}})
-        run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
-        run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
-        run({**job, "method": {"name": "kalman"}})
-    (cache_directory() / "complete").touch()
+    run({**job, "method": {"step": 1, "members": [32, 16]}})
+    run({**job, "method": {"step": 1, "members": [32], "scheme": "rosenbrock"}})
+    run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
+    run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
+    run({**job, "method": {"name": "kalman"}})

@@ -3,10 +3,12 @@
 import argparse
 import logging
 import os
+import re
 import signal
 import sys
+from collections.abc import Collection
 from importlib.metadata import version
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from pydantic import ValidationError
 
@@ -16,6 +18,8 @@ from mlenkf.errors import CommandError
 from mlenkf_worker.logs import configure_logging
 
 _COMMANDS = {"serve": serve, "worker": work, "run": run, "health": health}
+# For a Service named mlenkf or mlenkf-something. It also sets MLENKF_PORT, to an address such as tcp://10.0.0.1:80.
+_SET_BY_KUBERNETES = re.compile(r"MLENKF_(\w+_)?(SERVICE_(HOST|PORT\w*)|PORT(_\d+_\w+)?)")
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +37,7 @@ def main() -> None:
         signal.signal(stop, signal.default_int_handler)
     try:
         given = {name: options.pop(name) for name in command.SETTINGS if name in options}
-        command.main(_settings(given), **options)
+        command.main(_settings(given, [*command.SETTINGS, *getattr(command, "SECRETS", ())]), **options)
     except CommandError as error:
         sys.exit("mlenkf: " + "".join(c if c.isprintable() else " " for c in str(error)))
     except KeyboardInterrupt:
@@ -60,13 +64,18 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _settings(given: dict[str, str]) -> Settings:
+def _settings(given: dict[str, str], used: Collection[str]) -> Settings:
+    """Only the variables that this command uses are read, so that a fault in another cannot stop it."""
     known = {_variable(setting) for setting in Settings.model_fields}
     for variable in sorted(os.environ.keys() - known):
-        if variable.startswith(ENV_PREFIX):
+        if variable.startswith(ENV_PREFIX) and not _SET_BY_KUBERNETES.fullmatch(variable):
             logger.warning("%r is not a setting and has no effect; see --help", variable)
+    unread = Settings.model_fields.keys() - used
+    if re.match("(tcp|udp|sctp)://", os.environ.get(_variable("port"), "")):
+        unread.add("port")
+    values: dict[str, Any] = {name: Settings.model_fields[name].default for name in unread} | given
     try:
-        return Settings(**given)  # type: ignore[arg-type]  # pydantic converts the text
+        return Settings(**values)
     except ValidationError as error:
         fault = error.errors()[0]
         setting = str(fault["loc"][0])

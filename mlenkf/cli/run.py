@@ -21,6 +21,7 @@ from mlenkf_engine.tables.result_csv import result_csv
 from mlenkf_engine.warmup import is_compiled, warm_up
 
 SETTINGS = ("data", "url", "output", "plot", "threads", *Limits.model_fields)
+SECRETS = ("api_key", "api_keys")  # settings that are only variables
 
 _SUFFIXES = {"output": (".csv", ".json"), "plot": (".png", ".svg", ".pdf", ".jpg")}
 

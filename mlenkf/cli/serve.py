@@ -3,13 +3,14 @@
 import gc
 import os
 import socket
+import sys
 from contextlib import ExitStack
 from ipaddress import ip_address
 
 from mlenkf.cli.settings import Settings
 from mlenkf.cli.work import worker_processes
 from mlenkf.errors import CommandError
-from mlenkf.processes.redis_server import embedded_server, wait_for_server
+from mlenkf.processes.redis_check import wait_for_server
 from mlenkf.processes.supervisor import supervised
 from mlenkf_engine.limits import Limits
 from mlenkf_service.examples import first_command
@@ -18,6 +19,7 @@ SETTINGS = (
     *("host", "port", "data_dir", "redis_url", "workers", "threads", "keep_seconds"),
     *("allow_unauthenticated", "allowed_hosts", "max_queued", "max_body_bytes", *Limits.model_fields),
 )
+SECRETS = ("api_keys",)  # settings that are only variables
 
 
 def main(settings: Settings) -> None:
@@ -26,7 +28,11 @@ def main(settings: Settings) -> None:
         listener = stack.enter_context(_listen(settings))
         if redis_url := settings.redis_url:
             wait_for_server(redis_url)
+        elif sys.platform == "win32":
+            raise CommandError("the service does not run on Windows; use WSL or a container")
         else:
+            from mlenkf.processes.redis_server import embedded_server  # noqa: PLC0415 - it needs POSIX
+
             redis_url = stack.enter_context(embedded_server(settings.data_dir))
         stack.enter_context(supervised(worker_processes(settings, redis_url)))
         _serve_api(settings, redis_url, listener)
@@ -57,13 +63,9 @@ def _listen(settings: Settings) -> socket.socket:
 
 def _serve_api(settings: Settings, redis_url: str, listener: socket.socket) -> None:
     # Imported late, so that the workers load meanwhile and the other commands start quickly.
-    import uvicorn  # noqa: PLC0415
+    from mlenkf_service.server import Server  # noqa: PLC0415
 
-    from mlenkf_service.app import create_app  # noqa: PLC0415
-
-    config = uvicorn.Config(
-        create_app(settings, redis_url), log_config=None, access_log=False, timeout_graceful_shutdown=3
-    )
+    server = Server(settings, redis_url)
     url = local_url(settings.host, listener.getsockname()[1])
     key = ' -H "Authorization: Bearer $KEY"' if settings.api_keys else ""
     print(
@@ -72,4 +74,4 @@ def _serve_api(settings: Settings, redis_url: str, listener: socket.socket) -> N
         flush=True,
     )
     gc.freeze()  # keeps full collections short
-    uvicorn.Server(config).run(sockets=[listener])
+    server.run(sockets=[listener])

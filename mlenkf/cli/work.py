@@ -5,9 +5,9 @@ import sys
 
 from mlenkf.cli.settings import Settings
 from mlenkf.errors import CommandError
-from mlenkf.processes.redis_server import wait_for_server
+from mlenkf.processes.redis_check import wait_for_server
 from mlenkf.processes.supervisor import Child, supervised
-from mlenkf_worker.queue import QUEUES
+from mlenkf_worker.names import QUEUES
 
 SETTINGS = ("redis_url", "workers", "threads")
 

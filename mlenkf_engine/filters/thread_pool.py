@@ -2,6 +2,7 @@
 
 import math
 import os
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
@@ -30,28 +31,39 @@ def available_cores() -> int:
 
 
 class ThreadPool:
-    """It also keeps the job's progress, and its deadline."""
+    """It also keeps the job's progress, its clock and its deadline. All stand still while `progress` is called."""
 
     def __init__(self, threads: int | None, progress: Callable[[float], None] | None) -> None:
         self._threads = threads or available_cores()
         self._executor = ThreadPoolExecutor(self._threads, thread_name_prefix="mlenkf")
         self._progress = progress
         self._reported, self._reported_at = 0.0, time.monotonic()
+        self._paused_seconds, self._may_run = 0.0, threading.Event()
+        self._may_run.set()
         self.deadline = math.inf  # for a job that cannot shrink to fit
         self.span = (0.0, 1.0)  # the part of the whole job that the present work stands for
 
     def close(self) -> None:
         self._executor.shutdown()
 
+    def now(self) -> float:
+        return time.monotonic() - self._paused_seconds
+
     def report(self, share: float) -> None:
-        if time.monotonic() > self.deadline:
+        if self.now() > self.deadline:
             raise FilterError(
                 "out_of_time", "the job did not fit in method.max_seconds; raise it, or ask for less work"
             )
         self._reported = max(self._reported, self.span[0] + share * (self.span[1] - self.span[0]))
         if self._progress and time.monotonic() - self._reported_at >= _REPORT_EVERY / 2:
+            paused_at = time.monotonic()
+            self._may_run.clear()
+            try:
+                self._progress(self._reported)
+            finally:
+                self._may_run.set()
             self._reported_at = time.monotonic()
-            self._progress(self._reported)
+            self._paused_seconds += self._reported_at - paused_at
 
     def _report_part(self, done: int, count: int, share: float) -> None:
         self.report((done + share) / count)
@@ -66,9 +78,14 @@ class ThreadPool:
         """The outcomes in the order of the tasks, whichever thread ran them. Only a few wait in memory."""
         stop, shares = np.zeros(1, dtype=bool), np.zeros(len(tasks))
 
+        def note(index: int, share: float) -> None:
+            shares[index] = share
+            if not self._may_run.is_set():
+                self._may_run.wait()
+
         def work(index: int) -> Outcome:
             with np.errstate(all="ignore"):
-                return tasks[index](stop, lambda share: shares.__setitem__(index, share))
+                return tasks[index](stop, partial(note, index))
 
         waiting = iter(range(len(tasks)))
         running: deque[Future[Outcome]] = deque()

@@ -1,7 +1,6 @@
 """Fits a job's parameters by maximum likelihood, with whichever filter it is given."""
 
 import math
-import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -97,7 +96,7 @@ class Fitter:
 
     def _begin_trial(self, size: int) -> None:
         out_of_work = self._scorer.scoring_work > self._most_work or self._trials > _MOST_TRIALS * size
-        if out_of_work or time.monotonic() > self._deadline:
+        if out_of_work or self._pool.now() > self._deadline:
             raise _OutOfBudget
         self._trials += 1
         share = SHARE_OF_PROGRESS * (1 - math.exp(-self._trials / (_USUAL_TRIALS * size)))

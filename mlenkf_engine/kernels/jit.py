@@ -1,9 +1,12 @@
 """The three ways in which functions here are compiled."""
 
+import logging
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import caching
 
 from mlenkf_engine.kernels.cache import cache_directory
 
@@ -12,16 +15,53 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ALWAYS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 # Without reference counts a helper cannot allocate, and passing it an array costs nothing.
 _INTERNAL = {**_ALWAYS, "no_cpython_wrapper": True, "_nrt": False}
+_CANNOT_CACHE = (
+    "Cannot keep the compiled kernels in %s (%s), so every start compiles them. "
+    "Set NUMBA_CACHE_DIR to a directory that can be written."
+)
+
+logger = logging.getLogger(__name__)
+
+
+class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    """numba's own passes over a directory that it cannot write to, even if all it needs is there."""
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> "_Locator":
+        return cls(function, file)
+
+    def get_cache_path(self) -> str:
+        return str(cache_directory())
+
+
+class _Format(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class _Cache(caching.FunctionCache):  # type: ignore[misc]
+    """One that fails costs only time."""
+
+    _impl_class, _has_warned = _Format, False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(OSError):
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            if not _Cache._has_warned:
+                logger.warning(_CANNOT_CACHE, cache_directory(), error.strerror)
+            _Cache._has_warned = True
 
 
 def kernel(function: Function) -> Function:
     """Called from Python: compiled once, cached on disk, and run without the interpreter's lock."""
-    outer_directory = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_directory())
-    try:
-        return cast(Function, numba.njit(function, cache=True, **_ALWAYS))
-    finally:
-        numba.config.CACHE_DIR = outer_directory
+    compiled = numba.njit(function, **_ALWAYS)
+    compiled._cache = _Cache(function)
+    return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:

@@ -1,8 +1,7 @@
 """How much counted work a job may still do. Only `max_seconds` brings the clock into it."""
 
 import math
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from mlenkf_engine.errors import FilterError
@@ -20,8 +19,10 @@ _AMPLE_WORK = 3e10  # a pilot that fails with so much left did not fail for lack
 
 
 class Budget:
-    def __init__(self, most_work: float, deadline: float, store: BatchStore | None = None) -> None:
-        self._store = store
+    def __init__(
+        self, most_work: float, deadline: float, now: Callable[[], float], store: BatchStore | None = None
+    ) -> None:
+        self._now, self._store = now, store
         self.most_work, self.deadline = most_work, deadline
         self.spent = 0.0
         self._speed, self._timed_work = _USUAL_SPEED, 0.0
@@ -30,15 +31,15 @@ class Budget:
     def spending(self, work: float, on_a_pilot: bool = False) -> Iterator[None]:
         if self._store and on_a_pilot and self.spent + work > _PILOT_OF_A_LARGE_JOB:
             self._store.expect_large_job()
-        started = time.monotonic()
+        started = self._now()
         yield
         self.spent += work
         if work >= self._timed_work:  # the largest run tells the speed best
-            self._speed, self._timed_work = work / max(time.monotonic() - started, 1e-6), work
+            self._speed, self._timed_work = work / max(self._now() - started, 1e-6), work
 
     @property
     def left(self) -> float:
-        by_the_clock = _CLOCK_MARGIN * (self.deadline - time.monotonic()) * self._speed
+        by_the_clock = _CLOCK_MARGIN * (self.deadline - self._now()) * self._speed
         by_the_clock = max(by_the_clock, _LEAST_WORK - self.spent)
         return max(min(self.most_work - self.spent, by_the_clock), 0)
 

@@ -61,7 +61,7 @@ class PlannedFilter(EnsembleFilter):
 
     def _cheapest_on_one_level(self, program: Program) -> Design:
         span, self._pool.span = self._pool.span, (0, 0)  # a pilot's progress is not the fit's
-        budget = Budget(program.problem.limits.work, self._deadline)
+        budget = Budget(program.problem.limits.work, self._deadline, self._pool.now)
         design = SchemeSelection(Solver(program, self._pool), budget, most_levels=1).propose().design
         self._pool.span = span
         return design

@@ -40,7 +40,7 @@ class Planned(NamedTuple):
 class Planner:
     def __init__(self, solver: Solver, deadline: float) -> None:
         self._solver, self._program, problem = solver, solver.program, solver.program.problem
-        self._budget = Budget(problem.limits.work, deadline, solver.store)
+        self._budget = Budget(problem.limits.work, deadline, solver.pool.now, solver.store)
         self._selection = SchemeSelection(solver, self._budget, 1 if problem.job.method.name == "enkf" else MOST_LEVELS)
 
     def solve(self) -> Planned:

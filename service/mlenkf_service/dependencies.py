@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from fastapi import Depends, Request
 
+from mlenkf_service.checkers import Checkers
 from mlenkf_service.errors import RequestError
 from mlenkf_service.settings import ApiSettings
 from mlenkf_worker.changes import Changes
@@ -18,6 +19,7 @@ class Resources:
     store: JobStore
     queue: WorkQueue
     changes: Changes
+    checkers: Checkers
 
 
 def _resources(request: Request) -> Resources:
@@ -41,6 +43,10 @@ async def _changes(request: Request) -> Changes:
     return _resources(request).changes
 
 
+async def _checkers(request: Request) -> Checkers:
+    return _resources(request).checkers
+
+
 def only_query(*known: str) -> Any:
     """Refuses other query parameters, and repeated ones, which would be ignored in silence."""
 
@@ -58,4 +64,5 @@ def only_query(*known: str) -> Any:
 SettingsDep = Annotated[ApiSettings, Depends(_settings)]
 StoreDep = Annotated[JobStore, Depends(_store)]
 QueueDep = Annotated[WorkQueue, Depends(_queue)]
+CheckersDep = Annotated[Checkers, Depends(_checkers)]
 ChangesDep = Annotated[Changes, Depends(_changes)]

@@ -1,8 +1,10 @@
 """Every refusal is an RFC 9457 problem document."""
 
+import asyncio
 import json
 import logging
 from collections.abc import Mapping
+from dataclasses import dataclass
 from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
@@ -12,6 +14,7 @@ from redis.exceptions import OutOfMemoryError, RedisError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 from starlette.routing import compile_path
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mlenkf_engine import JobError
 from mlenkf_service.errors import NO_SUCH_JOB, RequestError
@@ -87,11 +90,34 @@ def add_problem_handlers(app: FastAPI) -> None:
         return _problem(500, "The request met a bug. The server's log has the details.")
 
 
+@dataclass
+class AnswerWhenCutOff:
+    """A server that stops cancels the requests that outlast its grace, and would answer them with a bare 500."""
+
+    app: ASGIApp
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        has_begun = False
+
+        async def noting(message: Message) -> None:
+            nonlocal has_begun
+            has_begun = True
+            await send(message)
+
+        try:
+            await self.app(scope, receive, noting)
+        except asyncio.CancelledError:
+            if has_begun or scope["type"] != "http":
+                raise
+            await _problem(503, "The server is stopping. Send the request again.")(scope, receive, send)
+
+
 def _allowed_methods(request: Request) -> str:
     """The router names only those of the first route that has the path."""
     for template, operations in request.app.openapi()["paths"].items():
         if compile_path(template)[0].match(request.scope["path"]):
-            return ", ".join(operations).upper()
+            is_probe = "health" in operations.get("get", {}).get("tags", [])
+            return ", ".join([*operations, *["head"] * is_probe]).upper()
     return ""
 
 

@@ -1,25 +1,18 @@
 """From the body of a request to a checked job, ready to store."""
 
-import hashlib
-import json
+from contextlib import suppress
 from typing import Annotated
 
 from fastapi import Depends, Header, HTTPException, Request
-from fastapi.concurrency import run_in_threadpool
 
-from mlenkf_engine.admission.strict_json import parse_json
 from mlenkf_engine.continuation import Ending
-from mlenkf_engine.problem.problem import Context
-from mlenkf_engine.tables.intake import take_in
+from mlenkf_engine.errors import FieldError, JobError
 from mlenkf_service.access import Owner
-from mlenkf_service.dependencies import SettingsDep, StoreDep
+from mlenkf_service.checking import Question
+from mlenkf_service.dependencies import CheckersDep, SettingsDep, StoreDep
 from mlenkf_service.errors import RequestError
-from mlenkf_service.multipart import split_upload
 from mlenkf_worker.record import Status
-from mlenkf_worker.request import stored_request
 from mlenkf_worker.store import JobStore, ParentGoneError, Submission
-
-_SMALL_BODY_BYTES = 2000  # checked sooner than a thread is reached
 
 IdempotencyKey = Annotated[
     str | None,
@@ -28,36 +21,24 @@ IdempotencyKey = Annotated[
 
 
 async def _submitted_job(
-    request: Request, owner: Owner, settings: SettingsDep, store: StoreDep, key: IdempotencyKey = None
+    request: Request,
+    owner: Owner,
+    settings: SettingsDep,
+    store: StoreDep,
+    checkers: CheckersDep,
+    key: IdempotencyKey = None,
 ) -> Submission:
     body = await _read_body(request, settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
-    small = len(body) < _SMALL_BODY_BYTES
-    document, table = _parts(content_type, body) if small else await run_in_threadpool(_parts, content_type, body)
-    named = document.get("continue_from") if isinstance(document, dict) else None
-    parent_id = None if named is None else str(named)
-
-    def submission(stored: str) -> Submission:
-        canonical = json.dumps(document, sort_keys=True).encode() + (table or b"") if key else b""
-        return Submission(stored, hashlib.sha256(canonical).hexdigest(), key or None, parent_id)
-
-    try:
-        parent = None if parent_id is None else await _ending_of(store, owner, parent_id)
-    except ParentGoneError:  # the store refuses this too, unless it repeats a request that came in time
-        return submission("")
-
-    def checked() -> Submission:
-        return submission(stored_request(take_in(document, table, Context(limits=settings.limits, parent=parent))))
-
-    # A few bytes can still ask for much: a preset's size, a packed workbook, a parent's model.
-    is_quick = small and table is None and parent is None and b"size" not in body
-    return checked() if is_quick else await run_in_threadpool(checked)
-
-
-def _parts(content_type: str, body: bytes) -> tuple[object, bytes | None]:
-    # Whatever is not an upload is taken for JSON: `curl -d` calls its JSON a form.
-    job, table = split_upload(content_type, body) if content_type.lower().startswith("multipart/") else (body, None)
-    return parse_json(job), table
+    question = Question(content_type=content_type, limits=settings.limits, wants_fingerprint=bool(key))
+    finding, checked = await checkers.check(question, body)
+    if finding.parent_id is not None:
+        with suppress(ParentGoneError):  # the store refuses this too, unless it repeats a request that came in time
+            question.parent = await _ending_of(store, owner, finding.parent_id)
+            finding, checked = await checkers.check(question, body)
+    if finding.errors:
+        raise JobError(FieldError(*error) for error in finding.errors)
+    return Submission(checked, finding.fingerprint, key or None, finding.parent_id)
 
 
 async def _ending_of(store: JobStore, owner: str, parent_id: str) -> Ending:

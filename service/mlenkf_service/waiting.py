@@ -5,7 +5,6 @@ from typing import Annotated
 
 from fastapi import Depends, Header, Request
 
-from mlenkf_service.errors import RequestError
 from mlenkf_worker.changes import Changes
 from mlenkf_worker.record import Record
 
@@ -23,10 +22,9 @@ Prefer = Annotated[
 async def _patience(request: Request, _: Prefer = None) -> float:
     for preference in ",".join(request.headers.getlist("prefer")).split(","):  # the header may be repeated
         name, _, value = preference.partition(";")[0].partition("=")
-        if name.strip().lower() == "wait":  # as the RFC says, other preferences are passed over
-            if not re.fullmatch(r"[0-9]+(\.[0-9]+)?", seconds := value.strip(' "')):
-                raise RequestError("Prefer", "Give the wait in seconds, as in `Prefer: wait=30`.")
-            return min(float(seconds), _LONGEST_WAIT_SECONDS)
+        if name.strip().lower() == "wait":  # as the RFC says, what is unknown or cannot be honoured is passed over
+            is_number = re.fullmatch(r"[0-9]+(\.[0-9]+)?", seconds := value.strip(' "'))
+            return min(float(seconds), _LONGEST_WAIT_SECONDS) if is_number else 0
     return 0
 
 

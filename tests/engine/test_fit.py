@@ -84,7 +84,9 @@ def test_a_fit_that_runs_out_of_work_says_so():
     assert "fit_not_converged" in codes(result)
 
 
-def test_a_fit_shows_progress_and_can_be_stopped():
+def test_a_fit_shows_progress_and_can_be_stopped(monkeypatch):
+    monkeypatch.setattr("mlenkf_engine.filters.thread_pool._REPORT_EVERY", 1e-4)  # or a fast machine is done first
+
     def stop_once_it_moves(share):
         if share > 0.1:
             raise KeyboardInterrupt

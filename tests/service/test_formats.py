@@ -32,6 +32,9 @@ def test_stored_jobs_open_run_and_can_be_continued(version, tmp_path):
             assert len(api.http.get("/jobs").json()["jobs"]) == len(jobs)
             assert "smoothed_mean_x" in api.http.get(f"/jobs/{jobs['exact']['id']}/result.csv").text
 
+            if "in_parts" in jobs:
+                assert api.job(jobs["in_parts"]["id"])["result"]["variance"] == [[1]] * 2500
+
             with Process("mlenkf", "worker", "--redis-url", url):
                 assert api.finished(jobs["queued"]["id"])["result"]["mean"][2] == pytest.approx([31 / 13])
                 unmoved = api.finished(jobs["queued_child"]["id"])["result"]

@@ -1,6 +1,7 @@
 import json
 import re
 import shlex
+from urllib.parse import urlsplit
 
 import jsonschema
 import numpy as np
@@ -70,8 +71,9 @@ def test_requests_and_answers_fit_the_openapi_document(server):
 
 def test_the_reference_page_needs_no_other_host(server):
     assets = re.findall(r'(?:src|href)="([^"]+)"', server.http.get("/docs").text)
-    assert assets
-    assert all(asset.startswith("/") and server.http.get(asset).is_success for asset in assets)
+    fetched = [urlsplit(asset) for asset in assets if not asset.startswith("data:")]
+    assert fetched
+    assert all(not asset.netloc and server.http.get(asset.path).is_success for asset in fetched)
 
 
 def test_probes(server):

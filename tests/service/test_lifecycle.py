@@ -62,18 +62,37 @@ def test_an_idempotency_key_makes_one_job_of_one_body(server):
 
 
 @pytest.mark.parametrize(
-    ("route", "headers", "field"),
+    ("route", "field"),
     [
-        ("/jobs?limit=0", {}, "limit"),
-        ("/jobs?cursor=x", {}, "cursor"),
-        ("/jobs?status=done", {}, "status"),
-        ("/jobs?state=queued", {}, "state"),
-        ("/jobs/0", {"Prefer": "wait=soon"}, "Prefer"),
+        ("/jobs?limit=0", "limit"),
+        ("/jobs?cursor=x", "cursor"),
+        ("/jobs?status=done", "status"),
+        ("/jobs?state=queued", "state"),
     ],
 )
-def test_a_bad_parameter_is_named(server, route, headers, field):
-    answer = server.http.get(route, headers=headers)
+def test_a_bad_parameter_is_named(server, route, field):
+    answer = server.http.get(route)
     assert (answer.status_code, answer.json()["errors"][0]["field"]) == (422, field)
+
+
+@pytest.mark.parametrize("preference", ["wait=soon", "wait=-1", "wait", "wait=, return=minimal"])
+def test_a_preference_that_cannot_be_honoured_is_ignored(server, preference):
+    assert server.http.post("/jobs", json=SMALL_JOB, headers={"Prefer": preference}).status_code == 202
+
+
+@pytest.mark.parametrize("probe", ["/healthz", "/readyz", "/metrics"])
+def test_a_probe_answers_head(server, probe):
+    answer = server.http.head(probe)
+    assert (answer.status_code, answer.content) == (200, b"")
+    assert server.http.post(probe).headers["Allow"] == "GET, HEAD"
+
+
+@pytest.mark.parametrize(
+    ("prefix", "kept"), [("/a/b/", "/a/b"), ("//elsewhere.invalid", ""), ("/..", ""), ("/a b", "")]
+)
+def test_the_location_of_a_job_has_a_proxys_prefix(server, prefix, kept):
+    answer = server.http.post("/jobs", json=SMALL_JOB, headers={"X-Forwarded-Prefix": prefix})
+    assert answer.headers["Location"] == f"{kept}/jobs/{answer.json()['id']}"
 
 
 def test_pages_a_full_queue_expiry_and_metrics(tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -11,7 +12,8 @@ from playwright.sync_api import expect, sync_playwright
 
 from mlenkf_engine.presets import PRESETS
 from tests.jobs import nile, random_walk
-from tests.service.harness import ENDLESS_JOB, run, serve
+from tests.service.harness import ENDLESS_JOB, SMALL_JOB, run, serve
+from tests.service.networks import Proxy
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests are skipped, as no chromium is on PATH")
@@ -169,3 +171,42 @@ def test_a_service_with_keys_asks_for_one(page, tmp_path):
 def test_the_reference_renders_offline(page, server):
     page.goto(f"{server.url}/docs")
     expect(page.get_by_text("/jobs/{id}/cancel").first).to_be_visible()
+
+
+def test_a_date_in_parts_a_time_zone_and_a_code_for_no_reading(page, server):
+    field(page, "prior.time").fill("")
+    field(page, "data").fill("2024 10 27 1 0.9\n2024 10 27 2 -99.99\n2024 10 27 2 1.1\n2024 10 27 3 1.0\n")
+    page.get_by_text("Columns and dates").click()
+    field(page, "observations.time_column").fill("year = 1, month = 2, day = 3, hour = 4")
+    field(page, "observations.missing").fill("-99.99")
+    page.get_by_role("button", name="Run").click()
+    expect(field(page, "observations.time_zone")).to_be_focused()
+    field(page, "observations.time_zone").fill("Europe/Berlin")
+    result = server.job(run_to_the_end(page))["result"]
+    assert result["times"][1:3] == ["2024-10-27T02:00:00+02:00", "2024-10-27T02:00:00+01:00"]
+    assert result["readings"]["values"][1] == [None]
+
+
+def test_an_event_source_closes_after_the_last_event(page, server):
+    follow = """path => new Promise(resolve => {
+        const [source, statuses] = [new EventSource(path), []];
+        source.onmessage = event => statuses.push(JSON.parse(event.data).status);
+        source.onerror = () => (source.readyState === EventSource.CLOSED || statuses.length > 1) && resolve(statuses);
+    })"""
+    job_id = server.finished(server.submit(SMALL_JOB))["id"]
+    assert page.evaluate(follow, f"jobs/{job_id}/events") == ["succeeded"]
+
+
+def test_the_page_and_the_reference_work_under_a_proxys_prefix(page, server):
+    def only_under_the_prefix(sent):
+        return re.sub(rb"^(GET|POST) /(tools/mlenkf/)?", lambda m: m[1] + (b" /" if m[2] else b" /outside/"), sent)
+
+    with Proxy(server.http.base_url.port, rewrite=only_under_the_prefix) as proxy:
+        page.goto(f"http://{proxy.address}/tools/mlenkf/")
+        expect(page.get_by_label("States", exact=True)).to_have_value("x")
+        run_to_the_end(page)
+        page.get_by_role("link", name="API reference").click()
+        page.get_by_text("Check Alive").click()
+        page.get_by_role("button", name="Try it out").click()
+        page.get_by_role("button", name="Execute").click()
+        expect(page.locator(".live-responses-table")).to_contain_text('"alive"')

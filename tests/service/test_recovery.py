@@ -1,8 +1,11 @@
 """Real processes, stopped and killed."""
 
 import os
+import re
 import signal
+import socket
 import stat
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
 from redis import Redis
@@ -10,7 +13,8 @@ from redis import Redis
 from benchmarks.faults import run_faults
 from mlenkf.processes.redis_server import embedded_server
 from mlenkf_engine.arrays import pack, unpack
-from mlenkf_worker.queue import LONG, message_key
+from mlenkf_worker.names import LONG, message_key
+from mlenkf_worker.turns import JOBS_OF_AN_OWNER
 from tests.service.harness import (
     ENDLESS_JOB,
     LARGE_JOB,
@@ -74,27 +78,53 @@ def test_killed_children_come_back_and_the_job_runs_again(tmp_path_factory):
         assert server.worker_pid() != worker
 
 
-def test_a_long_job_holds_up_only_long_ones_and_lost_messages_lose_no_job(tmp_path):
+def test_long_jobs_hold_up_no_shorter_one_and_lost_messages_lose_no_job(tmp_path):
     messages = message_key(LONG)
     with (
         embedded_server(tmp_path) as url,
         Redis.from_url(url) as redis,
-        Process("mlenkf", "worker", "--redis-url", url, "--threads", "1"),
+        Process("mlenkf", "worker", "--redis-url", url, "--threads", "1") as worker,
         Server("mlenkf", "serve", "--redis-url", url, "--workers", "0") as api,
     ):
-        endless = api.submit(ENDLESS_JOB)
-        wait_until(lambda: api.job(endless)["progress"] > 0)
-        waiting = api.submit(LARGE_JOB)
-        wait_until(lambda: redis.zcard("mlenkf:waiting:long"))
-        progress = api.job(endless)["progress"]
-        wait_until(lambda: api.job(endless)["progress"] > progress)
+        oldest = api.submit(ENDLESS_JOB)
+        wait_until(lambda: api.job(oldest)["progress"] > 0)
+        started = api.job(oldest)["started_at"]
+        endless = [api.submit(ENDLESS_JOB) for _ in range(JOBS_OF_AN_OWNER - 1)]
+        wait_until(lambda: all(api.job(job_id)["progress"] > 0 for job_id in endless))
         assert redis.llen(messages) >= 1
         assert redis.info("clients")["blocked_clients"] <= 1  # the idle quick process
         assert api.finished(api.submit(SMALL_JOB))["status"] == "succeeded"
 
-        # Without its record the running job is abandoned, which frees the worker.
-        redis.delete(messages, f"mlenkf:job:{endless}")
-        assert api.finished(waiting)["status"] == "succeeded"
+        shorter = api.submit(LARGE_JOB)
+        redis.delete(messages)
+        assert numbers(api.finished(shorter)["result"]) == expected(LARGE_JOB)
+        assert "makes room for a shorter one" in worker.output
+        wait_until(lambda: all(api.job(job_id)["status"] == "running" for job_id in endless))
+        progress = api.job(oldest)["progress"]
+        wait_until(lambda: api.job(oldest)["progress"] > progress)
+        assert api.job(oldest)["started_at"] == started  # it lost no work
+
+        # Without its record a job is abandoned, whether or not it is paused.
+        redis.delete(*(f"mlenkf:job:{job_id}" for job_id in [oldest, *endless]))
+        worker.wait_for(f"{oldest} is no longer")
+
+
+def test_a_server_that_stops_answers_every_client_with_its_job_or_a_503(tmp_path):
+    with serve(tmp_path, "--workers", "0") as server, ThreadPoolExecutor() as pool:
+        waiting = pool.submit(server.http.post, "/jobs", json=SMALL_JOB, headers={"Prefer": "wait=100"})
+        job_id = server.wait_for(r"Job (\w+) accepted")[1]
+        with (
+            server.http.stream("GET", f"/jobs/{job_id}/events") as events,
+            socket.create_connection(("127.0.0.1", server.http.base_url.port)) as unfinished,
+        ):
+            unfinished.sendall(b"POST /jobs HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n{")
+            server.http.get("/healthz")
+            assert server.stop() == 0
+            assert '"queued"' in events.read().decode()
+            assert re.search(rb"(?s)^HTTP/1.1 503.*problem\+json", unfinished.recv(10_000))
+        answer = waiting.result()
+        assert (answer.status_code, answer.json()["id"], answer.json()["status"]) == (202, job_id, "queued")
+        assert "Traceback" not in server.output
 
 
 def test_without_redis_the_api_refuses_and_then_recovers(tmp_path_factory):

@@ -5,10 +5,12 @@ import io
 import json
 
 import numpy as np
+import psutil
 import pytest
 
 from tests.engine.test_tables import DATES, SAME, job_for
 from tests.jobs import random_walk
+from tests.service.harness import wait_until
 
 
 def test_an_upload_runs_and_its_result_says_how_it_was_read(server):
@@ -36,3 +38,25 @@ def test_json_as_people_send_it(server, encoding):
     body = json.dumps(random_walk(observations={"values": [1, np.nan, 3]})).encode(encoding)
     job = server.http.post("/jobs", content=body, headers={"Prefer": "wait=100"}).json()
     assert job["result"]["mean"][2] == pytest.approx([2.285714], abs=1e-6)
+
+
+def test_a_large_upload_is_checked_in_another_process_with_the_same_outcome(server):
+    def checkers():
+        return [child for child in psutil.Process(server.popen.pid).children() if "checking" in child.cmdline()[-1]]
+
+    def post(job, rows):
+        table = "t;mark;y\n" + "".join(f"{t};{'<' * (t == 9)};{t % 7}\n" for t in rows)
+        return server.http.post("/jobs", files={"job": (None, json.dumps(job)), "data": table}).json()
+
+    first = server.finished(post(job_for() | {"keep_state": True}, range(10_000))["id"])
+    assert first["result"]["readings"]["values"] == [[t % 7] for t in range(10_000)]
+    assert first["result"]["warnings"][0]["code"] == "limit_marks"
+    child = post({"continue_from": first["id"]}, range(10_000, 20_000))
+    assert server.finished(child["id"])["result"]["times"][-1] == 19_999
+    [error] = post(job_for(), [*range(10_000), 5])["errors"]
+    assert error["message"].startswith("row 10002 of the table")
+
+    [checker] = checkers()
+    checker.kill()
+    wait_until(lambda: not checker.is_running())
+    assert post(job_for(), range(10_000))["status"] == "queued"

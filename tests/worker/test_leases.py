@@ -9,7 +9,7 @@ from redis.exceptions import OutOfMemoryError
 
 from mlenkf.processes.redis_server import embedded_server
 from mlenkf_worker.leases import MAX_LOST_ATTEMPTS, Leases
-from mlenkf_worker.queue import LONG, QUICK
+from mlenkf_worker.names import LONG, QUICK
 from mlenkf_worker.record import Failure, NewerFormatError, Status, Success
 from mlenkf_worker.store import JobStore, Submission
 from tests.service.harness import wait_until
@@ -21,8 +21,8 @@ class Api:
     def __init__(self, url):
         self.url = url
 
-    def submit(self, request="{}", keep_seconds=600):
-        return self._call(lambda store: store.submit("me", Submission(request), keep_seconds, 100))[0].id
+    def submit(self, request="{}", keep_seconds=600, owner="me"):
+        return self._call(lambda store: store.submit(owner, Submission(request.encode()), keep_seconds, 100))[0].id
 
     def read(self, job_id):
         return self._call(lambda store: store.read("me", job_id))
@@ -55,7 +55,7 @@ def leases(redis):
 def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
     job_id = api.submit('{"β": 1}')
     assert api.read(job_id).status == Status.QUEUED
-    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"2"
+    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"3"
 
     claim = leases.claim()
     assert (claim.job_id, claim.request.decode()) == (job_id, '{"β": 1}')

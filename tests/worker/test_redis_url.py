@@ -4,7 +4,8 @@ import pytest
 from kombu import Connection
 from redis import Redis
 
-from mlenkf_worker.queue import WorkQueue, message_key
+from mlenkf_worker.names import message_key
+from mlenkf_worker.queue import WorkQueue
 from mlenkf_worker.redis_url import broker_url, check_redis_url
 
 

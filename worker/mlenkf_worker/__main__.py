@@ -11,14 +11,15 @@ import signal
 import threading
 import time
 
-from redis import Redis
+from threadpoolctl import threadpool_limits
 
 from mlenkf_engine.warmup import is_compiled, warm_up
 from mlenkf_worker.logs import configure_logging
-from mlenkf_worker.queue import LONG, QUEUES, QUICK, WorkQueue
+from mlenkf_worker.names import LONG, QUEUES, QUICK
+from mlenkf_worker.outages import connect
+from mlenkf_worker.queue import WorkQueue
 from mlenkf_worker.runner import TICK_SECONDS, Runner
 
-_REDIS_TIMEOUT_SECONDS = 30  # time enough to send a large result
 _RETIRE_SECONDS = 3
 _NICENESS = {QUICK: 5, LONG: 15}  # the API gets the processor first, and then small jobs
 
@@ -36,12 +37,12 @@ def main() -> None:
     if not is_compiled() and arguments.queue == LONG:
         logger.info("First start: compiling the kernels, which takes up to a minute. Jobs will wait.")
     warm_up()
+    threadpool_limits(1, "blas")  # for good, or a job that ends would lift the limit of one that is paused
     gc.freeze()  # a full collection would otherwise walk all of numba, in the middle of some small job
     os.nice(_NICENESS[arguments.queue])
 
-    redis = Redis.from_url(redis_url, socket_timeout=_REDIS_TIMEOUT_SECONDS, socket_connect_timeout=3)
     queues = {name: WorkQueue(redis_url, name) for name in QUEUES}
-    runner = Runner(redis, queues, arguments.queue, arguments.threads)
+    runner = Runner(connect(redis_url), queues, arguments.queue, arguments.threads)
     # Jobs run off the main thread, which stays free to renew leases and to answer signals.
     consumer = threading.Thread(target=queues[arguments.queue].consume, args=[runner.work], name="celery", daemon=True)
 

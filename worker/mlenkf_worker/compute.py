@@ -7,10 +7,10 @@ from mlenkf_engine import FilterError, JobError
 from mlenkf_engine.filters.ensemble.sharing import RELEASE, BatchStore, Stage
 from mlenkf_engine.solving import assist, solve
 from mlenkf_worker.leases import Claim, Share
-from mlenkf_worker.record import Failure, Success
+from mlenkf_worker.record import DAMAGED, Failure, Success
 from mlenkf_worker.request import problem_of
 
-_LARGEST_VALUE = 500 * 2**20  # Redis drops the connection of a client that sends much more
+_LARGEST_RESULT = 500 * 2**20  # the API holds one whole for each answer
 
 logger = logging.getLogger(__name__)
 
@@ -22,6 +22,8 @@ class Interrupted(Exception):
 def compute(
     claim: Claim, threads: int | None, progress: Callable[[float], None], store: BatchStore
 ) -> Success | Failure:
+    if not claim.request:
+        return DAMAGED
     try:
         result = solve(problem_of(claim.request, claim.parent_arrays), threads, progress, store)
         success = Success(result.to_json(), result._kept)
@@ -36,7 +38,7 @@ def compute(
     except Exception:
         logger.exception("Job %s met a bug", claim.job_id)
         return Failure("internal_error", "The job met a bug. The worker's log has it under the job's id.")
-    if len(success.result) > _LARGEST_VALUE:
+    if len(success.result) > _LARGEST_RESULT:
         return Failure("result_too_large", "The result is too large to store. Ask for fewer statistics or rows.")
     return success
 

@@ -4,15 +4,16 @@ So a message that comes twice is harmless, and the work behind a lost one is fou
 """
 
 import logging
+import os
+import threading
 from collections.abc import Callable
 
 from celery import Celery
 from kombu.exceptions import OperationalError
 from redis import RedisError
 
+from mlenkf_worker.names import KEY_PREFIX, message_key
 from mlenkf_worker.redis_url import broker_url
-
-QUICK, LONG = QUEUES = ("quick", "long")
 
 _TASK = "mlenkf.work"
 _TIMEOUT_SECONDS = 3
@@ -20,21 +21,18 @@ _TIMEOUT_SECONDS = 3
 logger = logging.getLogger(__name__)
 
 
-def message_key(queue: str) -> str:
-    """The Redis list in which Celery keeps a queue's messages."""
-    return f"mlenkf:messages:{queue}"
-
-
 class WorkQueue:
     def __init__(self, redis_url: str, name: str) -> None:
         self.name = name
+        # Celery lets these override its settings, but they are meant for another application.
+        for variable in [variable for variable in os.environ if variable.startswith("CELERY_")]:
+            del os.environ[variable]
         self._celery = Celery("mlenkf")
         self._celery.conf.update(
-            # These two, unlike broker_url, win over another application's CELERY_BROKER_URL.
-            broker_read_url=broker_url(redis_url),
-            broker_write_url=broker_url(redis_url),
+            broker_url=broker_url(redis_url),
             broker_connection_retry_on_startup=True,
             broker_transport_options={
+                "global_keyprefix": KEY_PREFIX,
                 "ack_emulation": False,  # leases do that job
                 "priority_steps": [0],  # one list, whose length a submission can read
                 "max_retries": 0,  # a publisher gives up at once
@@ -43,7 +41,7 @@ class WorkQueue:
             },
             accept_content=["json"],
             task_serializer="json",
-            task_default_queue=message_key(name),
+            task_default_queue=message_key(name).removeprefix(KEY_PREFIX),
             task_ignore_result=True,
             task_publish_retry=False,
             worker_consumer="mlenkf_worker.consumer:PromptConsumer",
@@ -51,14 +49,23 @@ class WorkQueue:
             worker_prefetch_multiplier=1,
             worker_enable_remote_control=False,
         )
+        self._publishing = threading.Lock()
+        self._connection = self._celery.connection_for_write()
 
     def announce(self, count: int = 1) -> None:
         """Wake up to `count` workers. The jobs are already stored, so failing only delays them."""
+        # Callers do not queue up behind one that hangs on a frozen Redis.
+        if not self._publishing.acquire(timeout=_TIMEOUT_SECONDS):
+            return
         try:
             for _ in range(count):
-                self._celery.send_task(_TASK, ignore_result=True)
+                self._celery.send_task(_TASK, ignore_result=True, connection=self._connection)
         except (OperationalError, RedisError, OSError) as error:
             logger.warning("Could not wake a worker; the next sweep will find the work: %s", error)
+            self._connection.collect()  # it may lead to a primary that has become a replica
+            self._connection = self._celery.connection_for_write()
+        finally:
+            self._publishing.release()
 
     def consume(self, work: Callable[[], None]) -> None:
         """Be a Celery worker that calls `work` for each message, one at a time, for ever."""
@@ -74,4 +81,5 @@ class WorkQueue:
         ).start()
 
     def close(self) -> None:
+        self._connection.collect()
         self._celery.close()

@@ -1,6 +1,7 @@
 """A job as it is stored, read into Python."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from enum import StrEnum
 from typing import Annotated, Self
@@ -9,7 +10,9 @@ from pydantic import Field
 
 from mlenkf_engine.continuation import KeptState
 
-FORMAT_VERSION = 2  # 1 has no quantile errors in a result and no subdivisions in an ending, and reads as it is
+# 1 has no quantile errors in a result, and no subdivisions in an ending. 2 has no parts, and no queue for each owner.
+# Both read as they are, but for a large result, which lua/split_result.lua migrates when it is first read.
+FORMAT_VERSION = 3
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
@@ -32,6 +35,9 @@ class Failure:
     message: Annotated[str, Field(description="The cause and the remedy.")]
 
 
+DAMAGED = Failure("damaged_record", "The job's record in Redis is incomplete or damaged. Delete it, and post it again.")
+
+
 @dataclass(frozen=True)
 class Success:
     result: bytes  # JSON
@@ -51,20 +57,32 @@ class Record:
     result: bytes | None  # JSON, exactly as the engine wrote it
 
     @classmethod
-    def from_reply(cls, reply: list[bytes]) -> Self:
-        fields = {name.decode(): value for name, value in zip(reply[::2], reply[1::2], strict=True)}
+    def of(cls, fields: dict[str, bytes]) -> Self:
+        """A damaged record reads as a failed job, which its owner can see and delete."""
+        try:
+            return cls._of_sound(fields)
+        except (KeyError, ValueError, OverflowError):
+            created_at = _EPOCH
+            with suppress(KeyError, ValueError, OverflowError):
+                created_at = _moment(fields["created_at"])
+            return cls(fields["id"].decode(), Status.FAILED, 0, created_at, None, created_at, None, DAMAGED, None)
+
+    @classmethod
+    def _of_sound(cls, fields: dict[str, bytes]) -> Self:
         if (version := int(fields["format"])) > FORMAT_VERSION:
             raise NewerFormatError(
                 f"This job is stored in format {version}, and this server reads up to {FORMAT_VERSION}. "
                 "Upgrade the server."
             )
+        if not 0 <= (progress := float(fields["progress"])) <= 1:
+            raise ValueError(progress)
         error = None
         if "error_code" in fields:
             error = Failure(fields["error_code"].decode(), fields["error_message"].decode())
         return cls(
             id=fields["id"].decode(),
             status=Status(fields["status"].decode()),
-            progress=float(fields["progress"]),
+            progress=progress,
             created_at=_moment(fields["created_at"]),
             started_at=_moment(fields["started_at"]) if "started_at" in fields else None,
             finished_at=_moment(fields["finished_at"]) if "finished_at" in fields else None,
@@ -72,6 +90,9 @@ class Record:
             error=error,
             result=fields.get("result"),
         )
+
+    def as_damaged(self) -> Self:
+        return replace(self, status=Status.FAILED, error=DAMAGED, result=None)
 
 
 def _moment(milliseconds: bytes) -> datetime:

@@ -4,7 +4,7 @@ from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 _TLS_OPTIONS = {"ssl_ca_certs", "ssl_certfile", "ssl_keyfile"}
 _OPTIONS = {"redis": set(), "rediss": _TLS_OPTIONS, "unix": {"db"}}
-_FORMS = "use redis://[:PASSWORD@]HOST[:PORT][/DB], rediss://... for TLS, or unix:///PATH[?db=DB]"
+_FORMS = "use redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], rediss://... for TLS, or unix:///PATH[?db=DB]"
 
 
 def check_redis_url(url: str) -> str:

@@ -13,8 +13,8 @@ class _Request(BaseModel):
     context: Context  # with the API's limits, so that every worker plans the job alike
 
 
-def stored_request(problem: Problem) -> str:
-    return _Request(job=problem.job.model_dump(exclude_unset=True), context=problem.context).model_dump_json()
+def stored_request(problem: Problem) -> bytes:
+    return _Request(job=problem.job.model_dump(exclude_unset=True), context=problem.context).model_dump_json().encode()
 
 
 def problem_of(stored: bytes, parent_arrays: bytes | None) -> Problem:

@@ -1,27 +1,41 @@
 """The API's side of Redis: submit jobs, read them, and end them. An owner reaches only its own."""
 
+import asyncio
 import hashlib
 import re
 import secrets
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from redis.asyncio import BlockingConnectionPool, Redis
 from redis.asyncio.client import PubSub
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import ConnectionError as RedisConnectionError
 
 from mlenkf_engine.continuation import Ending
-from mlenkf_worker.queue import LONG, QUICK, message_key
-from mlenkf_worker.record import FORMAT_VERSION, Record, Status
+from mlenkf_worker.names import LONG, QUICK, message_key
+from mlenkf_worker.outages import CURED_BY_RECONNECTING
+from mlenkf_worker.parts import PART_BYTES, join, split
+from mlenkf_worker.record import Record, Status
 from mlenkf_worker.scripts import lua
 
 _TIMEOUT_SECONDS = 3
 _ID_BYTES = 16
 _ID = re.compile(f"[0-9a-f]{{{2 * _ID_BYTES}}}")
-_SCRIPTS = ("submit", "read", "list", "cancel", "delete", "ready_workers", "census", "ending")
+_SCRIPTS = (
+    "submit",
+    "read",
+    "list",
+    "cancel",
+    "delete",
+    "ready_workers",
+    "census",
+    "ending",
+    "stage_part",
+    "get_part",
+    "split_result",
+)
 
 
 class QueueFullError(Exception):
@@ -38,14 +52,14 @@ class ParentGoneError(Exception):
 
 @dataclass(frozen=True)
 class Submission:
-    request: str  # the checked job as JSON
+    request: bytes  # the checked job as JSON
     fingerprint: str = ""  # of the body as it was sent
     idempotency_key: str | None = None
     parent_id: str | None = None  # of the job that it continues
 
 
 class JobStore:
-    """Connects on first use. Every method raises `RedisError` within seconds if Redis cannot serve it."""
+    """Connects on first use. Every method raises `RedisError` within seconds once Redis stops serving it."""
 
     def __init__(self, redis_url: str) -> None:
         pool = BlockingConnectionPool.from_url(
@@ -53,8 +67,7 @@ class JobStore:
             timeout=_TIMEOUT_SECONDS,
             socket_timeout=_TIMEOUT_SECONDS,
             socket_connect_timeout=_TIMEOUT_SECONDS,
-            # A pooled connection may date from before a restart of Redis.
-            retry=Retry(NoBackoff(), retries=1, supported_errors=(RedisConnectionError,)),
+            retry=Retry(NoBackoff(), retries=1, supported_errors=CURED_BY_RECONNECTING),
         )
         self._redis = Redis.from_pool(pool)
         self._scripts = {name: self._redis.register_script(lua(name)) for name in _SCRIPTS}
@@ -67,37 +80,55 @@ class JobStore:
             raise ParentGoneError
         key = submission.idempotency_key
         digest = "" if key is None else hashlib.sha256(f"{owner} {key}".encode()).hexdigest()
-        fields: dict[str, str | int] = {
-            "format": FORMAT_VERSION,
-            "request": submission.request,
-            "keep": round(1000 * keep_seconds),
-        }
-        head = [
-            secrets.token_hex(_ID_BYTES),
-            owner,
-            most_queued,
-            digest,
-            submission.fingerprint,
-            submission.parent_id or "",
-            message_key(QUICK),
-        ]
-        verdict, *job = await self._call("submit", *head, *(part for field in fields.items() for part in field))
+        job_id, parent_id = secrets.token_hex(_ID_BYTES), submission.parent_id or ""
+        head = [job_id, owner, most_queued, digest, submission.fingerprint, parent_id, message_key(QUICK)]
+        request = await self._stage(job_id, submission.request)
+        verdict, *job = await self._call("submit", *head, "keep", round(1000 * keep_seconds), *request)
         if verdict != b"stored":
             raise {b"full": QueueFullError, b"conflict": KeyReusedError, b"orphan": ParentGoneError}[verdict]
-        return Record.from_reply(job[0]), not job[1]
+        record = await self._with_result(owner, job[0])
+        return record or Record.of(_fields(job[0])), not job[1]
+
+    async def _stage(self, job_id: str, request: bytes) -> tuple[str, bytes | int]:
+        """The record's field for the request, and its value."""
+        if len(request) <= PART_BYTES:
+            return "request", request
+        parts = await asyncio.to_thread(split, request)
+        for number, part in enumerate(parts):
+            await self._call("stage_part", job_id, number, part)
+        return "request_parts", len(parts)
+
+    async def _with_result(self, owner: str, reply: list[bytes] | None) -> Record | None:
+        """The job, with its result fetched if that is stored in parts. None if the job is gone."""
+        if not reply:
+            return None
+        fields = _fields(reply)
+        record = Record.of(fields)  # which refuses a later format, before anything is done to it
+        if "result_must_be_split" in fields and record.status is Status.SUCCEEDED:
+            return await self._with_result(owner, await self._call("split_result", record.id, owner))
+        if not fields.get("result_parts", b"").isdigit():
+            return record
+        parts = []
+        for number in range(int(fields["result_parts"])):
+            if (part := await self._call("get_part", record.id, "result", number)) is None:
+                return record.as_damaged() if await self.read(owner, record.id, with_result=False) else None
+            parts.append(part)
+        result = await asyncio.to_thread(join, parts)
+        return replace(record, result=result) if result else record.as_damaged()
 
     async def read(self, owner: str, job_id: str, with_result: bool = True) -> Record | None:
-        reply = await self._call_on_job("read", job_id, owner, int(with_result))
-        return Record.from_reply(reply) if reply else None
+        return await self._with_result(owner, await self._call_on_job("read", job_id, owner, int(with_result)))
 
     async def ending(self, owner: str, job_id: str) -> tuple[Status, Ending | None]:
         if not (reply := await self._call_on_job("ending", job_id, owner)):
             raise ParentGoneError
-        return Status(reply[0].decode()), Ending.model_validate_json(reply[1]) if reply[1] else None
+        try:
+            return Status((reply[0] or b"").decode()), Ending.model_validate_json(reply[1]) if reply[1] else None
+        except ValueError:  # a damaged record
+            return Status.FAILED, None
 
     async def cancel(self, owner: str, job_id: str) -> Record | None:
-        reply = await self._call_on_job("cancel", job_id, owner)
-        return Record.from_reply(reply) if reply else None
+        return await self._with_result(owner, await self._call_on_job("cancel", job_id, owner))
 
     async def delete(self, owner: str, job_id: str) -> bool:
         return bool(await self._call_on_job("delete", job_id, owner))
@@ -107,7 +138,7 @@ class JobStore:
     ) -> tuple[list[Record], int | None]:
         """Jobs without their results, newest first, and the `before` of the next page."""
         place, jobs = await self._call("list", owner, status or "all", "+inf" if before is None else before, count)
-        return [Record.from_reply(job) for job in jobs], int(float(place)) if place else None
+        return [Record.of(_fields(job)) for job in jobs], int(float(place)) if place else None
 
     async def ready_processes(self) -> list[str]:
         """Each as host:pid:queue."""
@@ -134,3 +165,7 @@ class JobStore:
     async def _call_on_job(self, script: str, job_id: str, *arguments: Any) -> Any:
         # A client's text never becomes part of a key.
         return await self._call(script, job_id, *arguments) if _ID.fullmatch(job_id) else None
+
+
+def _fields(reply: list[bytes]) -> dict[str, bytes]:
+    return {name.decode(): value for name, value in zip(reply[::2], reply[1::2], strict=True)}

@@ -1,7 +1,6 @@
 """Runs a design's replicas and gathers what they found."""
 
 import math
-import time
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -50,7 +49,7 @@ class Solver:
         with closing(run_batches(self.pool, self.program, design, batches)) as finished:
             for arrays in finished:
                 averages.add(arrays)
-                if averages.count >= _FEWEST_REPLICAS and time.monotonic() > deadline:
+                if averages.count >= _FEWEST_REPLICAS and self.pool.now() > deadline:
                     break
         return Solution(replace(design, replicas=averages.count), averages, shared)
 

@@ -40,6 +40,10 @@ function named(readValue) {
 const text = { read: String, write: String };
 const names = { read: itemsOf, write: withCommas };
 const lines = { read: linesOf, write: (value) => value.join("\n") };
+const columnOrParts = {
+  read: (typed) => (/^(year|month|day|day_of_year|week|hour|minute|second) *=/.test(typed) ? named(String).read(itemsOf(typed).join("\n")) : typed),
+  write: String,
+};
 const vector = { read: (typed) => aloneOrList(entriesOf(typed)), write: withCommas };
 const matrix = {
   read: (typed) => (typed.startsWith("[") ? linesOf(typed).map((row) => entriesOf(row.replace(/[[\]]/g, ""))) : vector.read(typed)),
@@ -56,10 +60,12 @@ export const NOTATIONS = {
   "prior.mean": vector,
   "prior.covariance": matrix,
   "prior.time": { read: entry, write: String },
-  "observations.time_column": text,
+  "observations.time_column": columnOrParts,
   "observations.value_columns": lines,
   "observations.time_unit": text,
   "observations.date_format": text,
+  "observations.time_zone": text,
+  "observations.missing": { read: (typed) => linesOf(typed).map(entry), write: lines.write },
   "observations.decimal": text,
   "observations.sheet": text,
   "observations.input_columns": named(String),

@@ -20,15 +20,17 @@ class Ready(BaseModel):
     workers: int = Field(description="How many are ready.")
 
 
+@router.head("/healthz", include_in_schema=False)
 @router.get("/healthz")
 async def check_alive() -> Alive:
     """The API process is running."""
     return Alive(status="alive")
 
 
+@router.head("/readyz", include_in_schema=False)
 @router.get("/readyz", responses=refusals(503))
 async def check_ready(store: StoreDep) -> Ready:
-    """Redis answers, and at least one worker has loaded its kernels."""
+    """Redis can take jobs, and at least one worker has loaded its kernels."""
     workers = await store.ready_workers()
     if not workers:
         raise HTTPException(

@@ -1,12 +1,13 @@
 """Submit a job, follow it to its result, and end it."""
 
 import logging
+import re
 from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 from typing import Annotated
 
 import orjson
-from fastapi import APIRouter, HTTPException, Path, Query, Response
+from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from redis import RedisError
@@ -26,6 +27,7 @@ router = APIRouter(prefix="/jobs", tags=["jobs"], responses=refusals(401, 403, 4
 logger = logging.getLogger(__name__)
 
 JobId = Annotated[str, Path(description="As `POST /jobs` gave it.")]
+_LAST_EVENT = "ended"
 _ONE_JOB = {200: content(JobView, "The job."), **refusals(404)}
 
 
@@ -43,6 +45,7 @@ def found(record: Record | None) -> Record:
     responses={202: content(JobView, "The job is stored."), **refusals(400, 413, 429)},
 )
 async def submit_job(
+    request: Request,
     owner: Owner,
     patience: Patience,
     submission: SubmittedJob,
@@ -65,8 +68,13 @@ async def submit_job(
         with suppress(RedisError):  # the job is stored, and the client must learn so
             record = await wait_for(changes, owner, record.id, patience) or record
     response = job_response(record, 202)
-    response.headers["Location"] = f"{router.prefix}/{record.id}"
+    response.headers["Location"] = f"{_proxy_prefix(request)}{router.prefix}/{record.id}"
     return response
+
+
+def _proxy_prefix(request: Request) -> str:
+    prefix = request.headers.get("x-forwarded-prefix", "").rstrip("/")
+    return prefix if re.fullmatch(r"(/[\w~-][\w.~-]*)*", prefix, re.ASCII) else ""
 
 
 @router.get("", dependencies=[only_query("limit", "cursor", "status")])
@@ -108,11 +116,17 @@ async def delete_job(id: JobId, owner: Owner, store: StoreDep) -> None:
     "/{id}/events",
     dependencies=[only_query()],
     response_class=StreamingResponse,
-    responses={200: {"description": "The events.", "content": {"text/event-stream": {}}}, **refusals(404)},
+    responses={
+        200: {"description": "The events.", "content": {"text/event-stream": {}}},
+        204: {"description": "`Last-Event-ID` shows that the client has had the last event."},
+        **refusals(404),
+    },
 )
-async def follow_job(id: JobId, owner: Owner, store: StoreDep, changes: ChangesDep) -> Response:
+async def follow_job(request: Request, id: JobId, owner: Owner, store: StoreDep, changes: ChangesDep) -> Response:
     """Server-sent events, each the job without its result. The stream closes when the job has ended."""
     found(await store.read(owner, id, with_result=False))  # inside the stream, a 404 would be an empty 200
+    if request.headers.get("last-event-id") == _LAST_EVENT:  # only this stops a browser from reconnecting
+        return Response(status_code=204)
 
     async def events() -> AsyncIterator[bytes]:
         last = None
@@ -120,11 +134,17 @@ async def follow_job(id: JobId, owner: Owner, store: StoreDep, changes: ChangesD
             async with aclosing(changes.follow(owner, id, with_result=False)) as records:
                 async for record in records:
                     if record:
-                        yield b": no change\n\n" if record == last else b"data: " + summary_json(record) + b"\n\n"
+                        yield b": no change\n\n" if record == last else _event(record)
                     last = record
 
     headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
     return StreamingResponse(events(), media_type="text/event-stream", headers=headers)
+
+
+def _event(record: Record) -> bytes:
+    """An id stands apart, where a browser notes it and a client that looks only for `data:` passes over it."""
+    mark = f"id: {_LAST_EVENT}\n\n".encode() if record.finished_at else b""
+    return mark + b"data: " + summary_json(record) + b"\n\n"
 
 
 @router.get(

@@ -13,7 +13,7 @@ from redis import RedisError
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from mlenkf_service.dependencies import StoreDep
-from mlenkf_worker.queue import QUEUES
+from mlenkf_worker.names import QUEUES
 from mlenkf_worker.record import Status
 
 router = APIRouter(tags=["health"])
@@ -43,7 +43,9 @@ class _Census:
 
     def collect(self) -> Iterator[Metric]:
         counts = self.counts
-        yield GaugeMetricFamily("mlenkf_store_up", "Whether Redis answers.", counts is not None)
+        yield GaugeMetricFamily(
+            "mlenkf_store_up", "Whether Redis answers, as a primary that permits all we need.", counts is not None
+        )
         if counts is None:
             return
         yield GaugeMetricFamily("mlenkf_workers", "Ready workers.", counts["workers"])
@@ -59,6 +61,7 @@ class _Census:
         yield from (queued, finished)
 
 
+@router.head("/metrics", include_in_schema=False)
 @router.get("/metrics", response_class=PlainTextResponse)
 async def read_metrics(store: StoreDep) -> Response:
     """Counts of jobs and workers, and this API process's request times, for Prometheus."""

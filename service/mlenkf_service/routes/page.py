@@ -18,9 +18,14 @@ _HEADERS = {
 }
 
 
-@router.get("/")
+@router.api_route("/", methods=["GET", "HEAD"])
 async def read_page() -> FileResponse:
     return FileResponse(_FILES["index.html"], headers=_HEADERS)
+
+
+@router.get("/docs")
+async def read_reference() -> FileResponse:
+    return FileResponse(_FILES["docs.html"], headers=_HEADERS)
 
 
 @router.get("/page/{name}")

@@ -1,5 +1,5 @@
 #!lua flags=allow-oom
--- Take up to `count` of a running job's last batches. Returns its id, the batches, the stage, and what a claim has.
+-- Take up to `count` of a running job's last batches. Returns the batches, their stage, and an assignment.
 local count = ARGV[1]
 
 for _, id in ipairs(redis.call('ZRANGE', SHARING, 0, -1)) do
@@ -7,7 +7,7 @@ for _, id in ipairs(redis.call('ZRANGE', SHARING, 0, -1)) do
   if #batches > 0 and redis.call('EXISTS', record(id)) == 1 then
     redis.call('ZREM', offers(id), unpack(batches))
     redis.call('ZADD', SHARING, now, id) -- so that jobs are helped in turn
-    return { id, batches, unpack(redis.call('HMGET', record(id), 'stage', 'attempt', 'request', 'parent_arrays')) }
+    return { batches, redis.call('HGET', record(id), 'stage'), assignment(id) }
   end
   redis.call('ZREM', SHARING, id)
 end

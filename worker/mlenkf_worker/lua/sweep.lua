@@ -1,13 +1,16 @@
 #!lua flags=allow-oom
 -- Take back jobs whose worker fell silent, and forget expired ones. Returns whether the queue has work.
 local queue, lease, max_losses = unpack(ARGV)
+expect_permissions()
 
 local LAST_SWEEP, RESUMED = 'mlenkf:last_sweep', 'mlenkf:resumed'
 
 local function take_back(id)
-  if redis.call('HGET', record(id), 'status') ~= 'running' then
+  local status, paused = unpack(redis.call('HMGET', record(id), 'status', 'paused'))
+  local loss = paused == '1' and 0 or 1 -- a job that waited for its turn did not kill its worker
+  if status ~= 'running' then
     redis.call('ZREM', LEASES, id)
-  elseif redis.call('HINCRBY', record(id), 'losses', 1) < tonumber(max_losses) then
+  elseif redis.call('HINCRBY', record(id), 'losses', loss) < tonumber(max_losses) then
     redis.call('HINCRBY', TOTALS, 'requeued', 1)
     enqueue(id, redis.call('HGET', record(id), 'queue'))
   else
@@ -29,7 +32,9 @@ local just_resumed = now - (redis.call('GET', RESUMED) or 0) < lease / 4
 local uptime = string.match(redis.call('INFO', 'server'), 'uptime_in_seconds:(%d+)')
 if (uptime - 1) * 1000 >= tonumber(lease) and not just_resumed then
   for _, id in ipairs(redis.call('ZRANGE', LEASES, '-inf', now, 'BYSCORE')) do
-    take_back(id)
+    if not pcall(take_back, id) then -- a damaged record must not stop every sweep
+      redis.call('ZREM', LEASES, id)
+    end
   end
 end
 

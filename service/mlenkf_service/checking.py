@@ -1,0 +1,84 @@
+"""From the body of a request to a checked job. As a program, it does so for the bodies that the API pipes to it."""
+
+import hashlib
+import json
+import os
+import signal
+import struct
+import sys
+from typing import BinaryIO
+
+from pydantic import BaseModel
+
+from mlenkf_engine.admission.strict_json import parse_json
+from mlenkf_engine.continuation import Ending
+from mlenkf_engine.errors import JobError
+from mlenkf_engine.limits import Limits
+from mlenkf_engine.problem.problem import Context
+from mlenkf_engine.tables.intake import take_in
+from mlenkf_service.errors import RequestError
+from mlenkf_service.multipart import split_upload
+from mlenkf_worker.request import stored_request
+
+FRAME_LENGTH = struct.Struct("!Q")  # before each of a message's two frames: JSON, and then a body or a request
+
+_NICENESS = 10  # after the API and small jobs, and before long ones
+
+
+class Question(BaseModel):
+    content_type: str
+    limits: Limits
+    wants_fingerprint: bool
+    parent: Ending | None = None
+
+
+class Finding(BaseModel):
+    errors: list[tuple[str, str]] = []
+    fingerprint: str = ""
+    parent_id: str | None = None
+
+
+def check(question: Question, body: bytes) -> tuple[Finding, bytes]:
+    """Also the request to store. There is none for a job that continues another until the question has that parent."""
+    try:
+        # Whatever is not an upload is taken for JSON: `curl -d` calls its JSON a form.
+        is_upload = question.content_type.lower().startswith("multipart/")
+        job, table = split_upload(question.content_type, body) if is_upload else (body, None)
+        document = parse_json(job)
+        named = document.get("continue_from") if isinstance(document, dict) else None
+        canonical = (
+            json.dumps(document, sort_keys=True).encode() + (table or b"") if question.wants_fingerprint else b""
+        )
+        finding = Finding(
+            fingerprint=hashlib.sha256(canonical).hexdigest(), parent_id=None if named is None else str(named)[:200]
+        )
+        if finding.parent_id is not None and question.parent is None:
+            return finding, b""
+        problem = take_in(document, table, Context(limits=question.limits, parent=question.parent))
+        return finding, stored_request(problem)
+    except (JobError, RequestError) as error:
+        return Finding.model_construct(errors=[(field, message) for field, message in error.errors]), b""
+
+
+def _read_frame(source: BinaryIO) -> bytes:
+    if len(head := source.read(FRAME_LENGTH.size)) < FRAME_LENGTH.size:
+        sys.exit()  # the API has stopped, or is done with this process
+    return source.read(*FRAME_LENGTH.unpack(head))
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+    os.nice(_NICENESS)
+    source, sink = sys.stdin.buffer, sys.stdout.buffer
+    sys.stdout = sys.stderr  # whatever a library prints must not enter an answer
+    while True:
+        question = Question.model_validate_json(_read_frame(source))
+        finding, request = check(question, _read_frame(source))
+        for frame in (json.dumps(dict(finding)).encode(), request):
+            sink.writelines([FRAME_LENGTH.pack(len(frame)), frame])
+        sink.flush()
+
+
+if __name__ == "__main__":
+    main()
