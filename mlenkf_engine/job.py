@@ -75,6 +75,8 @@ class TimeParts(Section):
 
     year: ColumnName | None = None
     """With four digits."""
+    quarter: ColumnName | None = None
+    """1 to 4, or Q1 to Q4."""
     month: ColumnName | None = None
     """1 to 12, or English names."""
     day: ColumnName | None = None
@@ -84,7 +86,7 @@ class TimeParts(Section):
     week: ColumnName | None = None
     """As ISO 8601 counts them."""
     hour: ColumnName | None = None
-    """0 to 24, or times of day such as 13:30."""
+    """0 to 24, or times of day such as 13:30, 1330 or 13.5."""
     minute: ColumnName | None = None
     """0 to 59."""
     second: ColumnName | None = None

@@ -26,7 +26,14 @@ _MONTH_AND_YEAR = re.compile(r"(\d{1,2})[./-](\d{4})", re.ASCII)
 _MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _FOUR_DIGITS = re.compile(r"(?<![\d+:])\d{4}(?!\d)")
 _PLAUSIBLE = r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])"
-_YEAR_MONTH_DAY, _YEAR_MONTH = re.compile(_PLAUSIBLE + r"([0-2]\d|3[01])(\d{4}|\d{6})?"), re.compile(_PLAUSIBLE)
+_WITH_AN_HOUR = (
+    r"(18[5-9]|19\d|20\d)\d(0[1-9]|1[0-2])([0-2]\d|3[01])([01]\d|2[0-4])"  # earlier ones could be Unix times
+)
+_YEAR_MONTH_DAY = re.compile(rf"{_PLAUSIBLE}([0-2]\d|3[01])(\d{{4}}|\d{{6}})?|{_WITH_AN_HOUR}")
+_YEAR_MONTH = re.compile(_PLAUSIBLE)
+_QUARTER_OR_MONTH = re.compile(r"(?P<year>\d{4})[-: ]?(?:Q(?P<quarter>[1-4])|M(?P<month>\d\d?))", re.ASCII | re.I)
+_QUARTER_FIRST = re.compile(r"^(Q[1-4])[-/ ](\d{4})$", re.ASCII | re.I)
+_END_OF_A_PERIOD = re.compile(r"(?<=\d:\d\d) [-\N{EN DASH}] [\d./-]{8,10}[ T]\d\d?:\d\d(?::\d\d)?")
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ](?!24)\d\d:\d\d(?::\d\d)?Z?)?", re.ASCII)
 _WITH_UNITS = re.compile(r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월](?: ?(\d\d?) ?[日일])? *")
 _END_OF_A_DAY = re.compile(r"(?<![\d:])24(?=:00(?::00(?:\.0+)?)?(?![\d:.]))")
@@ -49,11 +56,17 @@ def plain_digits(text: str) -> str:
     return text if text.isascii() else text.translate(_TO_ASCII)
 
 
+def is_compact_date(value: float | str) -> bool:
+    """YYYYMMDD, with or without a time of day, which is a number as well."""
+    return bool(_YEAR_MONTH_DAY.fullmatch(as_text(value)))
+
+
 def looks_like_date(text: str) -> bool:
     if not 6 <= len(text) <= 48:
         return False
-    if not text.isascii() and _WITH_UNITS.match(text):
+    if (not text.isascii() and _WITH_UNITS.match(text)) or _first_day_of(text):
         return True
+    text = _END_OF_A_PERIOD.sub("", text)
     text = re.sub(r"(?<=:\d\d) [-+]0\d[034][05]$", "", text)  # an offset, as no number begins with 0
     if _DAY_AND_MONTH.fullmatch(text) or _YEAR_FIRST.fullmatch(text) or _MONTH_AND_YEAR.fullmatch(text):
         return not re.search(r"[;|\t]|,\d|\d +-?\d+([.,]\d+)?( |$)", text)  # which would be further columns
@@ -83,10 +96,20 @@ def _as_iso(date: re.Match[str]) -> str:
     return f"{date[1]}-{date[2]:0>2}-{date[3] or 1:0>2}" + (" " if date.end() < len(date.string) else "")
 
 
+def _first_day_of(text: str) -> str | None:
+    """Of a period such as 2024-Q2, Q2 2024 or 2024M04."""
+    if not (period := _QUARTER_OR_MONTH.fullmatch(_QUARTER_FIRST.sub(r"\2\1", text))):
+        return None
+    return f"{period['year']}-{int(period['month'] or 3 * int(period['quarter']) - 2):02}-01"
+
+
 def _read_text(form: DateFormat, text: str) -> datetime:
     if not form.pattern and _PLAIN_ISO.fullmatch(text):  # most are, and this is quick
         return datetime.fromisoformat(text)
     pattern, zone = form.pattern, None
+    text = text if pattern and " - " in pattern else _END_OF_A_PERIOD.sub("", text)
+    if not pattern and _YEAR_MONTH_DAY.fullmatch(text) and len(text) > 8:
+        text = f"{text[:8]}T{text[8:10]}:{text[10:12] or '00'}:{text[12:] or '00'}"
     if not pattern or "%Z" in pattern:  # strptime knows few names, and drops those
         text, zone = split_zone(text) if len(text) < _LONGEST_DATE else (text, None)
         pattern = _ZONE_IN_A_PATTERN.sub("", pattern) if pattern and zone else pattern
@@ -100,10 +123,10 @@ def _read_text(form: DateFormat, text: str) -> datetime:
 def _read_unaided(text: str, day_first: bool | None) -> datetime:
     if not text.isascii():
         text = _WITH_UNITS.sub(_as_iso, text)
-    if _YEAR_MONTH_DAY.fullmatch(text) and len(text) > 8:
-        text = f"{text[:8]}T{text[8:]}"
     with suppress(ValueError):
         return datetime.fromisoformat(text)
+    if first_day := _first_day_of(text):
+        return datetime.fromisoformat(first_day)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day, rest = match.groups()
     elif (match := _DAY_AND_MONTH.fullmatch(text)) and day_first is not None and len(match[4]) == 4:
@@ -142,12 +165,12 @@ def detect_format(
     """None if they are plain numbers. `day_first` is how earlier rows of the series were read."""
     if pattern:
         return None if pattern == AS_NUMBERS else DateFormat(pattern, pattern)
-    if all(_YEAR_MONTH_DAY.fullmatch(as_text(value)) for value in values):
+    if all(map(is_compact_date, values)):
         return DateFormat("YYYYMMDD")
     if len(values) > 1 and all(_YEAR_MONTH.fullmatch(as_text(value)) for value in values):
         _ambiguous(values, 0, field, "a year and month, or a number", '"%Y%m" or "number"')
     if not any(isinstance(value, str) for value in values):
-        dated = [bool(_YEAR_MONTH_DAY.fullmatch(as_text(value))) for value in values[:1000]]
+        dated = list(map(is_compact_date, values[:1000]))
         if len(dated) > 3 and sum(dated) > 0.9 * len(dated):  # dates with a slip, rather than numbers
             return DateFormat("YYYYMMDD")
         return None
@@ -158,6 +181,8 @@ def detect_format(
             f"{field}[{place}]",
             f"is text among times that begin with a number; write numbers without quotes, or {_BY_ITSELF}",
         )
+    if "Q" in first.upper() and _first_day_of(first):
+        return DateFormat("year and quarter")
     if not _DAY_AND_MONTH.fullmatch(first):
         is_short = _MONTH_AND_YEAR.fullmatch(first) or len(first) <= 7
         return DateFormat(

@@ -60,9 +60,9 @@ def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:
         return None
     return Notice(
         code="far_from_prior",
-        message=f"The first reading is far from the prior: {problem.reading_name(int(np.nanargmax(np.abs(first))))} "
-        f"is {np.nanmax(np.abs(first)):.3g} standard deviations from its prediction. "
-        "Check prior.mean and the readings' unit, or widen prior.covariance.",
+        message="The first reading is far from the prior: that of "
+        f"{problem.reading_name(int(np.nanargmax(np.abs(first))))} is {np.nanmax(np.abs(first)):.3g} standard "
+        "deviations from its prediction. Check prior.mean and the readings' unit, or widen prior.covariance.",
     )
 
 

@@ -27,7 +27,7 @@ def suspected_codes(problem: Problem) -> Iterator[Notice]:
         # An input may well rest at one value far from the others, as a dose does at 0.
         if codes := _codes_in(values, any_number=place < series.given.shape[1]):
             rows = np.flatnonzero(np.isin(values, codes))
-            written = ", ".join(f"{code:.15g}" for code in codes)
+            written = ", ".join(repr(code).removesuffix(".0") for code in codes)
             yield Notice(
                 code="missing_code",
                 message=f"{written} stands apart from the other values of {name} in {len(rows)} of its rows, first at "

@@ -41,12 +41,14 @@ class Upload:
             if getattr(asked, name) is not None:
                 raise refusal(f"observations.{name}", "cannot stand beside an uploaded table; remove one of the two")
         self._facts: dict[str, Any] = {}
-        self._table = find_table(self._rows(data, limits), self._facts.get("separator"), missing_cells(asked.missing))
+        names = _headers_named_in(asked)
+        rows = self._rows(data, names, limits)
+        self._table = find_table(rows, self._facts.get("separator"), missing_cells(asked.missing), names)
         self._time: TimeColumns | None = None
         self._values: list[Column] = []
         expect_at_most(len(self._table.lines), "rows", "max_rows", limits, "data")
 
-    def _rows(self, data: bytes, limits: Limits) -> list[Row]:
+    def _rows(self, data: bytes, names: list[str], limits: Limits) -> list[Row]:
         asked = self._asked
         if data.startswith(b"PK\x03\x04"):
             rows, self._facts["sheet"] = workbook_rows(data, asked.sheet)
@@ -55,9 +57,7 @@ class Upload:
             raise refusal("observations.sheet", "is only for an xlsx workbook; remove it")
         if data.startswith(b"\xd0\xcf\x11\xe0"):
             raise refusal("data", "is an old xls workbook, or one with a password; save it as xlsx or CSV")
-        of_time = dict(asked.time_column).values() if isinstance(asked.time_column, TimeParts) else [asked.time_column]
-        names = [*of_time, *(asked.value_columns or []), *asked.input_columns.values()]
-        text, self._facts["encoding"] = decode(data, [name for name in names if isinstance(name, str)])
+        text, self._facts["encoding"] = decode(data, names)
         if re.match(r"\s*(\{\s*\"|\[\s*[\[{])", text):
             return json_rows(text)
         expect_at_most(_LINE_WITH_A_DIGIT.subn("", text)[1], "rows", "max_rows", limits, "data")
@@ -143,3 +143,9 @@ class Upload:
             return FieldError(field, (f"{row(place)}: " if place else "") + _ROW_OF_JOB.sub(row, message))
 
         return JobError(reworded(*fault) for fault in error.errors)
+
+
+def _headers_named_in(asked: Observations) -> list[str]:
+    of_time = dict(asked.time_column).values() if isinstance(asked.time_column, TimeParts) else [asked.time_column]
+    names = [*of_time, *(asked.value_columns or []), *asked.input_columns.values()]
+    return [name for name in names if isinstance(name, str)]

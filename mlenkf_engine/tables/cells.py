@@ -12,7 +12,18 @@ Cell: TypeAlias = str | float  # a float where the format knows numbers
 
 _BLANKS = {"", "na", "nan", "null", "none", "n/a", "#n/a", "#na", "<na>", "#nv", ".", "-", "--"}
 # These mean no reading too, but could also be headers.
-_USUAL_CODES = {"MM", "X", "?", "\N{EN DASH}", "\N{EM DASH}", *("*" * count for count in range(1, 21))}
+_USUAL_CODES = {
+    "MM",
+    "X",
+    "?",
+    ":",
+    "..",
+    "...",
+    "---",
+    "\N{EN DASH}",
+    "\N{EM DASH}",
+    *("*" * count for count in range(1, 21)),
+}
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _GROUPING = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 

@@ -9,6 +9,7 @@ from mlenkf_engine.tables.cells import Cell, Row, is_blank, is_value
 from mlenkf_engine.tables.delimited import is_comment
 
 _MOST_ROWS = 3  # names, units, and what a logger did with them
+_FARTHEST_ROW = 10
 _UNIT = re.compile(r".*[/\[(%°^].*|-|deg.*|yr|mo|dy|hr|mn|sec|min|days?|years?|[kcm]?[mgs]|h|K|h?Pa|pp[mb]|ft|nmi")
 
 
@@ -44,6 +45,26 @@ def find_headers(
     return headers or _in_comments([row for row in filled if row.line < first_line], first_line, spaced, width)
 
 
+def with_named_header(
+    headers: list[list[Cell]], above: list[Row], names: list[str], spaced: bool, width: int
+) -> list[list[Cell]]:
+    """A row that would not pass for the header by its place is one after all, if it has a name that the job uses."""
+    wanted = {plain_header(name) for name in names if not name.isdigit()}
+
+    def has_a_name(cells: list[Cell]) -> bool:
+        return any(plain_header(as_text(cell)) in wanted for cell in cells if not is_blank(cell))
+
+    if not wanted or any(map(has_a_name, headers)):
+        return headers
+    nearest_first = (_uncommented(row, spaced) for row in reversed(above[-_FARTHEST_ROW:]))
+    return next(([cells] for cells in nearest_first if len(cells) == width and has_a_name(cells)), headers)
+
+
+def _uncommented(row: Row, spaced: bool) -> list[Cell]:
+    cells: list[Cell] = [str(row.cells[0]).lstrip("#%/ "), *row.cells[1:]]
+    return cells[1:] if spaced and not cells[0] else cells
+
+
 def _adjoining(rows: list[Row]) -> list[Row]:
     """The last row and those directly above it, from the bottom up."""
     from_below = enumerate(reversed(rows[-_MOST_ROWS:]))
@@ -54,8 +75,7 @@ def _in_comments(above: list[Row], first_line: int, spaced: bool, width: int) ->
     """NumPy writes its header as a comment, and some add a second one with the units."""
     rows: list[list[Cell]] = []
     for row in _adjoining(above)[:2] if above and above[-1].line == first_line - 1 else []:
-        cells: list[Cell] = [str(row.cells[0]).lstrip("#%/ "), *row.cells[1:]]
-        cells = cells[1:] if spaced and not cells[0] else cells
+        cells = _uncommented(row, spaced)
         if not is_comment(str(row.cells[0])) or len(cells) != width:
             break
         rows.append(cells)

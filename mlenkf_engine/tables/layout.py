@@ -10,7 +10,7 @@ from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.tables.cells import Cell, Kind, Row, is_blank, is_value, kind_of
 from mlenkf_engine.tables.delimited import is_comment
-from mlenkf_engine.tables.headers import find_headers, header_at, plain_header
+from mlenkf_engine.tables.headers import find_headers, header_at, plain_header, with_named_header
 
 MOST_CELLS = 15_000_000
 
@@ -58,8 +58,8 @@ class Table:
         return found
 
 
-def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[str]) -> Table:
-    """Cells that are in `missing` become empty, unless they are headers."""
+def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[str], names: list[str]) -> Table:
+    """Cells that are in `missing` become empty, unless they are headers. `names` are the headers that the job uses."""
     filled = [row for row in all_rows if any(cell != "" for cell in row.cells)]
     rows = [row for row in filled if not _is_comment(row)]
     valued = [row for row in rows[:: len(rows) // _SAMPLE_ROWS + 1] if any(map(is_value, row.cells))]
@@ -71,14 +71,17 @@ def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[st
     kinds = [_kind_of_column(cells) for cells in _by_column(sample, width, missing)]
     typed = [index for index, kind in enumerate(kinds) if kind not in (Kind.BLANK, Kind.TEXT)] or [0]
 
-    first = _with_leading_gaps(rows, _first_row(rows, typed, width), missing)
+    first = _with_leading_gaps(rows, _first_row(rows, kinds, typed), missing)
     headers = find_headers(rows[:first], filled, rows[first].line, typed, separator == " ", width)
+    above = [row for row in filled if row.line < rows[first].line]
+    headers = with_named_header(headers, above, names, separator == " ", width)
     body = rows[first:]
     while width > 1 and len(body) > 1 and (_is_note(body[-1], missing) or _is_summary(body[-1], body[0])):
         body.pop()
     width = max([width, *map(len, headers)])
     for row in body:
-        _expect_width(row, width, bool(headers), spaced=separator == " ")
+        if not (len(row.cells) > width > 1 and _ends_in_a_remark(row, width)):
+            _expect_width(row, width, bool(headers), spaced=separator == " ")
     # A column that is blank in the sample may be filled elsewhere.
     columns = [
         Column(index + 1, [header_at(header, index) for header in headers], _kind_of_column(cells), cells)
@@ -107,24 +110,31 @@ def _kind_of_column(cells: list[Cell]) -> Kind:
     return max(counts, key=lambda kind: (counts[kind], kind is not Kind.TEXT), default=Kind.BLANK)
 
 
-def _first_row(rows: list[Row], typed: list[int], width: int) -> int:
+def _first_row(rows: list[Row], kinds: list[Kind], typed: list[int]) -> int:
+    """`kinds` are those of the columns, and `typed` lists the ones of numbers and dates."""
+    width = len(kinds)
+
     def holds_value(row: Row, index: int) -> bool:
         return index < len(row.cells) and is_value(row.cells[index])
 
     def is_header(row: Row) -> bool:
         return len(row.cells) > typed[-1] and all(kind_of(row.cells[i]) is Kind.TEXT for i in typed)
 
+    def is_typical(row: Row) -> bool:
+        is_wider = len(row.cells) > width and any(map(is_value, row.cells[width:]))
+        return not is_wider and all(holds_value(row, i) and kind_of(row.cells[i]) is kinds[i] for i in typed)
+
     def is_data(row: Row) -> bool:
-        kinds = set(map(kind_of, row.cells))
+        own = set(map(kind_of, row.cells))
         lacks_its_time = (
-            len(row.cells) > typed[0] and is_blank(row.cells[typed[0]]) and kinds == {Kind.BLANK, Kind.NUMBER}
+            len(row.cells) > typed[0] and is_blank(row.cells[typed[0]]) and own == {Kind.BLANK, Kind.NUMBER}
         )
         return holds_value(row, typed[0]) or lacks_its_time
 
     first = next((place for place, row in enumerate(rows) if is_data(row)), 0)
-    # A title may begin with a number or a date. Then the header is still to come.
+    # A title may begin with a number or a date, or be a small table of its own. Then the header is still to come.
     for place, row in enumerate(rows[first : first + 20], first):
-        if sum(holds_value(row, index) for index in typed) == len(typed):
+        if is_typical(row) or (is_header(row) and any(row.cells == above.cells for above in rows[:first])):
             break
         if is_header(row) and width > 1:
             first = min(place + 1, len(rows) - 1)
@@ -164,6 +174,12 @@ def _is_summary(row: Row, first: Row) -> bool:
         is_value(own) and not is_value(cell) for own, cell in zip(first.cells[:3], row.cells, strict=False)
     )
     return lacks_a_value or len(row.cells) < len(first.cells)
+
+
+def _ends_in_a_remark(row: Row, width: int) -> bool:
+    """Such as "Provisional". A cell that was split by mistake would have left a word before it, or a number in it."""
+    last, *beyond = map(str, row.cells[width - 1 :])
+    return not re.search(r"[^\W\d]", last) and all(re.fullmatch(r"[^\W\d]{4,}|", cell) for cell in beyond)
 
 
 def _expect_width(row: Row, width: int, has_header: bool, spaced: bool) -> None:

@@ -7,7 +7,7 @@ from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.result import Notice
 from mlenkf_engine.tables.cells import Kind
 from mlenkf_engine.tables.layout import Column, Table
-from mlenkf_engine.tables.time_column import TimeColumns, finer_parts, is_mostly_repeats
+from mlenkf_engine.tables.time_column import TimeColumns, finer_parts, is_headed_as_time, is_mostly_repeats
 
 _FIELD = "observations.time_column"
 _MOST_INSTRUMENTS = 10  # so few labels may be repeated readings of one thing, which rows at equal times are for
@@ -28,7 +28,7 @@ def check_repeated_times(
         raise refusal(_FIELD, f"is only part of the time, as {repeats}; {remedy}")
     label = next((column for column in unused if _tells_apart(column, times, count)), None)
     if label is None:
-        return []
+        return _unexplained(repeats, unused, len(times) / count)
     labels = len(set(label.cells))
     fault = f"{repeats}, and column {quoted(label.name)} tells them apart with {labels} labels"
     remedy = "send each series as a job of its own"
@@ -40,6 +40,18 @@ def check_repeated_times(
         raise refusal("data", f"seems to hold several series: {fault}; {remedy}")
     message = f"All rows were filtered as readings of one series, but {fault}. If they are several, {remedy}."
     return [Notice(code="several_series", message=message)]
+
+
+def _unexplained(repeats: str, unused: list[Column], rows_at_a_time: float) -> list[Notice]:
+    finer = next((column for column in unused if is_headed_as_time(column) and len(set(column.cells)) > 1), None)
+    if not finer and rows_at_a_time <= _MOST_INSTRUMENTS:
+        return []
+    doubt = f"column {quoted(finer.name)} is part of the time" if finer else "the times lack their finer part"
+    message = (
+        f"Rows at equal times were filtered as readings of one moment, and {repeats}. "
+        f"If {doubt}, give whole times in one column, or name their parts in {_FIELD}."
+    )
+    return [Notice(code="repeated_times", message=message)]
 
 
 def explain_disorder(table: Table, time: TimeColumns, values: list[Column], row: int, message: str) -> str:

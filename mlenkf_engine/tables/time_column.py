@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from mlenkf_engine.admission.dates import AS_NUMBERS, COUNTED, as_text
+from mlenkf_engine.admission.dates import AS_NUMBERS, COUNTED, as_text, is_compact_date
 from mlenkf_engine.admission.zones import is_zone
 from mlenkf_engine.errors import JobError, listed, quoted, refusal
 from mlenkf_engine.job import TimeParts
@@ -14,6 +14,7 @@ from mlenkf_engine.tables.headers import plain_header, words_of
 from mlenkf_engine.tables.layout import Column, Table
 from mlenkf_engine.tables.numbers import numbers_of
 from mlenkf_engine.tables.time_parts import Parts, dates_of, expect_whole, guess_parts
+from mlenkf_engine.tables.times_of_day import is_padded_clock
 
 _FIELD = "observations.time_column"
 _PLAINEST_WORDS = re.compile(r"date|time|date ?time|time ?stamp")
@@ -49,7 +50,10 @@ def guess_time(table: Table, values: list[Column], inputs: list[Column], reading
     filled = [column for column in table.columns if column not in read and column.kind is not Kind.BLANK]
     free = [column for column in filled if column not in taken]
     dated = [column for column in free if column.kind is Kind.DATE]
-    candidates = _main_dates(dated) or [c for c in free if c.kind is not Kind.CLOCK and _is_headed(c, _TIME_WORDS)]
+    candidates = _main_dates(dated) or [c for c in free if c.kind is not Kind.CLOCK and is_headed_as_time(c)]
+    is_clear = len(candidates) == 1 and not is_mostly_repeats(candidates[0].cells)
+    if not (is_clear or dated) and len(numeric_columns(free, readings_wanted)) > readings_wanted:
+        candidates = _main_dates([c for c in free if _holds_compact_dates(c) and len(set(c.cells)) > 1]) or candidates
     only = candidates[0] if len(candidates) == 1 else None
     if not (only and len(set(only.cells)) == len(only.cells)) and (parts := finer_parts(filled, only)):
         return TimeColumns(None, parts)
@@ -67,12 +71,18 @@ def guess_time(table: Table, values: list[Column], inputs: list[Column], reading
 
 def finer_parts(columns: list[Column], time: Column | None) -> Parts:
     """The parts of a date among these columns, if they say more than the one column of times does."""
-    if time is None or (time.kind is not Kind.DATE and not _is_headed(time, _PLAINEST_WORDS)):
-        return guess_parts(columns, None)
-    holds_days = time.kind is Kind.DATE or all(re.fullmatch(r"\d{8}", as_text(cell)) for cell in time.sample)
-    if not holds_days:
-        return guess_parts(columns, None) if time.kind is Kind.CLOCK else {}
-    return {} if _has_times_of_day(time) else guess_parts(columns, time)
+    if time and (time.kind is Kind.DATE or _holds_compact_dates(time)):
+        return {} if _has_times_of_day(time) else guess_parts(columns, time)
+    is_whole = time and time.kind is not Kind.CLOCK and _is_headed(time, _PLAINEST_WORDS) and not is_padded_clock(time)
+    return {} if is_whole else guess_parts(columns, None)
+
+
+def is_headed_as_time(column: Column) -> bool:
+    return _is_headed(column, _TIME_WORDS)
+
+
+def _holds_compact_dates(column: Column) -> bool:
+    return column.kind is Kind.NUMBER and all(map(is_compact_date, column.sample))
 
 
 def _main_dates(dated: list[Column]) -> list[Column]:
@@ -119,7 +129,7 @@ def times_of(table: Table, time: TimeColumns, decimal: str, date_format: str | N
         return _with_zones(table, dates_of(table, time.parts), max(time.columns, key=lambda each: each.number))
     if column.kind is Kind.NUMBER and date_format in (None, AS_NUMBERS, *COUNTED):
         numbers = numbers_of(table, column, decimal, _FIELD)
-        if date_format is None:
+        if date_format is None and not _holds_compact_dates(column):
             _expect_no_serial_dates(column, numbers[0] or 0)
         return numbers
     beside = _after(table, column)
@@ -133,7 +143,7 @@ def _after(table: Table, column: Column) -> Column | None:
 
 
 def _has_times_of_day(column: Column) -> bool:
-    return bool(re.search(r"[1-9]\d?:|:\d?[1-9]", "".join(map(as_text, column.cells[:100]))))
+    return bool(re.search(r"[1-9]\d?:|:\d?[1-9]|\d{10}", " ".join(map(as_text, column.cells[:100]))))
 
 
 def _with_zones(table: Table, times: list[str], last: Column) -> list[str]:

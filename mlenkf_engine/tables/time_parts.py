@@ -9,22 +9,26 @@ from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.tables.cells import Cell, Kind, as_number
 from mlenkf_engine.tables.headers import words_of
 from mlenkf_engine.tables.layout import Column, Table
+from mlenkf_engine.tables.times_of_day import is_padded_clock, numbers_as_clock
 
 Parts: TypeAlias = dict[str, Column]  # by the fields of `TimeParts`
 
 _FIELD = "observations.time_column"
 _HEADERS = {
     "year": "year|yr|yyyy|yy|jahr|année|annee|año|ano|anno|jaar|год|年|년",
+    "quarter": "quarter|qtr|quartal|trimestre|kwartaal|квартал|四半期|季度",
     "month": "month|mo|mon|mm|mnth|monat|mois|mes|mese|maand|месяц|月|월",
     "day": "day|dd|dy|da|day of month|tag|jour|día|dia|giorno|dag|день|日|일",
     "day_of_year": "doy|day of year|dayofyear|yday|jday|julian day|julian|day",
     "week": "week|wk|iso week|week of year|woche|kw|semaine|semana",
-    "hour": "hour|hr|hh|hours|hour of day|stunde|heure|hora|час|時|时",
+    "hour": "hour|hr|hh|hours|hour of day|hhmm|hhmmss|hrmn|hour minute|stunde|heure|hora|час|時|时",
     "minute": "minute|min|mn|mi|mm|分",
     "second": "second|sec|ss|秒",
 }
+_CLOCK_HEADERS = {"time", "time utc", "utc", "local time", "zeit", "uhrzeit", "tijd", "время", "時刻", "时间"}
 _RANGES = {
     "year": (1000, 9999),
+    "quarter": (1, 4),
     "month": (1, 12),
     "day": (1, 31),
     "day_of_year": (1, 366),
@@ -47,10 +51,13 @@ _MONTHS = [
     "november",
     "december",
 ]
-_MONTH_NUMBERS = {name[:length]: number for number, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)}
+_NUMBERS_BY_NAME = {
+    "month": {name[:length]: number for number, name in enumerate(_MONTHS, 1) for length in (3, 4, 9)},
+    "quarter": {f"q{number}": number for number in range(1, 5)},
+}
 # The parts that give a date, the more exact ones first. "day" alone is a column of whole dates.
 _DAYS = [("year", "month", "day"), ("year", "day_of_year"), ("year", "week", "day"), ("day",)]
-_LONGER = [("year", "week"), ("year", "month"), ("year",)]
+_LONGER = [("year", "week"), ("year", "month"), ("year", "quarter"), ("year",)]
 _CLOCK = ("hour", "minute", "second")
 _COMBINATIONS = [*(day + _CLOCK[:count] for day in _DAYS for count in (3, 2, 1, 0)), *_LONGER]
 
@@ -59,8 +66,8 @@ def expect_whole(parts: Parts) -> None:
     if set(parts) not in map(set, _COMBINATIONS):
         raise refusal(
             _FIELD,
-            "does not give a date; name year, then month and day, or day_of_year, or week, and after a day any of "
-            "hour, minute and second, leaving out none between",
+            "does not give a date; name year, then month and day, or day_of_year, week or quarter, and after a day "
+            "any of hour, minute and second, leaving out none between",
         )
 
 
@@ -68,8 +75,10 @@ def guess_parts(columns: Sequence[Column], dates: Column | None) -> Parts:
     """By plain headers whose cells lie in range, and empty unless several go together. `dates` stands for the day."""
     for level in range(len(columns[0].headers) if columns else 0):
         found = _headed_as_parts(columns, level)
-        clocks = [column for column in columns if column.kind is Kind.CLOCK]
-        if len(clocks) == 1 and "hour" not in found:
+        clocks = [column for column in columns if _holds_times_of_day(column, words_of(column.headers[level]))]
+        if not _days_repeat(found, dates):  # then 7.5 under "hours" is more likely a reading
+            clocks = [column for column in clocks if column.kind is Kind.CLOCK]
+        if len(clocks) == 1 and found.get("hour") in (None, clocks[0]):
             found = {part: column for part, column in found.items() if part not in _CLOCK} | {"hour": clocks[0]}
         if dates:
             found = {"day": dates} | {part: found[part] for part in _CLOCK if part in found}
@@ -82,6 +91,18 @@ def guess_parts(columns: Sequence[Column], dates: Column | None) -> Parts:
         if len(names := next(whole, ())) > 1:
             return {part: found[part] for part in names}
     return {}
+
+
+def _holds_times_of_day(column: Column, header: str) -> bool:
+    if header in _HEADERS["hour"].split("|"):
+        return column.kind is Kind.CLOCK or bool(numbers_as_clock(column))
+    return column.kind is Kind.CLOCK or (header in _CLOCK_HEADERS and is_padded_clock(column))
+
+
+def _days_repeat(found: Parts, dates: Column | None) -> bool:
+    columns = [dates] if dates else [column for part, column in found.items() if part not in _CLOCK]
+    days = list(zip(*(column.cells for column in columns), strict=True))
+    return len(set(days)) < len(days)
 
 
 def _headed_as_parts(columns: Sequence[Column], level: int) -> Parts:
@@ -100,31 +121,36 @@ def _headed_as_parts(columns: Sequence[Column], level: int) -> Parts:
 
 def dates_of(table: Table, parts: Parts) -> list[str]:
     """As text, which is ISO 8601 unless a column of whole dates has another form."""
-    spelt = {part: column for part, column in parts.items() if _is_spelt_out(part, parts)}
-    numbers = {part: _numbers(table, part, column) for part, column in parts.items() if part not in spelt}
-    if "day" in spelt:
-        days = [as_text(cell).removesuffix("T00:00:00") for cell in spelt["day"].cells]
+    clock = _whole_clock(parts)
+    spelt_out = {"day": "year" not in parts, "hour": bool(clock)}
+    numbers = {part: _numbers(table, part, column) for part, column in parts.items() if not spelt_out.get(part)}
+    if spelt_out["day"]:
+        days = [as_text(cell).removesuffix("T00:00:00") for cell in parts["day"].cells]
     else:
         names = [part for part in numbers if part not in _CLOCK]
         days = _days(table, names, zip(*(numbers[part] for part in names), strict=True))
-    if "hour" in spelt:
-        return [f"{day} {clock}" for day, clock in zip(days, spelt["hour"].cells, strict=True)]
     if "hour" not in parts:
         return days
-    clocks = zip(*(numbers.get(part, [0] * len(days)) for part in _CLOCK), strict=True)
-    return [f"{day} {_clock(*clock)}" for day, clock in zip(days, clocks, strict=True)]
+    clock = clock or list(map(_clock, *(numbers.get(part, [0] * len(days)) for part in _CLOCK)))
+    return [f"{day} {time}" for day, time in zip(days, clock, strict=True)]
 
 
-def _is_spelt_out(part: str, parts: Parts) -> bool:
-    if part == "hour" and parts[part].kind is Kind.CLOCK and "minute" in parts:
+def _whole_clock(parts: Parts) -> list[str] | None:
+    """The times of day, if the column of the hour holds them whole."""
+    if not (hours := parts.get("hour")):
+        return None
+    if hours.kind is Kind.CLOCK and "minute" in parts:
         raise refusal(f"{_FIELD}.minute", "cannot stand beside an hour that holds whole times of day; remove it")
-    return (part == "day" and "year" not in parts) or (part == "hour" and parts[part].kind is Kind.CLOCK)
+    if hours.kind is Kind.CLOCK:
+        return list(map(str, hours.cells))
+    texts = None if "minute" in parts else numbers_as_clock(hours)
+    return [texts[cell] for cell in hours.cells] if texts else None
 
 
 def _number(part: str, cell: Cell) -> float | None:
     number = as_number(cell, ".")
     if number is None:
-        number = _MONTH_NUMBERS.get(str(cell).lower().rstrip(".")) if part == "month" else as_number(cell, ",")
+        number = _NUMBERS_BY_NAME.get(part, {}).get(str(cell).lower().rstrip("."), as_number(cell, ","))
     low, high = _RANGES[part]
     return number if number is not None and low <= number <= high and (part == "second" or number % 1 == 0) else None
 
@@ -157,10 +183,10 @@ def _days(table: Table, names: list[str], rows: Iterable[tuple[float, ...]]) -> 
     return days
 
 
-def _day(year: int, month: int = 1, day: int = 1, day_of_year: int = 1, week: int = 0) -> date:
+def _day(year: int, month: int = 1, day: int = 1, day_of_year: int = 1, week: int = 0, quarter: int = 1) -> date:
     if week:
         return date.fromisocalendar(year, week, day)
-    found = date(year, month, day) + timedelta(days=day_of_year - 1)
+    found = date(year, month + 3 * (quarter - 1), day) + timedelta(days=day_of_year - 1)
     if found.year != year:
         raise ValueError(day_of_year)
     return found

@@ -17,6 +17,7 @@ from tests.jobs import random_walk, refusal_of
 
 DAYS, NAN = ["2024-02-28", "2024-02-29", "2024-03-01"], np.nan
 HOURS = ["2024-02-29T23:00:00", "2024-02-29T23:30:00", "2024-03-01T00:00:00"]
+QUARTERS = ["2023-10-01", "2024-01-01", "2024-04-01"]
 BUOY = """#YY  MM DD hh mm WSPD RAIN
 #yr  mo dy hr mn m/s  mm
 2024 03 01 00 00 3.0  MM
@@ -276,3 +277,70 @@ def test_warnings_name_a_reading_by_its_column_or_its_expression():
     of_json = warnings_of(admit(with_values(jumps) | {"model": random_walk(model={"observe": ["2 * x"]})["model"]}))
     for code in ("model_mismatch", "far_from_prior"):
         assert ("of column 'flow'" in of_table[code], "of '2 * x'" in of_json[code]) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("table", "times"),
+    [
+        ("date,time,y|2024-02-29,2300,1|2024-02-29,2330,|2024-03-01,0000,3", HOURS),
+        ("date,time,y|20240229,230000,1|20240229,233000,|20240301,000000,3", HOURS),
+        ("Year,DOY,Hour,y|2024,60,2300,1|2024,60,2330,|2024,60,2400,3", HOURS),
+        ("Year,DOY,Hour,y|2024,60,2300,1|2024,60,2330,|2024,61,0,3", HOURS),
+        ("Year;DoY;Hour;y|2024;60;23;1|2024;60;23,5;|2024;61;0;3", HOURS),
+        ("id;MESS_DATUM;QN;y|7;202402292300;3;1|7;202402292330;3;|7;202403010000;3;3", HOURS),
+        ("id;stamp;QN;y|7;2024022800;3;1|7;2024022824;3;|7;2024030100;3;3", DAYS),
+        ("# STN,YYYYMMDD,HH,y|#||260,20240228,0,1|260,20240228,24,|260,20240229,24,3", DAYS),
+        ("yyyy mm dd y sun|   degC hours|2024 2 28 1 3|2024 2 29 --- 4|2024 3 1 3 5#", DAYS),
+        ("lat,lon,height,zone|52.5,13.4,38,GMT||time,y|2024-02-28,1|2024-02-29,..|2024-03-01,3", DAYS),
+        ("from;to;h|1858-12-01;2024-01-01;44||day;at;y|2024-02-29;23:00;1|2024-02-29;23:30;|2024-03-01;00:00;3", HOURS),
+        (
+            "MTU,y|29.02.2024 23:00 - 29.02.2024 23:30,1|29.02.2024 23:30 - 01.03.2024 00:00,|"
+            "01.03.2024 00:00 - 01.03.2024 00:30,3",
+            HOURS,
+        ),
+        ("year,month,day,hours,y|2024,2,28,7.5,1|2024,2,29,0.8,|2024,3,1,11.25,3", DAYS),
+        ("period,y|2023-Q4,1|2024Q1,:|Q2 2024,3", QUARTERS),
+        ("period,y|2023M10,1|2024M01,|2024M4,3", QUARTERS),
+        ("year,quarter,y|2023,4,1|2024,1,|2024,2,3", QUARTERS),
+        ("year,quarter,y|2023,Q4,1|2024,Q1,|2024,Q2,3", QUARTERS),
+    ],
+)
+def test_agencies_times_are_read_whole(table, times):
+    result = solve(read(table.replace("|", "\n"), value_columns=["y"]), 1, None)
+    assert list(result.times) == times
+    np.testing.assert_array_equal(result.readings.values[:, 0], [1, NAN, 3])
+
+
+def test_unix_times_are_not_taken_for_dates_with_an_hour():
+    assert list(read("t,y\n1701011300,1\n1701011301,2").series.times) == [1701011300, 1701011301]
+
+
+def test_hours_that_could_be_minutes_or_hundredths_are_not_guessed():
+    table = table_of("date,hour,y", *(f"2024-02-28,{hour},1" for hour in ("9.00", "9.30", "10.00", "10.30")))
+    assert "'hour'" in warnings_of(read(table, value_columns=["y"]))["repeated_times"]
+    assert refusal(table, time_column={"day": "date", "hour": "hour"}).field == "observations.time_column.hour"
+
+
+def test_many_rows_at_each_time_are_warned_of_and_replicates_are_not():
+    def warnings_with(rows_at_a_time):
+        return warnings_of(read(table_of("yr,y", *(f"{2000 + i // rows_at_a_time},{i}" for i in range(36)))))
+
+    assert "only 3 different times" in warnings_with(12)["repeated_times"]
+    assert "repeated_times" not in warnings_with(3)
+
+
+def test_rows_above_a_repeated_header_are_not_dropped_as_a_title():
+    table = table_of("t,y,z", "1,1,", "2,2,", "t,y,z", *(f"{t},3,4" for t in range(3, 9)))
+    assert "row 4" in refusal(table, value_columns=["y"]).message
+
+
+def test_a_suspected_code_is_quoted_exactly_enough_to_be_listed():
+    table = table_of("t,y", *(f"{t},{float(np.float32(-99.99)) if t in (3, 4) else t % 13}" for t in range(30)))
+    codes = json.loads(re.search(r"\[.*\]", warnings_of(read(table))["missing_code"])[0])
+    assert np.isnan(read(table, missing=codes).series.values).sum() == 2
+
+
+def test_a_remark_after_the_last_cell_is_passed_over_but_a_split_cell_is_not():
+    rows = [f"{t} {t} 7" for t in range(9)]
+    assert len(read(table_of("t y z", *rows, "9 9 5# Provisional"), value_columns=["y"]).series) == 10
+    assert "row 11 has 4 cells" in refusal(table_of("t y z", *rows, "9 1 000 5"), value_columns=["y"]).message

@@ -107,7 +107,7 @@ def test_what_can_be_read_two_ways_is_refused_until_a_field_settles_it(table, fi
         ("t,y\n1,2\n2,3,5\n3,4\n4,5", "row 3 has 3 cells"),
         ("t x z\n1 2 3\n2 3\n3 4 5\n4 5 6", "row 3 has 2 of 3"),
         ("y\n1\n\n3", "row 3 is empty"),
-        ("quarter,y\nQ1 2020,1\nQ3 2020,2", "'Q1 2020' is not a date"),
+        ("half,y\nH1 2020,1\nH2 2020,2", "'H1 2020' is not a date"),
         (workbook(a=[["t", "y"], [1, 2], [2, "=B2"], [3, 4]]), "'=B2' in row 3"),
         (b"PK\x03\x04 broken", "not a readable xlsx"),
         ("", "no rows"),

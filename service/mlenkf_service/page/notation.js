@@ -41,7 +41,7 @@ const text = { read: String, write: String };
 const names = { read: itemsOf, write: withCommas };
 const lines = { read: linesOf, write: (value) => value.join("\n") };
 const columnOrParts = {
-  read: (typed) => (/^(year|month|day|day_of_year|week|hour|minute|second) *=/.test(typed) ? named(String).read(itemsOf(typed).join("\n")) : typed),
+  read: (typed) => (/^(year|quarter|month|day|day_of_year|week|hour|minute|second) *=/.test(typed) ? named(String).read(itemsOf(typed).join("\n")) : typed),
   write: String,
 };
 const vector = { read: (typed) => aloneOrList(entriesOf(typed)), write: withCommas };
