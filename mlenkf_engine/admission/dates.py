@@ -58,7 +58,7 @@ def plain_digits(text: str) -> str:
 
 def is_compact_date(value: float | str) -> bool:
     """YYYYMMDD, with or without a time of day, which is a number as well."""
-    return bool(_YEAR_MONTH_DAY.fullmatch(as_text(value)))
+    return bool(_YEAR_MONTH_DAY.fullmatch(as_text(value).removesuffix(".0")))
 
 
 def looks_like_date(text: str) -> bool:

@@ -17,6 +17,7 @@ from mlenkf_engine.tables.time_parts import Parts, dates_of, expect_whole, guess
 from mlenkf_engine.tables.times_of_day import is_padded_clock
 
 _FIELD = "observations.time_column"
+_USUAL_COUNTS = {"spreadsheet": (5000, 1e5), "unix": (1e8, 1e11), "unix_ms": (1e12, 1e13)}
 _PLAINEST_WORDS = re.compile(r"date|time|date ?time|time ?stamp")
 _TIME_WORDS = re.compile(
     r"(date|time|datetime|timestamp|year|month|week|day|hour|minute|second)s?( .*)?"
@@ -157,11 +158,10 @@ def _with_zones(table: Table, times: list[str], last: Column) -> list[str]:
 
 def _expect_no_serial_dates(column: Column, first_time: float) -> None:
     """Spreadsheets and programs write dates as counts of days or seconds, which would pass for plain numbers."""
-    if re.search("date|datum|stamp", plain_header(column.name)) and (
-        5000 < first_time < 1e5 or 1e8 < first_time < 1e11 or 1e12 < first_time < 1e13
-    ):
+    count = next((name for name, (low, high) in _USUAL_COUNTS.items() if low < first_time < high), None)
+    if count and re.search("date|datum|stamp", plain_header(column.name)):
         raise refusal(
             "observations.date_format",
             f"is needed, as column {quoted(column.name)} holds numbers such as {as_text(first_time)}; "
-            'set it to "spreadsheet", "unix" or "unix_ms" to read them as dates, or else to "number"',
+            f'set it to "{count}" to read them as dates, or else to "number"',
         )

@@ -289,6 +289,7 @@ def test_warnings_name_a_reading_by_its_column_or_its_expression():
         ("Year;DoY;Hour;y|2024;60;23;1|2024;60;23,5;|2024;61;0;3", HOURS),
         ("id;MESS_DATUM;QN;y|7;202402292300;3;1|7;202402292330;3;|7;202403010000;3;3", HOURS),
         ("id;stamp;QN;y|7;2024022800;3;1|7;2024022824;3;|7;2024030100;3;3", DAYS),
+        ("id,date,y|7,2024022800.0,1|7,2024022900.0,|7,2024030100.0,3", DAYS),
         ("# STN,YYYYMMDD,HH,y|#||260,20240228,0,1|260,20240228,24,|260,20240229,24,3", DAYS),
         ("yyyy mm dd y sun|   degC hours|2024 2 28 1 3|2024 2 29 --- 4|2024 3 1 3 5#", DAYS),
         ("lat,lon,height,zone|52.5,13.4,38,GMT||time,y|2024-02-28,1|2024-02-29,..|2024-03-01,3", DAYS),
@@ -344,3 +345,10 @@ def test_a_remark_after_the_last_cell_is_passed_over_but_a_split_cell_is_not():
     rows = [f"{t} {t} 7" for t in range(9)]
     assert len(read(table_of("t y z", *rows, "9 9 5# Provisional"), value_columns=["y"]).series) == 10
     assert "row 11 has 4 cells" in refusal(table_of("t y z", *rows, "9 1 000 5"), value_columns=["y"]).message
+
+
+@pytest.mark.parametrize("first", [45350, 1709078400, 1709078400000])
+def test_counted_dates_are_offered_only_the_format_that_fits_their_size(first):
+    table = table_of("date,y", f"{first},1")
+    [offered] = set(re.findall(r'"(\w+)"', refusal(table).message)) - {"number"}
+    assert solve(read(table, date_format=offered), 1, None).times[0].startswith("2024-02-28")
