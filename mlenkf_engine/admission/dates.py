@@ -48,7 +48,7 @@ _BY_ITSELF = "set observations.date_format to a strptime pattern"
 
 
 def as_text(value: float | str) -> str:
-    return value.strip() if isinstance(value, str) else f"{value:.0f}" if value == round(value) else str(value)
+    return value.strip() if isinstance(value, str) else f"{value:.0f}" if value % 1 == 0 else str(value)
 
 
 def plain_digits(text: str) -> str:

@@ -79,8 +79,9 @@ def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[st
     while width > 1 and len(body) > 1 and (_is_note(body[-1], missing) or _is_summary(body[-1], body[0])):
         body.pop()
     width = max([width, *map(len, headers)])
+    ends_in_numbers = kinds[width - 1 :] == [Kind.NUMBER]
     for row in body:
-        if not (len(row.cells) > width > 1 and _ends_in_a_remark(row, width)):
+        if not (len(row.cells) > width > 1 and ends_in_numbers and _ends_in_a_remark(row, width)):
             _expect_width(row, width, bool(headers), spaced=separator == " ")
     # A column that is blank in the sample may be filled elsewhere.
     columns = [
@@ -177,7 +178,7 @@ def _is_summary(row: Row, first: Row) -> bool:
 
 
 def _ends_in_a_remark(row: Row, width: int) -> bool:
-    """Such as "Provisional". A cell that was split by mistake would have left a word before it, or a number in it."""
+    """Such as "Provisional", after a column of numbers. A cell split by mistake would have pushed a number there."""
     last, *beyond = map(str, row.cells[width - 1 :])
     return not re.search(r"[^\W\d]", last) and all(re.fullmatch(r"[^\W\d]{4,}|", cell) for cell in beyond)
 

@@ -12,7 +12,7 @@ def numbers_as_clock(column: Column) -> dict[Cell, str] | None:
     if column.kind is not Kind.NUMBER:
         return None
     read = {cell: as_number(cell, "," if "," in str(cell) else ".") for cell in set(column.cells) if not is_blank(cell)}
-    numbers = {cell: number for cell, number in read.items() if number is not None and number >= 0}
+    numbers = {cell: number for cell, number in read.items() if number is not None and 0 <= number <= 240000}
     if len(numbers) < len(read):
         return None
     if any(number % 1 for number in numbers.values()):

@@ -345,6 +345,8 @@ def test_a_remark_after_the_last_cell_is_passed_over_but_a_split_cell_is_not():
     rows = [f"{t} {t} 7" for t in range(9)]
     assert len(read(table_of("t y z", *rows, "9 9 5# Provisional"), value_columns=["y"]).series) == 10
     assert "row 11 has 4 cells" in refusal(table_of("t y z", *rows, "9 1 000 5"), value_columns=["y"]).message
+    flagged = table_of("t,y,flag", *(f"{t},{t},good" for t in range(9)), "9,1,000,good")
+    assert "row 11 has 4 cells" in refusal(flagged).message
 
 
 @pytest.mark.parametrize("first", [45350, 1709078400, 1709078400000])
@@ -352,3 +354,12 @@ def test_counted_dates_are_offered_only_the_format_that_fits_their_size(first):
     table = table_of("date,y", f"{first},1")
     [offered] = set(re.findall(r'"(\w+)"', refusal(table).message)) - {"number"}
     assert solve(read(table, date_format=offered), 1, None).times[0].startswith("2024-02-28")
+
+
+@pytest.mark.parametrize("cell", ["Infinity", "NaN", '"1e999"'])
+@pytest.mark.parametrize("column", ["date", "hour"])
+def test_a_time_that_is_no_finite_number_is_refused(column, cell):
+    records = [{"date": "2024-02-28", "hour": hour, "y": 1} for hour in (1.5, 2, 2.5)]
+    records[1][column] = "here"
+    table = json.dumps(records).replace('"here"', cell)
+    assert "row" in refusal(table, time_column={"day": "date", "hour": "hour"}).message

@@ -86,27 +86,30 @@ def test_long_jobs_hold_up_no_shorter_one_and_lost_messages_lose_no_job(tmp_path
         Process("mlenkf", "worker", "--redis-url", url, "--threads", "1") as worker,
         Server("mlenkf", "serve", "--redis-url", url, "--workers", "0") as api,
     ):
-        oldest = api.submit(ENDLESS_JOB)
-        wait_until(lambda: api.job(oldest)["progress"] > 0)
-        started = api.job(oldest)["started_at"]
-        endless = [api.submit(ENDLESS_JOB) for _ in range(JOBS_OF_AN_OWNER - 1)]
-        wait_until(lambda: all(api.job(job_id)["progress"] > 0 for job_id in endless))
+        endless = [api.submit(ENDLESS_JOB)]
+        worker.wait_for(f"{endless[0]} is running on the long")
+        endless += [api.submit(ENDLESS_JOB) for _ in range(JOBS_OF_AN_OWNER - 1)]
+        for job_id in endless:
+            worker.wait_for(f"{job_id} is running on the long")
+        started = {job_id: api.job(job_id)["started_at"] for job_id in endless}
         assert redis.llen(messages) >= 1
         assert redis.info("clients")["blocked_clients"] <= 1  # the idle quick process
         assert api.finished(api.submit(SMALL_JOB))["status"] == "succeeded"
 
-        shorter = api.submit(LARGE_JOB)
+        job = LARGE_JOB | {"method": LARGE_JOB["method"] | {"replicas": 24}}
+        shorter = api.submit(job)
         redis.delete(messages)
-        assert numbers(api.finished(shorter)["result"]) == expected(LARGE_JOB)
-        assert "makes room for a shorter one" in worker.output
+        assert numbers(api.finished(shorter)["result"]) == expected(job)
+        [replaced] = [job_id for job_id in endless if f"{job_id} makes room for a shorter one" in worker.output]
         wait_until(lambda: all(api.job(job_id)["status"] == "running" for job_id in endless))
-        progress = api.job(oldest)["progress"]
-        wait_until(lambda: api.job(oldest)["progress"] > progress)
-        assert api.job(oldest)["started_at"] == started  # it lost no work
+        progress = {job_id: api.job(job_id)["progress"] for job_id in endless}
+        wait_until(lambda: all(api.job(job_id)["progress"] > progress[job_id] for job_id in endless))
+        assert [job_id for job_id in endless if api.job(job_id)["started_at"] != started[job_id]] == [replaced]
 
         # Without its record a job is abandoned, whether or not it is paused.
-        redis.delete(*(f"mlenkf:job:{job_id}" for job_id in [oldest, *endless]))
-        worker.wait_for(f"{oldest} is no longer")
+        redis.delete(*(f"mlenkf:job:{job_id}" for job_id in endless))
+        for job_id in set(endless) - {replaced}:
+            worker.wait_for(f"{job_id} is no longer")
 
 
 def test_a_server_that_stops_answers_every_client_with_its_job_or_a_503(tmp_path):
