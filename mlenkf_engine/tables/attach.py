@@ -21,7 +21,7 @@ from mlenkf_engine.tables.numbers import decimal_mark, numbers_of
 from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder
 from mlenkf_engine.tables.records import json_rows
 from mlenkf_engine.tables.time_column import TimeColumns, guess_time, named_time, times_of
-from mlenkf_engine.tables.workbook import workbook_rows
+from mlenkf_engine.tables.workbook import ZIP_SIGNATURE, workbook_rows
 
 _ROW_OF_JOB = re.compile(r"observations\.(?:times|values|inputs\.\w+)\[(\d+)\]")
 _LINE_WITH_A_DIGIT = re.compile(r"[0-9][^\r\n]*")
@@ -50,7 +50,7 @@ class Upload:
 
     def _rows(self, data: bytes, names: list[str], limits: Limits) -> list[Row]:
         asked = self._asked
-        if data.startswith(b"PK\x03\x04"):
+        if data.startswith(ZIP_SIGNATURE):
             rows, self._facts["sheet"] = workbook_rows(data, asked.sheet)
             return rows
         if asked.sheet is not None:

@@ -18,9 +18,9 @@ def header_at(cells: list[Cell], index: int) -> str:
 
 
 def find_headers(
-    above: list[Row], filled: list[Row], first_line: int, typed: list[int], spaced: bool, width: int
+    above: list[Row], with_comments: list[Row], first_line: int, typed: list[int], spaced: bool, width: int
 ) -> list[list[Cell]]:
-    """The names come first. `typed` lists the columns of numbers and dates, and `filled` has the comments too."""
+    """The names come first. `typed` lists the columns of numbers and dates. Both lists of rows end above the table."""
 
     def names_the_columns(cells: list[Cell]) -> bool:
         named = [index for index in typed if header_at(cells, index)]
@@ -42,7 +42,7 @@ def find_headers(
         headers.pop(0)
     if len(headers) > 1 and len(set(headers[0]) - {""}) < len(set(headers[1]) - {""}):  # labels of groups of columns
         headers.append(headers.pop(0))
-    return headers or _in_comments([row for row in filled if row.line < first_line], first_line, spaced, width)
+    return headers or _in_comments(with_comments, first_line, spaced, width)
 
 
 def with_named_header(

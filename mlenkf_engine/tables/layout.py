@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
+from itertools import islice, takewhile
 
 from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.errors import quoted, refusal
@@ -72,8 +72,8 @@ def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[st
     typed = [index for index, kind in enumerate(kinds) if kind not in (Kind.BLANK, Kind.TEXT)] or [0]
 
     first = _with_leading_gaps(rows, _first_row(rows, kinds, typed), missing)
-    headers = find_headers(rows[:first], filled, rows[first].line, typed, separator == " ", width)
-    above = [row for row in filled if row.line < rows[first].line]
+    above = list(takewhile(lambda row: row.line < rows[first].line, filled))
+    headers = find_headers(rows[:first], above, rows[first].line, typed, separator == " ", width)
     headers = with_named_header(headers, above, names, separator == " ", width)
     body = rows[first:]
     while width > 1 and len(body) > 1 and (_is_note(body[-1], missing) or _is_summary(body[-1], body[0])):
@@ -135,10 +135,11 @@ def _first_row(rows: list[Row], kinds: list[Kind], typed: list[int]) -> int:
     first = next((place for place, row in enumerate(rows) if is_data(row)), 0)
     # A title may begin with a number or a date, or be a small table of its own. Then the header is still to come.
     for place, row in enumerate(rows[first : first + 20], first):
-        if is_typical(row) or (is_header(row) and any(row.cells == above.cells for above in rows[:first])):
+        if is_typical(row):
             break
         if is_header(row) and width > 1:
-            first = min(place + 1, len(rows) - 1)
+            is_repeated = any(row.cells == above.cells for above in rows[:first])  # so those between are readings
+            first = first if is_repeated else min(place + 1, len(rows) - 1)
             break
     # A faulty first row must be refused, not taken for the header.
     while first > 1 and any(holds_value(rows[first - 1], index) for index in typed):

@@ -52,8 +52,8 @@ def guess_time(table: Table, values: list[Column], inputs: list[Column], reading
     free = [column for column in filled if column not in taken]
     dated = [column for column in free if column.kind is Kind.DATE]
     candidates = _main_dates(dated) or [c for c in free if c.kind is not Kind.CLOCK and is_headed_as_time(c)]
-    is_clear = len(candidates) == 1 and not is_mostly_repeats(candidates[0].cells)
-    if not (is_clear or dated) and len(numeric_columns(free, readings_wanted)) > readings_wanted:
+    is_settled = bool(dated) or (len(candidates) == 1 and not is_mostly_repeats(candidates[0].cells))
+    if not is_settled and len(numeric_columns(free, readings_wanted)) > readings_wanted:
         candidates = _main_dates([c for c in free if _holds_compact_dates(c) and len(set(c.cells)) > 1]) or candidates
     only = candidates[0] if len(candidates) == 1 else None
     if not (only and len(set(only.cells)) == len(only.cells)) and (parts := finer_parts(filled, only)):

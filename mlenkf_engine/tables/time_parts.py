@@ -75,9 +75,10 @@ def guess_parts(columns: Sequence[Column], dates: Column | None) -> Parts:
     """By plain headers whose cells lie in range, and empty unless several go together. `dates` stands for the day."""
     for level in range(len(columns[0].headers) if columns else 0):
         found = _headed_as_parts(columns, level)
-        clocks = [column for column in columns if _holds_times_of_day(column, words_of(column.headers[level]))]
-        if not _days_repeat(found, dates):  # then 7.5 under "hours" is more likely a reading
-            clocks = [column for column in clocks if column.kind is Kind.CLOCK]
+        clocks = [column for column in columns if column.kind is Kind.CLOCK]
+        numeric = [column for column in columns if _is_numeric_clock(column, words_of(column.headers[level]))]
+        if numeric and _days_repeat(found, dates):  # or else 7.5 under "hours" is more likely a reading
+            clocks += numeric
         if len(clocks) == 1 and found.get("hour") in (None, clocks[0]):
             found = {part: column for part, column in found.items() if part not in _CLOCK} | {"hour": clocks[0]}
         if dates:
@@ -93,10 +94,10 @@ def guess_parts(columns: Sequence[Column], dates: Column | None) -> Parts:
     return {}
 
 
-def _holds_times_of_day(column: Column, header: str) -> bool:
+def _is_numeric_clock(column: Column, header: str) -> bool:
     if header in _HEADERS["hour"].split("|"):
-        return column.kind is Kind.CLOCK or bool(numbers_as_clock(column))
-    return column.kind is Kind.CLOCK or (header in _CLOCK_HEADERS and is_padded_clock(column))
+        return bool(numbers_as_clock(column))
+    return header in _CLOCK_HEADERS and is_padded_clock(column)
 
 
 def _days_repeat(found: Parts, dates: Column | None) -> bool:

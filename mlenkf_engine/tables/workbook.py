@@ -10,6 +10,8 @@ from typing import Any
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
 from mlenkf_engine.tables.cells import Cell, Row, Uncalculated, as_cell, is_value
 
+ZIP_SIGNATURE = b"PK\x03\x04"
+
 _LARGEST_UNPACKED = 2**27
 _MOST_CELLS = 5_000_000
 _ROWS_TO_CHOOSE_BY = 200

@@ -9,13 +9,13 @@ from contextlib import suppress
 from fastapi import HTTPException
 from fastapi.concurrency import run_in_threadpool
 
+from mlenkf_engine.tables.workbook import ZIP_SIGNATURE
 from mlenkf_service.checking import FRAME_LENGTH, Finding, Question, check
 
 _SMALL_BYTES = 2000  # checked sooner than a thread is reached
 _LARGE_BYTES = 50_000  # from here on, checking takes longer than other requests should wait
 _HUGE_BYTES = 2_000_000  # a process that has checked so much ends, and so gives its memory back
 _MOST_PROCESSES = 4
-_ZIP = b"PK\x03\x04"
 
 
 class Checkers:
@@ -25,11 +25,10 @@ class Checkers:
 
     async def check(self, question: Question, body: bytes) -> tuple[Finding, bytes]:
         # A few bytes can still ask for much: a packed workbook, a preset's size, a parent's model.
-        if len(body) > _LARGE_BYTES or _ZIP in body:
+        if len(body) > _LARGE_BYTES or ZIP_SIGNATURE in body:
             async with self._room:
                 return await self._in_a_process(question, body)
-        is_json = not question.content_type.lower().startswith("multipart/")
-        if len(body) < _SMALL_BYTES and is_json and question.parent is None and b"size" not in body:
+        if len(body) < _SMALL_BYTES and not question.is_upload and question.parent is None and b"size" not in body:
             return check(question, body)
         return await run_in_threadpool(check, question, body)
 

@@ -31,6 +31,11 @@ class Question(BaseModel):
     wants_fingerprint: bool
     parent: Ending | None = None
 
+    @property
+    def is_upload(self) -> bool:
+        """Whatever is not an upload is taken for JSON: `curl -d` calls its JSON a form."""
+        return self.content_type.lower().startswith("multipart/")
+
 
 class Finding(BaseModel):
     errors: list[tuple[str, str]] = []
@@ -41,9 +46,7 @@ class Finding(BaseModel):
 def check(question: Question, body: bytes) -> tuple[Finding, bytes]:
     """Also the request to store. There is none for a job that continues another until the question has that parent."""
     try:
-        # Whatever is not an upload is taken for JSON: `curl -d` calls its JSON a form.
-        is_upload = question.content_type.lower().startswith("multipart/")
-        job, table = split_upload(question.content_type, body) if is_upload else (body, None)
+        job, table = split_upload(question.content_type, body) if question.is_upload else (body, None)
         document = parse_json(job)
         named = document.get("continue_from") if isinstance(document, dict) else None
         canonical = (
