@@ -10,8 +10,8 @@ from benchmarks.problems import double_well, exp_and_sin, noisy_lorenz63
 from benchmarks.timing import best_time
 from mlenkf_engine.admission.admit import prepare
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.kernels.algebra import row_address
 from mlenkf_engine.kernels.draws import draw
 from mlenkf_engine.kernels.elementary import exp, sin
@@ -72,7 +72,7 @@ def compare(name: str, job: dict[str, Any], step: Step, scheme: str, sampling: s
 
     h = job["observations"]["times"][0] / STEPS
     problem = prepare(job | {"method": {"scheme": scheme, "sampling": sampling, "step": h, "members": [MEMBERS]}})
-    taped, by_hand = (Ensemble(Program(problem), problem.design, range(1), np.zeros(1, bool)) for _ in range(2))
+    taped, by_hand = (StateEnsemble(Program(problem), problem.design, range(1), np.zeros(1, bool)) for _ in range(2))
     taped.begin(), by_hand.begin()
     arguments = (
         by_hand.members[0, by_hand.rows.first_state :],

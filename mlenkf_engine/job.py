@@ -27,6 +27,7 @@ from mlenkf_engine.schema.fields import (
     blanked,
     known_time_zone,
 )
+from mlenkf_engine.schema.space import GridCells, Space
 from mlenkf_engine.schema.statistics import Statistics
 
 Log = Literal["log"]
@@ -41,6 +42,8 @@ class Model(Section):
     """The number of states, for a preset that leaves it free."""
     states: Annotated[list[Name], Field(min_length=1)] | None = None
     """The names of the d states."""
+    space: Space | None = None
+    """Makes every state a field on a box. The drift may then use `diff` and `laplacian`."""
     parameters: dict[Name, Number] = {}
     """Named numbers for use in any expression."""
     drift: list[Expression] | None = None
@@ -48,7 +51,10 @@ class Model(Section):
     diffusion: Matrix | None = None
     """b: one entry (times the identity), d entries (the diagonal), or d rows of r. Default: 0."""
     observe: Annotated[list[Vector], Field(min_length=1)] | None = None
-    """What the m readings measure, each as an expression or a row of H. Default: every state."""
+    """What the m readings measure, each as an expression or a row of H. Default: every state.
+
+    Fields are read by `at` and `integral`.
+    """
     observation_covariance: Matrix
     """The covariance of the readings' errors: one entry, m entries, or m rows of m."""
     transform: dict[Name, Log] = {}
@@ -67,7 +73,9 @@ class Prior(Section):
     mean: Vector
     """One entry for each state, or one for all."""
     covariance: Matrix
-    """One entry, d entries, or d rows of d. 0 means known exactly."""
+    """One entry, d entries, or d rows of d. 0 means known exactly. For fields it holds at each point."""
+    correlation_length: Positive | None = None
+    """For fields: l in the correlation exp(-r^2 / (2 l^2)) between two points. Required, unless they are known."""
 
 
 class TimeParts(Section):
@@ -163,7 +171,10 @@ class Method(Section):
     name: Literal["mlenkf", "enkf", "kalman"] = "mlenkf"
     """The multilevel ensemble filter, its one-level case, or the exact filter for linear models."""
     tolerance: PerState | None = None
-    """The root-mean-square error over rows allowed in each state's mean: one number, or d."""
+    """The root-mean-square error over rows allowed in each state's mean: one number, or one for each state.
+
+    For a field it is also taken over the points.
+    """
     relative_tolerance: PerState | None = None
     """The same as a share of the state's filtered standard deviation. With no tolerance and no `members`: 0.02."""
     max_seconds: Positive | None = None
@@ -180,14 +191,21 @@ class Method(Section):
         | None
     ) = None
     """The size of each level of one replica, from level 0 on."""
+    grid: GridCells | None = None
+    """For fields, with `members`: the cells on each axis on level 0. Each further level halves cells and step."""
     replicas: Annotated[int, Field(strict=True, ge=1, le=10**6), WHOLE] | None = None
     """Independent copies of the ensemble; their spread gives the standard errors. Default: 1 for a plan."""
     allocation: Literal["measured", "theorem"] = "measured"
     """Size the levels from a pilot run, or by the paper's formula from `tolerance`, `step` and `rates`."""
     rates: Rates | None = None
     """For `allocation: theorem`. Default: the scheme's own."""
-    scheme: Literal["auto", "euler", "milstein", "heun", "rk4", "rosenbrock", "exact"] = "auto"
-    """How the equation is stepped. `rosenbrock` is for stiff ones and adapts its steps; `exact` is for linear ones."""
+    scheme: Literal[
+        "auto", "euler", "milstein", "heun", "rk4", "rosenbrock", "exact", "crank_nicolson", "rannacher"
+    ] = "auto"
+    """How the equation is stepped. `rosenbrock` is for stiff ones and adapts its steps; `exact` is for linear ones.
+
+    The last two are for fields.
+    """
     sampling: Literal["auto", "plain"] = "auto"
     """`auto` matches the draws' moments, which lowers the sampling error; `plain` draws independently."""
     inflation: Annotated[Number, Field(gt=0, le=10)] = 1.0

@@ -20,6 +20,15 @@ class Marginals(Part):
     """In the shape of `mean`."""
 
 
+class Sensor(Part):
+    """Where a reading of a field is taken."""
+
+    field: str
+    """The first that it reads."""
+    positions: TableWithGaps
+    """N x axes."""
+
+
 class Readings(Part):
     """The readings as they were understood, in time order."""
 
@@ -27,6 +36,8 @@ class Readings(Part):
     """What each of the m measures: a state's name, or an expression."""
     values: TableWithGaps
     """N x m; null (NaN in NumPy) where missing."""
+    sensors: list[Sensor | None] | None = None
+    """For fields, m; null for a reading that is not of one place."""
 
 
 class Innovations(Part):
@@ -55,11 +66,11 @@ class Accuracy(Part):
     """Errors are the root-mean-square over rows, of each state's filtered mean, against the mean-field filter."""
 
     tolerance: Column
-    """d, in the states' units."""
+    """d, in the states' units. Here and below, all points of a field have that field's value."""
     estimated_error: Column
     """d: bias and sampling error together."""
     bias: Column
-    """d: the part that comes from the time step and the finite ensemble."""
+    """d: the part that comes from the time step, the grid and the finite ensemble."""
     met: bool
     """Whether these errors, and those of every other part of the result, are within what is promised for them."""
 
@@ -75,6 +86,8 @@ class Plan(Part):
     """The longest step on level 0."""
     first_step: float | None = None
     """The same for the first interval, where that needed shorter steps."""
+    grid: int | list[int] | None = None
+    """For fields, the cells on each axis on level 0; a list if the axes differ."""
     members: list[int] | None = None
     """The size of each level of one replica."""
     replicas: int | None = None
@@ -164,7 +177,9 @@ class Result(Described):
     """The filtered states: one row for each row of readings, in time order."""
 
     states: list[str]
-    """The d names."""
+    """The d names. For fields they are `u[0]`, `u[1]` and so on: field after field, the last axis running fastest."""
+    grid: dict[str, Column] | None = None
+    """For fields, the points on each axis."""
     time_unit: str | None = None
     """The unit of `t` when times are dates."""
     source: Source | None = None

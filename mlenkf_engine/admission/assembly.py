@@ -4,6 +4,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
+from mlenkf_engine.admission.fields import FieldSyntax, build_field_prior, check_for_space, expect_inside
 from mlenkf_engine.admission.linear import linear_equation, linearise
 from mlenkf_engine.admission.localization import build_taper
 from mlenkf_engine.admission.method import check_method, check_tolerances, given_design
@@ -13,6 +16,7 @@ from mlenkf_engine.admission.rows import build_series
 from mlenkf_engine.admission.system import build_system
 from mlenkf_engine.equations.schemes import EXACT, schemes_for
 from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal
+from mlenkf_engine.fields.schemes import FIELD_SCHEMES
 from mlenkf_engine.job import Job, Method, Model, Prior
 from mlenkf_engine.problem.problem import Context, Problem
 from mlenkf_engine.problem.series import Series
@@ -26,31 +30,39 @@ def assemble(job: Job, context: Context, series: Series | None = None) -> Proble
     """A `series` that is given saves reading the job's rows again."""
     (model, prior), method, parent = model_and_prior(job), job.method, context.parent
     refusals, is_kalman = Refusals(), method.name == "kalman"
+    inputs = list(parent.inputs if parent else job.observations.inputs)
     with refusals.gather():
         check_method(method)
     with refusals.gather():
-        system = build_system(model, list(parent.inputs if parent else job.observations.inputs), not is_kalman)
+        system = build_system(model, inputs, not is_kalman, context.limits)
+        check_for_space(job, system.field is not None)
     refusals.raise_any()
 
     with refusals.gather():
-        gaussian = build_prior(prior, system, model.bounds)
+        if system.field:
+            field_prior, gaussian = build_field_prior(prior, system.field, system.names)
+        else:
+            field_prior, gaussian = None, build_prior(prior, system, model.bounds)
     with refusals.gather():
         series = series or build_series(job, prior.time, system, parent)
         reading_noise = build_reading_noise(system.reading_covariance, series)
     with refusals.gather():
-        expectations = {
-            name: parse(source, system.names, f"statistics.expectations.{name}")
-            for name, source in job.statistics.expectations.items()
-        }
+        sources = {f"statistics.expectations.{name}": text for name, text in job.statistics.expectations.items()}
+        expected = FieldSyntax(system.field.axes, system.names, len(inputs)).readout(sources) if system.field else None
+        integrands = expected.expressions if expected else [parse(s, system.names, f) for f, s in sources.items()]
     with refusals.gather():
         schemes, equation = ([], None) if is_kalman else _schemes(method, system, len(series or []))
         linear_system = linearise(system) if is_kalman else None
     with refusals.gather():
-        check_tolerances(method, len(system.states))
+        check_tolerances(method, len(system.variables))
         taper = build_taper(method.localization, system) if method.localization else None
     refusals.raise_any()
     assert series, "else its refusal was raised"
-    design = None if is_kalman else given_design(method, schemes[0], system.equation)
+    if system.field and system.readout and expected:
+        readings = [f"model.observe[{j}]" for j in range(len(system.observe))]
+        expect_inside(system.readout, readings, system.field.axes, series, ~np.isnan(series.values))
+        expect_inside(expected, [*sources], system.field.axes, series, np.ones((len(series), len(sources)), bool))
+    design = None if is_kalman else given_design(method, schemes[0], system)
     return Problem(
         job=job,
         context=context,
@@ -58,12 +70,14 @@ def assemble(job: Job, context: Context, series: Series | None = None) -> Proble
         prior=gaussian,
         series=series,
         reading_noise=reading_noise,
-        expectations=expectations,
+        expectations=dict(zip(job.statistics.expectations, integrands, strict=True)),
         schemes=schemes[:1] if design else schemes,
         design=design,
         taper=taper,
         linear_system=linear_system,
         linear_equation=equation,
+        field_prior=field_prior,
+        expected=expected,
     )
 
 
@@ -85,6 +99,8 @@ def model_and_prior(job: Job) -> tuple[Model, Prior]:
 
 def _schemes(method: Method, system: System, rows: int) -> tuple[list[str], LinearEquation | None]:
     """The schemes to consider and, if `exact` is among them, the matrices that it needs."""
+    if system.field:
+        return [*FIELD_SCHEMES] if method.scheme == "auto" else [method.scheme], None
     if method.scheme == EXACT:
         return [EXACT], _for_the_exact_scheme(system, rows)
     schemes = schemes_for(method.scheme, system.equation)

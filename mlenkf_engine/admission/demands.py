@@ -7,6 +7,7 @@ from mlenkf_engine.filters.ensemble.work import smoothing_work, total_steps, wor
 from mlenkf_engine.filters.kalman.work import kalman_work
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.limits import beyond
+from mlenkf_engine.planning.first_grid import least_design
 from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
@@ -30,7 +31,9 @@ def check_demands(problem: Problem) -> None:
 
     program = Program(problem, problem.series.mesh)  # cuts inside intervals add steps, which the run itself counts
     design, field, remedy = problem.design, "method.members", "use fewer members or a longer step"
-    if design is None:  # the least that the planner would run
+    if design is None and program.fields:
+        design, field, remedy = least_design(program), "model.space", "ask for fewer points, rows or statistics"
+    elif design is None:  # the least that the planner would run
         method, sizing = problem.job.method, Sizing.of(program)
         step = method.step or _longest_interval(problem)
         design = Design(problem.schemes[0], step, (sizing.least_members,), sizing.replicas, matched=False)
@@ -42,7 +45,11 @@ def check_demands(problem: Problem) -> None:
         raise refusal("keep_state", fault)
     columns = sum((m + 64) * cost for m, cost in zip(design.members, design.level_costs(), strict=True))
     member_steps = (total_steps(program, design) + rows) * design.replicas * columns
-    if problem.job.smooth or member_steps * program.rows.total > _SURELY_CHEAP * limits.countable_work:
+    if (
+        problem.job.smooth
+        or program.fields
+        or member_steps * program.rows.total > _SURELY_CHEAP * limits.countable_work
+    ):
         _expect_affordable(problem, work_of(program, design), field, remedy)
 
 
@@ -65,5 +72,5 @@ def _result_numbers(problem: Problem) -> int:
     d, m = len(problem.system.states), len(problem.system.observe)
     spread = d * d if problem.wants_covariance else d
     statistics = sum(statistic.reported_numbers for statistic in statistics_of(problem))
-    in_a_row = 1 + 3 * m + 5 * d + spread + statistics
+    in_a_row = 1 + (5 if problem.system.field else 3) * m + 5 * d + spread + statistics
     return len(problem.series) * (in_a_row + (d + spread if problem.job.smooth else 0))

@@ -22,6 +22,8 @@ def prepare_fit(problem: Problem) -> Problem:
 
 def has_exact_likelihood(problem: Problem) -> bool:
     """Whether the Kalman filter gives the likelihood that ever more members would."""
+    if problem.system.field:
+        return False
     with suppress(JobError):
         linearise(_near_the_start(problem).system)
         return problem.taper is None

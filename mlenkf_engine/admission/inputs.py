@@ -36,7 +36,7 @@ def input_table(
         column[np.isin(column, codes) & (column != 0)] = np.nan
         if (missing := np.isnan(column)).any():
             users = [j for j, terms in enumerate(of_readings) if _uses(terms, index)]
-            needed = _uses(system.equation.coefficients, index) | ~np.isnan(values[:, users]).all(axis=1)
+            needed = _uses(system.stepped_terms, index) | ~np.isnan(values[:, users]).all(axis=1)
             if (missing & needed).any():
                 raise refusal(
                     f"{field}[{(missing & needed).argmax()}]", "is missing, but the model needs it; fill it in"
@@ -48,7 +48,7 @@ def input_table(
 
 
 def _terms_of_readings(system: System) -> list[list[Expr]]:
-    terms = [[reading] for reading in system.observe]
+    terms = [system.terms_of_reading(j) for j in range(len(system.observe))]
     for (j, _), entry in system.reading_covariance.entries.items():
         terms[j].append(entry)
     return terms

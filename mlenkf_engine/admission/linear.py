@@ -33,7 +33,7 @@ def linear_equation(system: System, need: str, remedy: str) -> LinearEquation:
         for k, column in enumerate(equation.diffusion):
             for i, entry in column.items():
                 diffusion[i, k] = per_unit(entry, i) if i in logs else entry
-                if diffusion[i, k].states:
+                if diffusion[i, k].has_states:
                     raise NotAffineError(entry)
     for i, entry in enumerate(equation.drift):
         with _blaming(system, f"model.drift[{i}]", need, remedy):

@@ -3,11 +3,11 @@
 import math
 
 from mlenkf_engine.admission.matrices import expect_length
-from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Method, Rates
 from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.system import System
 
 _TOLERANCES = ("tolerance", "relative_tolerance")
 _OF_ENSEMBLES = (
@@ -69,15 +69,18 @@ def check_tolerances(method: Method, states: int) -> None:
             expect_length(tolerances, states, "state", f"method.{name}")
 
 
-def given_design(method: Method, scheme: str, equation: Equation) -> Design | None:
+def given_design(method: Method, scheme: str, system: System) -> Design | None:
     step, members = method.step, method.members
     if method.allocation == "theorem" and step and method.tolerance:
-        weak, strong = SCHEMES[scheme].orders_for(equation)
+        weak, strong = SCHEMES[scheme].orders_for(system.equation)
         tolerance = min(method.tolerance) if isinstance(method.tolerance, list) else method.tolerance
         rates = method.rates or Rates(alpha=weak, beta=2 * strong, gamma=1)
         step, members = _by_the_theorem(tolerance, step, rates, one_level=method.name == "enkf")
     if not (step and members):
         return None
+    axes = len(system.field.axes) if system.field else 0
+    grid = method.grid if isinstance(method.grid, list) else [method.grid or 0] * axes
+    expect_length(grid, axes, "axis", "method.grid")
     return Design(
         scheme,
         step,
@@ -85,6 +88,7 @@ def given_design(method: Method, scheme: str, equation: Equation) -> Design | No
         method.replicas or 1,
         matched=method.sampling == "auto",
         first_step=method.first_step,
+        grid=tuple(grid),
     )
 
 

@@ -9,7 +9,7 @@ from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.limits import Limits, beyond
 
 _WITH_EXPRESSIONS = ("model", "prior", "statistics", "method")
-_DEEPEST_FIELD = 4
+_DEEPEST_FIELD = 6  # that of a boundary condition
 
 
 def screen(job: object, limits: Limits) -> None:

@@ -60,7 +60,11 @@ class Equation:
 
     @cached_property
     def jacobian(self) -> SparseRows:
-        return [{j: _finite(derivative(a, {j: ONE})) for j in a.state_indices} for a in self.drift]
+        return [{j: self.slope(a, j) for j in a.state_indices} for a in self.drift]
+
+    @staticmethod
+    def slope(value: Expr, index: int) -> Expr:
+        return _finite(derivative(value, {index: ONE}))
 
     @property
     def drift_by_time(self) -> list[Expr]:
@@ -68,13 +72,13 @@ class Equation:
 
     @cached_property
     def _operations_on_states(self) -> set[Op]:
-        return {node.op for node in walk(self.coefficients) if node.states and node.arguments}
+        return {node.op for node in walk(self.coefficients) if node.has_states and node.arguments}
 
     @cached_property
     def is_polynomial(self) -> bool:
         """Whether the drift is one in the states, and so has no narrow features."""
-        nodes = (node for node in walk(self.drift) if node.states)
-        return all(n.op in _RING or (n.op is Op.DIVIDE and not n.arguments[1].states) for n in nodes)
+        nodes = (node for node in walk(self.drift) if node.has_states)
+        return all(n.op in _RING or (n.op is Op.DIVIDE and not n.arguments[1].has_states) for n in nodes)
 
     @property
     def jumps_with_states(self) -> bool:
@@ -108,7 +112,7 @@ class Equation:
     @cached_property
     def noise_varies(self) -> bool:
         """With the states."""
-        return any(entry.states for column in self.diffusion for entry in column.values())
+        return any(entry.has_states for column in self.diffusion for entry in column.values())
 
     @cached_property
     def noise(self) -> Noise:

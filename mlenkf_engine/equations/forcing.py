@@ -26,7 +26,7 @@ class Forcing:
     def __init__(self, coefficients: list[Expr], intervals: Mesh, inputs: Floats) -> None:
         """`inputs` (N, k) are those in force during each interval."""
         timed = walk(share([coefficient for coefficient in coefficients if coefficient.uses(Op.TIME)]))
-        self._functions = [node for node in timed if node.arguments and node.uses(Op.TIME) and not node.states]
+        self._functions = [node for node in timed if node.arguments and node.uses(Op.TIME) and not node.has_states]
         self._intervals, self._inputs = intervals, inputs
         self._most_pieces = _MOST_PIECES + _PIECES_FOR_A_ROW * len(intervals)
         self.is_resolved = True  # until a search gives up

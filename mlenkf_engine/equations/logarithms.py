@@ -53,13 +53,12 @@ def _rates(equation: Equation) -> dict[int, tuple[Expr, dict[int, Expr]]]:
     """Drift and noise for each unit of the state, of the states that are better stepped so."""
     rates = {}
     for i, drift in enumerate(equation.drift):
-        if i in equation.positive or any(b.states >> i & 1 for b in equation.noise_of(i).values()):
+        if i in equation.positive or any(i in b.state_indices for b in equation.noise_of(i).values()):
             with suppress(NotAffineError):
                 rates[i] = per_unit(drift, i), {k: per_unit(b, i) for k, b in equation.noise_of(i).items()}
     # Noise such as that of an infection moves two of them at once, and only a plain step conserves their sum.
-    among = sum(1 << i for i in rates)
     return {
         i: (growth, noise)
         for i, (growth, noise) in rates.items()
-        if i in equation.positive or not any(b.states & among for b in noise.values())
+        if i in equation.positive or not any(j in rates for b in noise.values() for j in b.state_indices)
     }

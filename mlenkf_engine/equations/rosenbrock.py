@@ -29,8 +29,10 @@ _THIRD_ORDER = (_GAMMA_3, 3 - 2 * _GAMMA_3 - 0.5 / _GAMMA_3, 0.5 / _GAMMA_3 + _G
 
 
 def is_small_enough(equation: Equation) -> bool:
-    patterns = [entry.states | 1 << i for i, entry in enumerate(equation.drift)]
-    if len(patterns) > MOST_STATES or sum(map(int.bit_count, patterns)) > _MOST_ENTRIES or equation.is_densely_coupled:
+    if len(equation.drift) > MOST_STATES:
+        return False
+    patterns = [sum(1 << j for j in {i, *entry.state_indices}) for i, entry in enumerate(equation.drift)]
+    if sum(map(int.bit_count, patterns)) > _MOST_ENTRIES or equation.is_densely_coupled:
         return False
     factorising, solving = elimination_size(patterns)
     return factorising + _SOLVES * solving <= _MOST_PRODUCTS

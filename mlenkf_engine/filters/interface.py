@@ -16,6 +16,7 @@ class PlanFields(TypedDict, total=False):
     scheme: str
     step: float
     first_step: float | None
+    grid: int | list[int] | None
     members: list[int]
     replicas: int
     levels: list[Level]

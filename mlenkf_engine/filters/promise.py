@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from mlenkf_engine.arrays import Floats
 
 DEVIATION_SHARE = 0.05  # by which a standard deviation may be off
@@ -24,6 +26,7 @@ class Promise:
     by_tolerance: bool = False  # the job chose the limit
     # The bias (k,) of a replica with so many members, over what is allowed. If None, runs of two sizes measure it.
     size_bias: Callable[[int], Floats] | None = None
+    points: int = 1  # so many neighbours on the array's last axis are entries of one check: a field's points
 
     @property
     def is_of_a_variance(self) -> bool:
@@ -31,8 +34,9 @@ class Promise:
 
     def scaled(self, errors: Floats) -> Floats:
         """(entries, k) in units of what is allowed, from (N, ..., k)."""
-        return (errors[self.rows] / self.allowed).reshape(-1, len(self.names))
+        return np.asarray(self.scaled_by_replica(errors[None])[0])
 
     def scaled_by_replica(self, errors: Floats) -> Floats:
         """(replicas, entries, k), from (replicas, N, ..., k)."""
-        return (errors[:, self.rows] / self.allowed).reshape(len(errors), -1, len(self.names))
+        scaled, checks = errors[:, self.rows] / self.allowed, len(self.names)
+        return scaled.reshape(len(errors), -1, checks, self.points).swapaxes(2, 3).reshape(len(errors), -1, checks)

@@ -60,3 +60,10 @@ def drop_negative_eigenvalues(matrices: Floats) -> Floats:
         root = square_root(repaired[faulty])
         repaired[faulty] = symmetrised(root @ root.mT)
     return repaired
+
+
+def symmetric_root(matrices: Floats) -> Floats:
+    """A factor like that of `square_root` which changes continuously with the matrix, as eigenvectors do not."""
+    scale, scaled = _scaled(np.nan_to_num(matrices))
+    values, vectors = np.linalg.eigh(scaled)
+    return np.asarray(scale[..., :, None] * (vectors * np.sqrt(np.maximum(values, 0))[..., None, :]) @ vectors.mT)

@@ -64,7 +64,7 @@ def _all_finite(rows: Floats) -> bool:
 
 @kernel
 def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int, mean: Floats, root: Floats) -> None:
-    """Set the states, which must be zero, to mean + root N(0, I)."""
+    """Set the states, which must be zero, to mean + root N(0, I). A single column of `root` is its diagonal."""
     states = len(mean)
     stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, UPDATE_DRAWS, states))
     for replica in range(len(members)):
@@ -73,7 +73,7 @@ def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int
             open_stream(stream, keys[replica], segment[LEVEL], 0)
             draw(stream, rows[states:], 0, states, False, segment[UPDATE_DRAWS], room)
             for i in range(states):
-                combine(row_address(rows, i), 0.0, mean[i], root[i], rows[states:])
+                combine(row_address(rows, i), 0.0, mean[i], root[i], rows[states + (i if root.shape[1] == 1 else 0) :])
 
 
 @helper

@@ -5,7 +5,9 @@ multilevel Monte Carlo: in proportion to the root of a level's variance over its
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +16,9 @@ from mlenkf_engine.arrays import Flags, Floats, Integers
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.work import WorkModel
+from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.convergence import Convergence
-from mlenkf_engine.planning.errors import confidence_margin, sampling_room
+from mlenkf_engine.planning.errors import Summary, confidence_margin, sampling_room
 from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.steps import Steps
@@ -33,6 +36,7 @@ _TYPICAL_BIAS = np.array(0.45)  # about half the aim; it serves only to weigh th
 _COST_OF_A_LEVEL = 0.03  # as a share of the work: in a near tie, fewer levels
 _COST_OF_A_NEW_STEP = 0.4  # the same: it needs a pilot run of its own, and may fail that
 _WORK_OF_LEVELS_IN_A_ROW = 3e5  # that of their sizing run and of their further calls, whatever their size
+_NO_LIMIT = 1e100  # as a factor on one
 _MOST_DOUBLINGS, _BISECTIONS = 400.0, 14  # of the limits, to fit a budget; the search ends within 2%
 
 
@@ -48,6 +52,7 @@ class Proposal:
     unaided_bias: Floats  # (K,), the bound on it by that run alone, without the earlier ones
     coarse_share: float  # of that run's gap, by which this design's answer lies from its fine filter's
     is_checked: bool  # whether that run measured this bias, in every part of the result
+    smaller: Summary | None = None  # a pilot run that can stand in for a run of this design with fewer members
 
 
 class _StepBias(NamedTuple):
@@ -70,12 +75,54 @@ class _StepBias(NamedTuple):
         return cls(is_covered, is_measured, np.where(is_measured, measured, foretold), coarse_share)
 
 
-class Allocator:
+class Allocation(ABC):
+    """Proposes designs from a scheme's pilot runs."""
+
+    def __init__(self, last: PilotRun, sizing: Sizing) -> None:
+        self._last = last
+        # A check over few independent rows needs a wider margin, which counts as a larger variance.
+        margin = confidence_margin(last.degrees_of_freedom, last.promises, sizing.replicas)
+        self._check_weights = sampling_allowance(_TYPICAL_BIAS) / sampling_room(_TYPICAL_BIAS, margin) ** 2
+
+    @abstractmethod
+    def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
+        """The least work that keeps the promises, with their limits widened by these factors."""
+
+    def affordable(self, budget: Budget, most_levels: int) -> Proposal | None:
+        """The cheapest, or else the best that the budget allows."""
+        proposal = self.cheapest(most_levels)
+        wanted = proposal.work if proposal else math.inf
+        if budget.allowance(wanted, for_the_tolerance=0) >= wanted:
+            return proposal
+        only_means = self.cheapest(most_levels, of_the_rest=_NO_LIMIT)
+        for_the_tolerance = only_means.work if only_means else math.inf
+        if (allowed := budget.allowance(wanted, for_the_tolerance)) >= wanted:
+            return proposal
+        return self._best_within(most_levels, allowed, keeping_tolerance=allowed >= for_the_tolerance)
+
+    def _best_within(self, most_levels: int, work: float, keeping_tolerance: bool) -> Proposal | None:
+        """The most accurate design that costs no more than that, or else the cheapest of all."""
+
+        def relaxed(doublings: float) -> Proposal | None:
+            return self.cheapest(most_levels, 1 if keeping_tolerance else 2**doublings, 2**doublings)
+
+        too_few, enough = 0.0, _MOST_DOUBLINGS
+        for _ in range(_BISECTIONS):
+            middle = (too_few + enough) / 2
+            if (proposal := relaxed(middle)) and proposal.work <= work:
+                enough = middle
+            else:
+                too_few = middle
+        return relaxed(enough)
+
+
+class Allocator(Allocation):
     def __init__(self, program: Program, runs: list[PilotRun], sizing: Sizing, base: Design) -> None:
         """`runs` come in the order of falling steps. `base` has the longest step that may be proposed."""
-        self._runs, self._last, self._sizing, self._base = runs, runs[-1], sizing, base
+        super().__init__(runs[-1], sizing)
+        self._runs, self._sizing, self._base = runs, sizing, base
         steps, piloted = Steps(base, program.mesh(base.scheme)), self._last.design.step
-        self.convergence = Convergence(program.system.equation, runs, steps)
+        self.convergence = Convergence.of_steps(program.system.equation, runs, steps)
         has_more_than_moments = program.statistics or program.problem.job.smooth
         self._covers_the_result = self._last.design.with_statistics or not has_more_than_moments
 
@@ -86,12 +133,7 @@ class Allocator:
         self._member_work = self._work_model.member(steps.count(self._steps)[:, None], _LEVELS)
         self._work_of_having_levels = _WORK_OF_LEVELS_IN_A_ROW * len(program.series)
 
-        # A check over few independent rows needs a wider margin, which counts as a larger variance.
-        margin = confidence_margin(self._last.degrees_of_freedom, self._last.promises, sizing.replicas)
-        self._check_weights = sampling_allowance(_TYPICAL_BIAS) / sampling_room(_TYPICAL_BIAS, margin) ** 2
-
     def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
-        """The least work that keeps the promises, with their limits widened by these factors."""
         relaxation = np.where(self._last.promises.by_tolerance, of_tolerance, of_the_rest)
         size_bias, level_variances = self._last.size_bias / of_tolerance, self._level_variances(relaxation)
         sizing = self._sizing.against_bias(size_bias)
@@ -104,7 +146,7 @@ class Allocator:
         if not len(step):
             return None
         member_work, variances = self._member_work[step], level_variances[step] * (top[:, None] >= _LEVELS)
-        totals = _optimal_members(variances, member_work, allowances[step, top])
+        totals = optimal_members(variances, member_work, allowances[step, top])
         members, replicas = sizing.split(totals)
         work = replicas * self._work_model.replica(member_work, members)
 
@@ -124,21 +166,6 @@ class Allocator:
             is_checked=bool(bias.is_measured[chosen] and self._covers_the_result and self.convergence.is_trusted),
         )
 
-    def best_within(self, most_levels: int, work: float, keeping_tolerance: bool) -> Proposal | None:
-        """The most accurate design that costs no more than that, or else the cheapest of all."""
-
-        def relaxed(doublings: float) -> Proposal | None:
-            return self.cheapest(most_levels, 1 if keeping_tolerance else 2**doublings, 2**doublings)
-
-        too_few, enough = 0.0, _MOST_DOUBLINGS
-        for _ in range(_BISECTIONS):
-            middle = (too_few + enough) / 2
-            if (proposal := relaxed(middle)) and proposal.work <= work:
-                enough = middle
-            else:
-                too_few = middle
-        return relaxed(enough)
-
     def _sampling_allowances(self, relaxation: Floats, size_bias: Floats, most_levels: int) -> Floats:
         """The sampling variance that each candidate's bias leaves room for. It is 0 for those that are ruled out."""
         step_bias = self._step_bias.share * np.max(self.convergence.bias / relaxation)
@@ -153,11 +180,7 @@ class Allocator:
         The logarithm of a variance is interpolated over the number of times that the base step is halved.
         """
         weights = self._check_weights / relaxation**2
-
-        def worst(variance: Floats) -> float:
-            checks = min(len(variance), len(weights))  # only some runs take the statistics
-            return math.log2(min(np.max(variance[:checks] * weights[:checks]), _MOST_VARIANCE) + _LEAST_VARIANCE)
-
+        worst = partial(log_of_worst, weights=weights)
         piloted = np.log2(self._base.step / np.array([run.design.step for run in self._runs]))
         of_level_zero = np.log2(self._base.step / self._steps)
         of_coarse_members = of_level_zero[:, None] + _LEVELS - 1
@@ -182,7 +205,13 @@ class Allocator:
         return int(np.argmin(np.nan_to_num(cost, nan=np.inf)))
 
 
-def _optimal_members(variances: Floats, costs: Floats, allowance: Floats) -> Floats:
+def log_of_worst(variance: Floats, weights: Floats) -> float:
+    """To base 2, of the largest weighted variance among the checks."""
+    checks = min(len(variance), len(weights))  # only some runs take the statistics
+    return math.log2(min(np.max(variance[:checks] * weights[:checks]), _MOST_VARIANCE) + _LEAST_VARIANCE)
+
+
+def optimal_members(variances: Floats, costs: Floats, allowance: Floats) -> Floats:
     """The M (candidates, levels) of least total cost for which the sum of variance / M over levels is the allowance."""
     scale = np.sqrt(variances * costs).sum(axis=1) / allowance
     return np.asarray(np.sqrt(variances / costs) * scale[:, None])

@@ -1,5 +1,6 @@
 """The ensemble filter behind the interface of all filters, for a job that names a tolerance in place of a design."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -13,8 +14,7 @@ from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.interface import Filtered
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.planner import Planner
-from mlenkf_engine.planning.selection import SchemeSelection
+from mlenkf_engine.planning.planner import Planner, selection_for
 from mlenkf_engine.planning.verdict import explain_levels
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
@@ -30,7 +30,7 @@ class PlannedFilter(EnsembleFilter):
         super().__init__(pool, store)
         self._deadline = deadline
         self._scoring_design: Design | None = None
-        self._scoring_steps = 0.0  # that a member of it takes over all rows
+        self._scoring_steps = 0.0  # that a member of it takes over all rows, and in all cells
 
     def run(self, problem: Problem) -> Filtered:
         program = Program(problem)
@@ -47,7 +47,7 @@ class PlannedFilter(EnsembleFilter):
         """Scores come from one level at the default accuracy, whatever the job's. Their steps only get shorter."""
         program = Program(_at_default_accuracy(problem))
         design = self._cheapest_on_one_level(program)
-        steps = total_steps(program, design)
+        steps = total_steps(program, design) * math.prod(design.grid)
         if not self._scoring_design or steps > self._scoring_steps:
             members = max(_LEAST_SCORING_MEMBERS, min(design.members[0], _MOST_SCORING_MEMBERS))
             self._scoring_design = replace(design, members=(members,), replicas=_SCORING_REPLICAS)
@@ -62,7 +62,7 @@ class PlannedFilter(EnsembleFilter):
     def _cheapest_on_one_level(self, program: Program) -> Design:
         span, self._pool.span = self._pool.span, (0, 0)  # a pilot's progress is not the fit's
         budget = Budget(program.problem.limits.work, self._deadline, self._pool.now)
-        design = SchemeSelection(Solver(program, self._pool), budget, most_levels=1).propose().design
+        design = selection_for(Solver(program, self._pool), budget, most_levels=1).propose().design
         self._pool.span = span
         return design
 

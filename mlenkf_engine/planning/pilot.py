@@ -6,7 +6,7 @@ within one ensemble would miss the gain in both.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays, Flags, Floats
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
+from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.promise import Promise
 from mlenkf_engine.filters.target import rms
@@ -42,8 +43,8 @@ class PilotRun:
     fine_variance: Floats
     gap_variance: Floats
     degrees_of_freedom: Floats
-    stiffness: float  # the coarse step, in units of the fastest time scale
-    is_stable: bool
+    stiffness: float = 0  # the coarse step, in units of the fastest time scale
+    is_stable: bool = True
 
     def between(self, coarse_share: float) -> Summary:
         """What a run of this size would give with steps between those of the two filters."""
@@ -52,9 +53,10 @@ class PilotRun:
 
     @property
     def state_variance(self) -> Floats:
-        """(d,), of the states themselves, in units of the tolerance."""
+        """Of each state or field itself, in units of the tolerance."""
         variance = self.coarse.averages["variance"][self.promises.observed_rows].mean(axis=0)
-        return np.asarray(np.maximum(variance, 0) / self.promises.tolerance**2)
+        scaled = np.maximum(variance, 0) / self.promises.tolerance**2
+        return np.asarray(scaled.reshape(-1, self.promises.points).mean(axis=1))
 
     @property
     def size_bias(self) -> float:
@@ -68,37 +70,48 @@ class PilotRun:
 
 
 def run_pilot(solver: Solver, design: Design) -> PilotRun:
-    program = solver.program
-    coarse, fine = _run_both(solver, design)
-    summary = Summary.of_replicas(coarse, design.members[0])
+    program, filters = solver.program, judged_replicas(solver, design, solver.shared(design))
+    run = compared(program, design, filters[0], filters[-1])  # with exact steps, one filter is both
+    left = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1
+    stiffness = steps_in_time_scales(program, design, run.fine_averages)
+    return replace(
+        run,
+        coarse_variance=run.coarse_variance * left,
+        fine_variance=run.fine_variance * left,
+        stiffness=stiffness,
+        is_stable=stiffness < _SURELY_STABLE
+        or _predict_alike(run.coarse.averages, run.fine_averages, run.promises.tolerance),
+    )
+
+
+def compared(
+    program: Program, design: Design, coarse: Arrays, fine: Arrays, promises: Promises | None = None
+) -> PilotRun:
+    """From the judged replicas of two filters. Unless `promises` are given, what is allowed follows from the fine."""
     fine_averages = {name: values.mean(axis=0) for name, values in fine.items()}
-    promises = Promises(program, fine_averages)
+    promises = promises or Promises(program, fine_averages)
 
     def of_one(promise: Promise) -> Floats:
         of_fine, of_coarse = (promise.scaled_by_replica(run[promise.quantity]) for run in (fine, coarse))
         return np.array(compare(of_fine, of_coarse, promise.pooled))
 
-    found = Comparison(*promises.gather(of_one))
-    left = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1
-    stiffness = steps_in_time_scales(program, design, fine_averages)
+    found, members = Comparison(*promises.gather(of_one)), design.members[0]
     return PilotRun(
         design=design,
-        coarse=summary,
+        coarse=Summary.of_replicas(coarse, members),
         fine_averages=fine_averages,
         promises=promises,
         gap=Gap(found.gap_low, found.gap_high),
-        coarse_variance=design.members[0] * found.coarse_variance * left,
-        fine_variance=design.members[0] * found.fine_variance * left,
-        gap_variance=design.members[0] * found.gap_variance,
+        coarse_variance=members * found.coarse_variance,
+        fine_variance=members * found.fine_variance,
+        gap_variance=members * found.gap_variance,
         degrees_of_freedom=found.degrees_of_freedom,
-        stiffness=stiffness,
-        is_stable=stiffness < _SURELY_STABLE or _predict_alike(summary.averages, fine_averages, promises.tolerance),
     )
 
 
-def _run_both(solver: Solver, design: Design) -> tuple[Arrays, Arrays]:
-    """The judged arrays (replicas, N, ..., k) of the coarse and the fine filter. With exact steps, one is both."""
-    program, shared = solver.program, solver.shared(design)
+def judged_replicas(solver: Solver, design: Design, shared: Arrays) -> list[Arrays]:
+    """The judged arrays (replicas, N, ..., k) of each filter of the design, the coarse one first."""
+    program = solver.program
 
     def by_filter(replicas: range, stop: Flags, report: Callable[[float], None]) -> Arrays:
         found = judged(Batch(program, design, replicas, shared)(stop, report), program.statistics)
@@ -107,8 +120,8 @@ def _run_both(solver: Solver, design: Design) -> tuple[Arrays, Arrays]:
 
     batches = [partial(by_filter, replicas) for replicas in cut(program, design)]
     parts = list(run_batches(solver.pool, program, design, batches))
-    both = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
-    return {name: values[0] for name, values in both.items()}, {name: values[-1] for name, values in both.items()}
+    whole = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+    return [{name: values[k] for name, values in whole.items()} for k in range(design.filters_in_a_replica)]
 
 
 def _predict_alike(coarse: Arrays, fine: Arrays, tolerance: Floats) -> bool:

@@ -12,6 +12,7 @@ from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import MOST_LEVELS, Proposal
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors, Summary, confidence_margin
+from mlenkf_engine.planning.grid_selection import GridSelection
 from mlenkf_engine.planning.growth import Growth
 from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
@@ -37,11 +38,15 @@ class Planned(NamedTuple):
     pilot: PilotRun  # the last
 
 
+def selection_for(solver: Solver, budget: Budget, most_levels: int) -> SchemeSelection | GridSelection:
+    return (GridSelection if solver.program.fields else SchemeSelection)(solver, budget, most_levels)
+
+
 class Planner:
     def __init__(self, solver: Solver, deadline: float) -> None:
         self._solver, self._program, problem = solver, solver.program, solver.program.problem
         self._budget = Budget(problem.limits.work, deadline, solver.pool.now, solver.store)
-        self._selection = SchemeSelection(solver, self._budget, 1 if problem.job.method.name == "enkf" else MOST_LEVELS)
+        self._selection = selection_for(solver, self._budget, 1 if problem.job.method.name == "enkf" else MOST_LEVELS)
 
     def solve(self) -> Planned:
         start, _ = self._solver.pool.span
@@ -60,6 +65,8 @@ class Planner:
 
         The smaller run shows the design's true variance and, beside the full run, the bias of a finite ensemble.
         """
+        if proposal.smaller:
+            return proposal, proposal.smaller
         if _pilot_can_size(proposal):
             return proposal, proposal.pilot.between(proposal.coarse_share)
         design, growth = proposal.design, Growth(self._program, proposal.sizing, self._budget)

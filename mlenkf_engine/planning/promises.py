@@ -5,7 +5,7 @@ filtered means first, and every error in it is in units of what the promise allo
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from mlenkf_engine.filters.target import VANISHED, Target, rms
 from mlenkf_engine.kernels.operations import Op
 
 _FORGOTTEN = 1e-6  # of a deviation: what is left of it after one interval may count as none
+# Of a field's average variance on a row. A point with less is judged as if it had that; or it has no statistics.
+_FAINT_SHARE, _SPREADLESS_SHARE = 1 / 4, 1e-2
 _UNJUDGED = {
     "scores",
     "repair_size",
@@ -45,14 +47,16 @@ class Promises:
     def __init__(self, program: Program, found: Arrays) -> None:
         """What is allowed follows from `found`, a run's judged averages. Parts that the run lacks are left out."""
         self._problem, self._found, self._target = program.problem, found, Target(program.problem)
-        self._states = [quoted(name) for name in program.system.states]
+        self._states, self.points = [quoted(name) for name in program.system.variables], program.system.points
+        self._of_states = partial(Promise, points=self.points)
         self.observed_rows, self._forecast_rows = slice(program.series.observed), slice(program.series.observed, None)
         self.tolerance = self._target.tolerance(
             found["mean"][self.observed_rows], found["variance"][self.observed_rows]
         )
         self.each = [*self._of_filtering(), *self._of_forecasts(), *self._of_readings(), *self._of_smoothing()]
         for statistic in program.statistics:
-            self.each += statistic.promises(found, self._target, found["variance"] <= self._least_variance)
+            least = np.maximum(self._least_variance, _SPREADLESS_SHARE * self._target.over_points(found["variance"]))
+            self.each += statistic.promises(found, self._target, found["variance"] <= least)
 
     def __len__(self) -> int:
         return sum(len(promise.names) for promise in self.each)
@@ -84,12 +88,12 @@ class Promises:
 
     def _of_filtering(self) -> Iterator[Promise]:
         found, states, rows = self._found, self._states, self.observed_rows
-        yield Promise("the mean of {}", states, "mean", rows, self.tolerance, pooled=True, by_tolerance=True)
+        yield self._of_states("the mean of {}", states, "mean", rows, self.tolerance, pooled=True, by_tolerance=True)
         # A few rows under a wide prior can make a relative tolerance too wide for all the others.
         allowed = self._target.loosely(found["mean"][rows], found["variance"][rows])
-        yield Promise("the mean of {} on most rows", states, "mean", rows, allowed, pooled=True)
+        yield self._of_states("the mean of {} on most rows", states, "mean", rows, allowed, pooled=True)
         allowed = self._target.loosely(found["predicted_mean"][rows], found["predicted_variance"][rows])
-        yield Promise("the predicted mean of {}", states, "predicted_mean", rows, allowed, pooled=True)
+        yield self._of_states("the predicted mean of {}", states, "predicted_mean", rows, allowed, pooled=True)
         yield self._of_variance("the deviation of {}", "variance", rows)
         yield self._of_variance("the predicted deviation of {}", "predicted_variance", rows, pooled=True)
 
@@ -100,13 +104,15 @@ class Promises:
             allowed = self._target.tolerance(mean[None], variance[None])  # each row on its own
             if not self._problem.job.method.tolerance:
                 allowed = np.maximum(allowed, self._vanished[rows])
-            yield Promise("the forecast mean of {}", self._states, "mean", rows, allowed, by_tolerance=True)
+            is_field = self.points > 1  # then each row has checks of its own, over the points
+            names, subject = self._states * (len(mean) if is_field else 1), "the forecast mean of {}"
+            yield self._of_states(subject, names, "mean", rows, allowed, pooled=is_field, by_tolerance=True)
             yield self._of_variance("the forecast deviation of {}", "variance", rows)
 
     def _of_readings(self) -> Iterator[Promise]:
         """Where a reading is a state, the promises of the prediction cover it."""
         system, found, every = self._problem.system, self._found, slice(None)
-        if any(reading.op is not Op.STATE for reading in system.observe):
+        if system.field or any(reading.op is not Op.STATE for reading in system.observe):
             names = [quoted(text) for text in system.observed_texts]
             least = (_FORGOTTEN * rms(found["reading_mean"])) ** 2 + TINY_SQUARE
             variance = np.maximum(found["reading_variance"], least)
@@ -120,12 +126,14 @@ class Promises:
         if "smoothed_mean" in found:
             subject = "the smoothed mean of {}"
             allowed = self._target.tolerance(found["smoothed_mean"][rows], found["smoothed_variance"][rows])
-            yield Promise(subject, states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True)
+            yield self._of_states(subject, states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True)
             yield self._of_variance("the smoothed deviation of {}", "smoothed_variance", rows)
 
     def _of_variance(self, subject: str, quantity: str, rows: slice, pooled: bool = False) -> Promise:
         variance = np.maximum(np.abs(self._found[quantity][rows]), self._least_variance[rows])
-        return Promise(subject, self._states, quantity, rows, VARIANCE_SHARE * variance, pooled)
+        if self.points > 1:  # a deviation falls to 0 towards a given value, and ahead of a front
+            variance = np.maximum(variance, _FAINT_SHARE * self._target.over_points(variance))
+        return self._of_states(subject, self._states, quantity, rows, VARIANCE_SHARE * variance, pooled)
 
     @cached_property
     def _vanished(self) -> Floats:
@@ -144,7 +152,9 @@ class Promises:
         before = np.vstack([prior_variance, found["variance"][:-1]])
         has_forgotten = found["predicted_variance"] < _FORGOTTEN * before
         remnant = _FORGOTTEN**2 * np.where(has_forgotten, before, 0)
-        return np.asarray(np.maximum(rounding, remnant) + (self._vanished / DEVIATION_SHARE) ** 2)
+        return np.asarray(
+            self._target.over_points(np.maximum(rounding, remnant) + (self._vanished / DEVIATION_SHARE) ** 2)
+        )
 
     @cached_property
     def collapsed(self) -> Flags:
@@ -153,7 +163,7 @@ class Promises:
         Some may truly be left, too few to be drawn, and their spread is then unknown.
         """
         equation, lost = self._problem.system.equation, np.zeros(len(self._states))
-        for i, limits in equation.bounds.items():
+        for i, limits in equation.bounds.items() if self.points == 1 else []:
             lost[i] = bool(equation.noise_of(i)) and self._runs_onto(i, [each for each in limits if each is not None])
         return self.gather(lambda p: lost if p.quantity == "variance" else np.zeros(len(p.names))) > 0
 

@@ -22,7 +22,6 @@ _MOST_WASTED_WORK = 2e9  # on runs that broke down or were unstable
 _VERY_STIFF, _SHORTENING_IF_VERY_STIFF = 32, 8  # time scales in a step: halving it would not be nearly enough
 _FEW_STEPS = 4  # in a piece: a first run with no more is made under any budget
 _LEAST_FIRST_SHORTENING = 8  # a first step that is any nearer to the others serves for all
-_NO_LIMIT = 1e100  # as a factor on one
 
 
 class Rank(NamedTuple):
@@ -53,7 +52,7 @@ class StepRefinement:
         if not self.runs:
             return self._unknown(self._first_run())
         allocator = Allocator(self._program, self.runs, self._sizing, self._base)
-        proposal, convergence = self._affordable_proposal(allocator, most_levels), allocator.convergence
+        proposal, convergence = allocator.affordable(self._budget, most_levels), allocator.convergence
         next_run = self._designs.after(self.runs[-1].design, convergence, proposal)
         if next_run and not self._may_run(next_run, proposal):
             next_run = None
@@ -122,17 +121,6 @@ class StepRefinement:
         least_plan = self._base.with_step(next_run.step)
         work = max(work_of(self._program, least_plan), work_of(self._program, next_run))
         return Assessment(None, next_run, Rank(1, min(work, guessed_work)))
-
-    def _affordable_proposal(self, allocator: Allocator, most_levels: int) -> Proposal | None:
-        proposal = allocator.cheapest(most_levels)
-        wanted = proposal.work if proposal else math.inf
-        if self._budget.allowance(wanted, for_the_tolerance=0) >= wanted:
-            return proposal
-        only_means = allocator.cheapest(most_levels, of_the_rest=_NO_LIMIT)
-        for_the_tolerance = only_means.work if only_means else math.inf
-        if (allowed := self._budget.allowance(wanted, for_the_tolerance)) >= wanted:
-            return proposal
-        return allocator.best_within(most_levels, allowed, keeping_tolerance=allowed >= for_the_tolerance)
 
     def _start_again(self, design: Design) -> None:
         self._base, self.runs = replace(self._base, step=design.step, first_step=design.first_step), []

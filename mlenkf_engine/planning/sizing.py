@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS
+from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS, replica_bytes
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.problem.design import Design
 
 AIM = 0.88  # of the tolerance; the rest covers the uncertainty of the error's own estimate
 MOST_SIZE_BIAS = 0.35  # of the tolerance: what a replica's finite size should cost at most
@@ -19,6 +20,7 @@ _LEAST_PILOT_MEMBERS = 64
 _MEMBERS_FOR_A_VARIABLE = 4  # without localisation, a gain needs many more members than states and readings
 _LEAST_ROOM = 16  # times the smallest replica: a large model's may grow so far although it leaves the cache
 _BYTES_FOR_A_NUMBER = 8 * 8  # with the copies that statistics and smoothing make
+_ROOMY_BYTES_OF_FIELDS = 2**28  # their steps stay in the cache at any size
 _VECTOR = 16  # members that cost no more than one
 _COUNTABLE_MEMBERS = 1e18
 
@@ -49,7 +51,7 @@ class Sizing:
     @classmethod
     def of(cls, program: Program) -> "Sizing":
         problem, rows, replicas = program.problem, program.rows, program.problem.job.method.replicas
-        if not (program.noises or problem.prior.root.any()):  # all members are alike, and stay so
+        if not (program.noises or problem.prior.spread.any()):  # all members are alike, and stay so
             return cls(replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
         to_match = [program.members_to_match(draws) for draws in (program.noises, rows.readings)]
         for_matching = int(max([_VECTOR, *(size for size in to_match if size < math.inf)]))
@@ -65,6 +67,20 @@ class Sizing:
             most_members=most,
             roomy_members=min(max(CACHED_NUMBERS // rows.total, _LEAST_ROOM * least), most),
         )
+
+    @classmethod
+    def of_fields(cls, program: Program, design: Design, totals: Floats | None = None) -> "Sizing":
+        """For the design's grid, with levels in the proportions of `totals`. A gain's size is that of the readings."""
+        problem, pilot = program.problem, max(_LEAST_PILOT_MEMBERS, _MEMBERS_FOR_A_VARIABLE * program.rows.readings)
+        least = max(_LEAST_MEMBERS, 2 * pilot)
+        if not (program.noises or (problem.field_prior and problem.field_prior.length)):
+            return cls(problem.job.method.replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
+        shares = np.ones(1) if totals is None else np.minimum(totals / totals[0], 1)
+        small, large = (replace(design, members=tuple(math.ceil(k * s) for s in shares)) for k in (2**10, 2**20))
+        for_a_member = (replica_bytes(program, large) - replica_bytes(program, small)) / (2**20 - 2**10)
+        most = max(int(problem.limits.memory / 2 / for_a_member), least)
+        roomy = min(max(int(_ROOMY_BYTES_OF_FIELDS / for_a_member), _LEAST_ROOM * least), most)
+        return cls(problem.job.method.replicas or _REPLICAS, least, _VECTOR, in_whole_vectors(pilot), most, roomy)
 
     def against_bias(self, bias_of_one: float) -> "Sizing":
         """With replicas large enough for a bias of that many tolerances, divided by their members."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -39,7 +40,8 @@ class Verdict:
 
     def accuracy(self) -> Accuracy:
         tolerance, found = self.promises.tolerance, self.run.averages
-        bias, sampling = (errors[: len(tolerance)] * tolerance for errors in (self.errors.bias, self.errors.sampling))
+        parts = self.errors.bias, self.errors.sampling
+        bias, sampling = (errors.repeat(self.promises.points)[: len(tolerance)] * tolerance for errors in parts)
         rest_met = self._is_vouched_for and not self._missed.any()
         return Target(self.problem).judge(found["mean"], found["variance"], bias, sampling, rest_met)
 
@@ -53,7 +55,8 @@ class Verdict:
         if not self.problem.forcing.is_resolved:
             yield "The steps may have missed some of the coefficients' changes with t."
         elif not self.is_checked:
-            yield f"The bias of the time step could not be measured within {limit}. Raise that limit."
+            cause = "the grid and the time step" if self.problem.system.field else "the time step"
+            yield f"The bias of {cause} could not be measured within {limit}. Raise that limit."
         if not missed.any():
             return
         if collapsed.any():
@@ -74,7 +77,7 @@ class Verdict:
             )
 
     def _named(self, checks: Flags) -> str:
-        subjects = [subject for subject, chosen in zip(self.promises.subjects(), checks, strict=True) if chosen]
+        subjects = list(dict.fromkeys(compress(self.promises.subjects(), checks)))
         if len(subjects) > _MOST_NAMED:
             subjects[_MOST_NAMED - 1 :] = [f"{len(subjects) - _MOST_NAMED + 1} more"]
         return " and ".join(filter(None, [", ".join(subjects[:-1]), subjects[-1]]))

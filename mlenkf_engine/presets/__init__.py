@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from mlenkf_engine.errors import quoted, refusal, suggestion
 from mlenkf_engine.job import Model
+from mlenkf_engine.schema.space import Space
 
 
 class WrittenModel(NamedTuple):
@@ -16,6 +17,7 @@ class WrittenModel(NamedTuple):
     drift: list[Any]
     diffusion: Any
     bounds: dict[str, list[float | None]]
+    space: Space | None
 
 
 @dataclass(frozen=True)
@@ -27,11 +29,13 @@ class Preset:
     sizes: range | None = None
     default_size: int = 0
     never_negative: bool = False
+    space: dict[str, Any] | None = None
 
     def written(self, size: int | None = None) -> WrittenModel:
         drift = self.drift(size or self.default_size) if callable(self.drift) else self.drift
         bounds: dict[str, list[float | None]] = {name: [0, None] for name in drift if self.never_negative}
-        return WrittenModel(list(drift), self.parameters, list(drift.values()), self.diffusion, bounds)
+        space = Space.model_validate(self.space) if self.space else None
+        return WrittenModel(list(drift), self.parameters, list(drift.values()), self.diffusion, bounds, space)
 
 
 def _lorenz96(size: int) -> dict[str, str]:
@@ -108,7 +112,7 @@ def written_out(model: Model) -> WrittenModel:
         if model.size is not None:
             raise refusal("model.size", "is only for a preset; remove it")
         diffusion = 0 if model.diffusion is None else model.diffusion
-        return WrittenModel(model.states, model.parameters, model.drift, diffusion, {})
+        return WrittenModel(model.states, model.parameters, model.drift, diffusion, {}, model.space)
     if model.preset not in PRESETS:
         raise refusal("model.preset", f"unknown preset {quoted(model.preset)}; {suggestion(model.preset, PRESETS)}")
     for name in ("states", "drift", "diffusion"):
@@ -117,4 +121,6 @@ def written_out(model: Model) -> WrittenModel:
     preset = PRESETS[model.preset]
     if model.size is not None and model.size not in (preset.sizes or [len(preset.written().states)]):
         raise refusal("model.size", f"must be at least {preset.sizes[0]}" if preset.sizes else "is fixed; remove it")
-    return preset.written(model.size)._replace(parameters=preset.parameters | model.parameters)
+    written, own = preset.written(model.size), {name: entry for name, entry in model.space or [] if entry is not None}
+    space = written.space.model_copy(update=own) if written.space else model.space
+    return written._replace(parameters=preset.parameters | model.parameters, space=space)

@@ -3,12 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
+from mlenkf_engine.fields.axis import Cells
 
 
 def count_steps(spans: Floats, longest: Floats | float) -> Floats:
@@ -27,6 +29,26 @@ class Purpose(IntEnum):
     STEP_CONTROL = 3000
 
 
+class Twin(IntEnum):
+    """One of three runs of fields, on one level, that differ only in their grid or their step."""
+
+    COARSE = 1
+    WITH_HALF_THE_CELL = 2
+    WITH_HALF_THE_STEP = 3
+
+
+class GridRun(NamedTuple):
+    """Members of fields that are stepped alike."""
+
+    level: int
+    sign: int  # in the sum over levels
+    members: int
+    cells: Cells
+    refinement: int  # their steps for each one on level 0
+    shared_with: Cells  # the grid of those that follow the same Brownian fields
+    merges_draws: bool  # because those take two steps for each of these
+
+
 @dataclass(frozen=True)
 class Design:
     scheme: str
@@ -39,6 +61,8 @@ class Design:
     repetition: int = 0  # how many runs for the same purpose came before
     with_statistics: bool = True  # whether it smooths and takes the statistics that the job asks for
     coupled: bool = False  # each replica is two one-level filters on the same Brownian paths, one with half the step
+    grid: Cells = ()  # for fields, the cells on level 0
+    twin: Twin | None = None  # for fields, if its Brownian fields are those of other runs too
 
     @property
     def stream_number(self) -> int:
@@ -80,6 +104,19 @@ class Design:
     @property
     def finest_step(self) -> float:
         return float(self.step / 2 ** (len(self.members) - 1))
+
+    def grid_runs(self) -> list[GridRun]:
+        """For fields: level 0, and then the fine and the coarse members of each further level."""
+        grids = [tuple(count << level for count in self.grid) for level in range(len(self.members) + 1)]
+        if self.twin:
+            cells, other = grids[::-1] if self.twin is Twin.WITH_HALF_THE_CELL else grids
+            is_finer = self.twin is Twin.WITH_HALF_THE_STEP
+            return [GridRun(0, 1, self.members[0], cells, 1 + is_finer, other, not is_finer)]
+        runs = [GridRun(0, 1, self.members[0], self.grid, 1, self.grid, False)]
+        for level, pairs in enumerate(self.members[1:], 1):
+            runs.append(GridRun(level, 1, pairs, grids[level], 2**level, grids[level - 1], False))
+            runs.append(GridRun(level, -1, pairs, grids[level - 1], 2**level // 2, grids[level], True))
+        return runs
 
     def level_costs(self) -> list[int]:
         """The steps of one member or pair on each level, for each step on level 0."""

@@ -12,6 +12,8 @@ from mlenkf_engine.arrays import Floats, unpack
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.equations.forcing import Forcing
 from mlenkf_engine.errors import quoted
+from mlenkf_engine.fields.equation import FieldPrior
+from mlenkf_engine.fields.readout import Readout
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.job import Job
 from mlenkf_engine.limits import Limits
@@ -36,7 +38,15 @@ class Context(BaseModel):
 
 class Gaussian(NamedTuple):
     mean: Floats  # (d,)
-    root: Floats  # (d, k), with root root' the covariance
+    spread: Floats  # a root (d, k) of the covariance, or the standard deviations (d,) alone
+
+    @property
+    def root(self) -> Floats:
+        return np.diag(self.spread) if self.spread.ndim == 1 else self.spread
+
+    @property
+    def variances(self) -> Floats:
+        return np.asarray(np.square(self.spread).reshape(len(self.mean), -1).sum(axis=1))
 
 
 @dataclass(frozen=True)
@@ -53,6 +63,8 @@ class Problem:
     taper: Floats | None  # (m + d, m), on the covariances with the readings
     linear_system: LinearSystem | None  # if the Kalman filter is to run
     linear_equation: LinearEquation | None  # if an ensemble may take the scheme `exact`
+    field_prior: FieldPrior | None = None  # for fields, of which `prior` has only the marginals at the points
+    expected: Readout | None = None  # for fields, the probes that `expectations` are of
     parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
 
     @property
@@ -88,11 +100,13 @@ class Problem:
     @cached_property
     def prior_marginals(self) -> tuple[Floats, Floats]:
         """The means and variances of the states themselves."""
-        return lognormal.marginals(self.prior.mean, np.square(self.prior.root).sum(axis=1), self.system.log_states)
+        return lognormal.marginals(self.prior.mean, self.prior.variances, self.system.log_states)
 
     @cached_property
     def forcing(self) -> Forcing:
-        return Forcing(self.system.equation.coefficients, self.series.mesh, self.series.held_inputs)
+        field = self.system.field
+        terms = field.given_at_a_few_places if field else self.system.equation.coefficients
+        return Forcing(terms, self.series.mesh, self.series.held_inputs)
 
     def continuing(self, arrays: bytes | None) -> "Problem":
         return replace(self, parent_arrays=unpack(arrays)) if arrays else self

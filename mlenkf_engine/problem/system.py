@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mlenkf_engine.equations.equation import Equation
+from mlenkf_engine.fields.equation import FieldEquation
+from mlenkf_engine.fields.readout import Readout
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.symbolic.graph import Expr
 
@@ -30,6 +32,32 @@ class System:
     reading_covariance: SparseMatrix
     log_states: list[int]
     log_readings: list[int]
+    # If the states are the points of fields. `equation` is then that of a cell, and `observe` is of these probes.
+    field: FieldEquation | None = None
+    readout: Readout | None = None
+
+    @property
+    def variables(self) -> list[str]:
+        """The states as the model names them."""
+        return self.field.names if self.field else self.states
+
+    @property
+    def points(self) -> int:
+        """The states that each of them has in the result."""
+        return len(self.states) // len(self.variables)
+
+    @cached_property
+    def state_bounds(self) -> dict[int, tuple[float | None, float | None]]:
+        points = self.points
+        return {i * points + k: limits for i, limits in self.equation.bounds.items() for k in range(points)}
+
+    @property
+    def stepped_terms(self) -> list[Expr]:
+        return self.field.given if self.field else self.equation.coefficients
+
+    def terms_of_reading(self, index: int) -> list[Expr]:
+        probes = self.readout.probes_of(index) if self.readout else []
+        return [self.observe[index], *(term for probe in probes for term in (probe.value, *(probe.position or [])))]
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ from mlenkf_engine.result import (
     Plan,
     Readings,
     Result,
+    Sensor,
     Source,
 )
 
@@ -45,10 +46,11 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
     innovations = series.values[:last] - found.scores.prediction
     result = Result(
         states=problem.system.states,
+        grid={axis.name: axis.points for axis in field.axes} if (field := problem.system.field) else None,
         time_unit=series.clock.unit,
         source=_source(problem),
         **_described(problem, found, times, statistics),
-        readings=Readings(of=problem.system.observed_texts, values=series.given),
+        readings=Readings(of=problem.system.observed_texts, values=series.given, sensors=_sensors(problem)),
         predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
         innovations=Innovations(value=innovations, variance=found.scores.variance, rejected=found.scores.rejected),
         log_likelihood=float(found.scores.log_likelihood.sum()),
@@ -75,6 +77,14 @@ def _source(problem: Problem) -> Source | None:
     if dates := problem.series.clock.date_format:
         return (source or Source()).model_copy(update={"date_format": dates.name})
     return source
+
+
+def _sensors(problem: Problem) -> list[Sensor | None] | None:
+    system, rows = problem.system, slice(problem.series.observed)
+    if not (system.field and system.readout):
+        return None
+    found = system.readout.sensors(system.field.axes, problem.series.times[rows], problem.series.inputs[rows])
+    return [Sensor(field=system.variables[each.field], positions=each.positions) if each else None for each in found]
 
 
 def _described(problem: Problem, found: Estimates, times: NDArray[Any], asked: list[Statistic]) -> dict[str, Any]:

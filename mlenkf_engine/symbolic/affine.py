@@ -26,7 +26,7 @@ def affine(root: Expr, logs: Sequence[int]) -> Affine:
     forms: dict[Expr, Affine] = {}
     log_forms: dict[Expr, Affine] = {}  # of the nodes whose logarithm is affine
     for node in walk([root]):
-        if not node.states:
+        if not node.has_states:
             forms[node], log_forms[node] = {CONSTANT_TERM: node}, {CONSTANT_TERM: apply(Op.LOG, node)}
         elif node.op is Op.STATE:
             (log_forms if node.value in logs else forms)[node] = {int(node.value): ONE}
@@ -50,11 +50,11 @@ def _own_form(node: Expr, forms: dict[Expr, Affine], log_forms: dict[Expr, Affin
         return _joined(op, forms[a], forms[b])
     if op is Op.NEGATE:
         return _scaled(forms[a], -ONE)
-    if op is Op.MULTIPLY and not (a.states and b.states):
-        return _scaled(forms[a], b) if a.states else _scaled(forms[b], a)
-    if op is Op.DIVIDE and not b.states:
+    if op is Op.MULTIPLY and not (a.has_states and b.has_states):
+        return _scaled(forms[a], b) if a.has_states else _scaled(forms[b], a)
+    if op is Op.DIVIDE and not b.has_states:
         return _scaled(forms[a], 1 / b)
-    if op is Op.WHERE and not a.states:
+    if op is Op.WHERE and not a.has_states:
         yes, no = forms[node.arguments[1]], forms[b]
         return {index: apply(op, a, yes.get(index, ZERO), no.get(index, ZERO)) for index in yes | no}
     return None
@@ -68,7 +68,7 @@ def _log_form(node: Expr, forms: dict[Expr, Affine], log_forms: dict[Expr, Affin
         return None
     if op in (Op.MULTIPLY, Op.DIVIDE):
         return _joined(Op.ADD if op is Op.MULTIPLY else Op.SUBTRACT, log_forms[a], log_forms[b])
-    if op is Op.SQRT or (op is Op.POWER and not b.states):
+    if op is Op.SQRT or (op is Op.POWER and not b.has_states):
         return _scaled(log_forms[a], ONE / 2 if op is Op.SQRT else b)
     return None
 

@@ -16,15 +16,13 @@ _LARGEST_EXPANDED_POWER = 64
 class Expr:
     """An immutable node. Nodes compare by identity."""
 
-    __slots__ = ("arguments", "leaves", "op", "states", "value")
+    __slots__ = ("arguments", "leaves", "op", "value")
 
     def __init__(self, op: Op, arguments: tuple["Expr", ...] = (), value: float = 0) -> None:
         self.op, self.arguments = op, arguments
         self.value = value  # a constant's number, or the index of a state, draw or input
-        self.states: int = 1 << int(value) if op is Op.STATE else 0  # a bit for each state that it depends on
-        self.leaves: int = 0 if arguments else 1 << op  # and one for each kind of leaf
+        self.leaves: int = 0 if arguments else 1 << op  # a bit for each kind of leaf that it depends on
         for argument in arguments:
-            self.states |= argument.states
             self.leaves |= argument.leaves
 
     def uses(self, *kinds: Op) -> bool:
@@ -39,12 +37,12 @@ class Expr:
         return not self.leaves & (1 << Op.STATE | 1 << Op.DRAW)
 
     @property
+    def has_states(self) -> bool:
+        return bool(self.leaves & 1 << Op.STATE)
+
+    @property
     def state_indices(self) -> list[int]:
-        indices, bits = [], self.states
-        while bits:
-            indices.append((bits & -bits).bit_length() - 1)
-            bits &= bits - 1
-        return indices
+        return sorted({int(node.value) for node in walk([self]) if node.op is Op.STATE})
 
     def __add__(self, other: Operand) -> "Expr":
         return apply(Op.ADD, self, other)

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial, reduce
+from typing import TypeAlias
 
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
 from mlenkf_engine.kernels.operations import Op
@@ -78,26 +79,39 @@ _WRITTEN_AS = {
 _OTHER_NAMES = {"ln": "log", "arctan": "atan", "arctan2": "atan2", "fabs": "abs", "maximum": "max", "minimum": "min"}
 _OF_A_LIBRARY = re.compile(r"(?:\.[A-Za-z_]\w*)+")
 _OF_THE_TIME = re.compile(r"\(\s*t\s*(\)|[-+])")
+_OF_FIELDS = {
+    **dict.fromkeys(["diff", "laplacian"], "the drift, observe and expectations"),
+    **dict.fromkeys(["at", "integral"], "observe and expectations"),
+}
+
+Functions: TypeAlias = Mapping[str, Callable[[list[Expr]], Expr]]
 
 
-def parse(source: float | str, names: Mapping[str, Expr], field: str) -> Expr:
-    """Refuses, in the name of `field`, whatever is not an expression over `names`, `t` and `pi`."""
+class ArgumentError(Exception):
+    """Raised by one of the `Functions`. Its text follows that function's name in the refusal."""
+
+
+def parse(source: float | str, names: Mapping[str, Expr], field: str, functions: Functions | None = None) -> Expr:
+    """Refuses, in the name of `field`, whatever is not an expression over `names`, `t` and `pi`.
+
+    `functions` may be called besides the usual ones.
+    """
     if not isinstance(source, str):
         return constant(source)
-    graph = _Parser(source, names, field).whole()
+    graph = _Parser(source, names, field, functions or {}).whole()
     if any(node.op is Op.CONSTANT and not math.isfinite(node.value) for node in walk([graph])):
         raise refusal(field, f"part of {quoted(source)} is not a finite number; check it and its parameters")
     return graph
 
 
-def _remedy_for_function(name: str) -> str:
+def _remedy_for_function(name: str, more: Iterable[str] = ()) -> str:
     name = _OTHER_NAMES.get(name.lower(), name)
-    return f"write {_WRITTEN_AS[name.lower()]}" if name.lower() in _WRITTEN_AS else suggestion(name, _ARITY)
+    return f"write {_WRITTEN_AS[name.lower()]}" if name.lower() in _WRITTEN_AS else suggestion(name, [*more, *_ARITY])
 
 
 class _Parser:
-    def __init__(self, text: str, names: Mapping[str, Expr], field: str) -> None:
-        self._text, self._names, self._field = text, names, field
+    def __init__(self, text: str, names: Mapping[str, Expr], field: str, functions: Functions) -> None:
+        self._text, self._names, self._field, self._functions = text, names, field, functions
         self._tokens = _TOKEN.finditer(text)
         self._token = next(self._tokens, None)
         self._depth = 0
@@ -180,8 +194,10 @@ class _Parser:
         raise refusal(self._field, f"unknown name {quoted(name)}; {suggestion(name, [*self._names, 't', 'pi'])}")
 
     def _not_a_function(self, name: str) -> str:
+        if name in _OF_FIELDS and name not in self._names:
+            return f"{name} is only for {_OF_FIELDS[name]} of a model with a space; remove it here"
         if name not in self._names and name not in RESERVED:
-            return f"unknown function {quoted(name)}; {_remedy_for_function(name)}"
+            return f"unknown function {quoted(name)}; {_remedy_for_function(name, self._functions)}"
         kind, of_time = self._names[name].op if name in self._names else None, _OF_THE_TIME.match(self._rest)
         if not of_time or kind not in (Op.STATE, Op.INPUT):
             return f"unknown function {quoted(name)}; put * before the bracket"
@@ -191,13 +207,18 @@ class _Parser:
         return f"{quoted(name)} can be read only at the present time, as delays are not supported; {remedy}"
 
     def _call(self, name: str) -> Expr:
-        if name not in _ARITY:
+        if name not in _ARITY and name not in self._functions:
             raise refusal(self._field, self._not_a_function(name))
         arguments: list[Expr] = []
         while not arguments or self._next == ",":
             self._take()
             arguments.append(self._expression(_OR))
         self._close()
+        if name in self._functions:
+            try:
+                return self._functions[name](arguments)
+            except ArgumentError as error:
+                raise refusal(self._field, f"{name} {error}") from None
         op = Op[name.upper()]
         if op in (Op.MIN, Op.MAX) and len(arguments) > 2:
             return reduce(partial(apply, op), arguments)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from mlenkf_engine.arrays import Arrays, Flags
+from mlenkf_engine.filters.ensemble.field_members import FieldEnsemble
 from mlenkf_engine.filters.ensemble.filter import filter_rows
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import (
@@ -22,16 +23,23 @@ from mlenkf_engine.filters.ensemble.memory import (
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.readings import readings_of, tuning_of
 from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.filters.thread_pool import Task, ThreadPool
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
 
 _MOST_RECORDED_NUMBERS = 2_000_000  # in a batch
+_NUMBERS_OF_FIELDS = 2_000_000  # the same: their steps stay in the cache anyway, and their rows make many calls
 _WORK_WORTH_A_THREAD = 2e7
 # In a row: threads wait for each other during its Python, so its kernels must take longer than that.
 _WORK_WORTH_SPLITTING, _WORK_OF_A_PART = 150_000, 500_000
+_CALLS_OF_FIELDS = 8  # for each level, as a multiple of those of states
 _MOST_HALVINGS = 6
+
+
+def ensemble_of(program: Program, design: Design, replicas: range, stop: Flags) -> Ensemble:
+    return (FieldEnsemble if program.fields else StateEnsemble)(program, design, replicas, stop)
 
 
 def rows_filtered(problem: Problem, ensemble: Ensemble, record: Record) -> Iterator[int]:
@@ -63,7 +71,7 @@ class Batch:
     keeps_members: bool = False
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
-        ensemble = Ensemble(self.program, self.design, self.replicas, stop)
+        ensemble = ensemble_of(self.program, self.design, self.replicas, stop)
         record = Record(self.program, ensemble, self.shared, self.keeps_members)
         return run_batch(self.program.problem, ensemble, record, stop, report)
 
@@ -76,7 +84,8 @@ def cut(program: Program, design: Design, first: int = 0) -> list[range]:
     members = design.filters_in_a_replica * member_numbers(program, design)
     recorded = design.filters_in_a_replica * (recorded_numbers(program, design) + smoothing_numbers(program.problem))
     parts = _parts(program, design)
-    largest = max(min(CACHED_NUMBERS // members, _MOST_RECORDED_NUMBERS // recorded, math.ceil(replicas / parts)), 1)
+    room = _NUMBERS_OF_FIELDS if program.fields else CACHED_NUMBERS
+    largest = max(min(room // members, _MOST_RECORDED_NUMBERS // recorded, math.ceil(replicas / parts)), 1)
     batches = min(parts * math.ceil(replicas / largest / parts), replicas)
     ends = [first + replicas * batch // batches for batch in range(batches + 1)]
     return [range(start, end) for start, end in pairwise(ends)]
@@ -85,6 +94,7 @@ def cut(program: Program, design: Design, first: int = 0) -> list[range]:
 def _parts(program: Program, design: Design) -> int:
     """How many threads the design could keep busy, as a power of 2."""
     in_a_row = work_of(program, design) / len(program.series)
+    in_a_row /= _CALLS_OF_FIELDS * len(design.members) if program.fields else 1
     if in_a_row < _WORK_WORTH_SPLITTING:
         return 1
     return 1 << min(max(int(math.log2(in_a_row / _WORK_OF_A_PART)), 1), _MOST_HALVINGS)

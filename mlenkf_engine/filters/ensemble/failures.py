@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.errors import BreakdownError, quoted
 from mlenkf_engine.filters.ensemble.members import Ensemble
@@ -12,9 +13,14 @@ _NEEDS_POSITIVE = {Op.SQRT: "square root (sqrt)", Op.LOG: "logarithm (log)", Op.
 _KEEP_INSIDE = "keep the state in range with model.bounds or model.transform"
 
 
-def _faulty_rows(ensemble: Ensemble, first: int, count: int) -> list[int]:
-    mean, variance = np.empty((2, ensemble.replicas, count))
-    ensemble.marginals(first, mean, variance)
+def _faulty_variables(ensemble: Ensemble, row: int) -> list[int]:
+    """States, or fields."""
+    mean, variance = np.empty((2, ensemble.replicas, len(ensemble.system.states)))
+    ensemble.marginals(row, mean, variance)
+    return list(dict.fromkeys(state // ensemble.system.points for state in _faulty(mean, variance)))
+
+
+def _faulty(mean: Floats, variance: Floats) -> list[int]:
     return [int(row) for row in np.flatnonzero(~np.isfinite(mean + variance).all(axis=0))]
 
 
@@ -24,7 +30,7 @@ def _negative_operand(ensemble: Ensemble) -> Op | None:
 
 def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     system, series = ensemble.system, ensemble.series
-    faulty = _faulty_rows(ensemble, ensemble.rows.first_state, ensemble.rows.states)
+    faulty = _faulty_variables(ensemble, row) or [0]
     cause = "the steps may be too long for it; lower method.step, or check that the equation itself stays finite"
     if ensemble.design.scheme == EXACT:
         cause = "check that the coefficients are defined there, and the signs and the time unit of the drift"
@@ -38,23 +44,23 @@ def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
 
         faulty.sort(key=lacks_the_operation)
     when = f"between {series.describe(series.starts[row])} and {series.describe(series.times[row])}"
-    return BreakdownError(f"state {quoted(system.states[faulty[0]])} stopped being finite {when}: {cause}", row)
+    return BreakdownError(f"state {quoted(system.variables[faulty[0]])} stopped being finite {when}: {cause}", row)
 
 
 def update_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     system, series = ensemble.system, ensemble.series
     when = series.describe(series.times[row])
-    readings = _faulty_rows(ensemble, ensemble.rows.first_reading, ensemble.rows.readings)
-    states = _faulty_rows(ensemble, ensemble.rows.first_state, ensemble.rows.states)
+    readings = _faulty(*ensemble.marginals_of_rows(ensemble.rows.first_reading, ensemble.rows.readings))
+    states = _faulty_variables(ensemble, row)
     if states and states[0] in system.log_states:
         message = (
-            f"state {quoted(system.states[states[0]])} has no finite logarithm at {when}, as a member fell to zero "
+            f"state {quoted(system.variables[states[0]])} has no finite logarithm at {when}, as a member fell to zero "
             "or below; lower method.step, or give it a positive lower bound in model.bounds"
         )
     elif readings and not states:
         reading = f"{quoted(system.observed_texts[readings[0]])} in model.observe[{readings[0]}]"
         message = f"{reading} is not finite for some members at {when}; {_KEEP_INSIDE}"
     else:
-        name = quoted(system.states[states[0] if states else 0])
+        name = quoted(system.variables[states[0] if states else 0])
         message = f"state {name} stopped being finite in the update at {when}; lower method.step, or add members"
     return BreakdownError(message, row)

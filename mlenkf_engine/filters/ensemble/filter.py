@@ -69,9 +69,9 @@ def predict(ensemble: Ensemble, row: int) -> None:
 
 def multilevel_moments(ensemble: Ensemble, row: int, taper: Floats | None) -> JointMoments:
     """Level 0's sample moments, plus those of each further level's fine members less those of its coarse ones."""
-    replicas, m, d = ensemble.replicas, ensemble.rows.readings, ensemble.rows.states
+    replicas, m, d = ensemble.replicas, ensemble.rows.readings, ensemble.size
     mean, covariance = np.empty((replicas, m + d)), np.empty((replicas, m + d, m))
-    if not ensemble.covariances(ensemble.rows.first_reading, mean, covariance):
+    if not ensemble.joint_moments(mean, covariance):
         raise update_failure(ensemble, row)
     if taper is not None:
         covariance *= taper

@@ -63,7 +63,7 @@ class Layout:
     def __init__(self, program: Program, design: Design) -> None:
         segments, self.columns = [], 0
         for level, count in enumerate(design.members):
-            in_a_step = _step_manner(program, design, level)
+            in_a_step = PLAIN if program.fields else _step_manner(program, design, level)
             in_an_update = _manner(program, design, count, program.rows.readings)
             # In a stiff step the states move too far for draws that were matched before its first half.
             is_joint = in_a_step == MATCHED and design.has_equal_steps

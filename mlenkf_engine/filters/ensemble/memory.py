@@ -2,6 +2,7 @@
 
 import math
 
+from mlenkf_engine.filters.ensemble.field_work import FieldWork
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.kernels.scores import CHANNELS
 from mlenkf_engine.limits import beyond
@@ -25,7 +26,12 @@ def moment_shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[
     shapes |= {"scores": (CHANNELS, m), "repair_size": (), "repair_frequency": ()}
     if levels > 1:
         shapes |= {"level_mean": (levels, d), "level_variance": (levels,)}
-    if problem.is_planned and problem.matches_draws and problem.system.equation.noise_varies:
+    if (
+        problem.is_planned
+        and problem.matches_draws
+        and problem.system.equation.noise_varies
+        and not problem.system.field
+    ):
         shapes |= dict.fromkeys(["kurtosis", "predicted_kurtosis"], (d,))  # they tell how much variance matching loses
     if with_statistics and problem.wants_covariance:
         shapes["covariance"] = (d, d)
@@ -45,8 +51,12 @@ def _columns(design: Design) -> int:
     return design.members[0] + 2 * sum(design.members[1:])
 
 
+def _state_numbers(program: Program, design: Design) -> int:
+    return FieldWork(program, design).member_numbers if program.fields else program.rows.states * _columns(design)
+
+
 def member_numbers(program: Program, design: Design) -> int:
-    return program.rows.total * _columns(design)
+    return program.rows.total * _columns(design) + (_state_numbers(program, design) if program.fields else 0)
 
 
 def smoothing_numbers(problem: Problem) -> int:
@@ -55,12 +65,14 @@ def smoothing_numbers(problem: Problem) -> int:
 
 def replica_bytes(program: Program, design: Design) -> int:
     job, rows = program.problem.job, program.rows
-    if any(each.work_for_a_value for each in program.statistics):
-        copies = _COPIES_TO_SORT
+    states, is_sorted = _state_numbers(program, design), any(each.work_for_a_value for each in program.statistics)
+    if is_sorted or (program.fields and program.needs_members_at_points):
+        copies = _COPIES_TO_SORT * max(len(program.system.states) * _columns(design), states)
     else:
-        copies = _COPIES_TO_INFLATE if job.method.inflation != 1 else 0
-    copies += _COPIES_TO_SMOOTH * bool(job.smooth) + job.keep_state
-    members = member_numbers(program, design) + copies * rows.states * _columns(design)
+        copies = _COPIES_TO_INFLATE * states if job.method.inflation != 1 or program.fields else 0
+    copies += (_COPIES_TO_SMOOTH * bool(job.smooth) + job.keep_state) * states
+    members = member_numbers(program, design) + copies
+    members += FieldWork(program, design).working_numbers if program.fields else 0
     gain = _COPIES_OF_A_GAIN * rows.readings * (rows.readings + rows.states)
     records = _COPIES_OF_A_RECORD * recorded_numbers(program, design)
     return _BYTES * (members + gain + records + smoothing_numbers(program.problem))
@@ -68,7 +80,7 @@ def replica_bytes(program: Program, design: Design) -> int:
 
 def state_too_large(program: Program, design: Design) -> str | None:
     """Why the members cannot be kept for a later job, if they cannot."""
-    mib = _BYTES * design.replicas * program.rows.states * _columns(design) / 2**20
+    mib = _BYTES * design.replicas * _state_numbers(program, design) / 2**20
     most, remedy = (
         program.problem.limits.max_state_mib,
         beyond("max_state_mib", "use fewer members or a wider tolerance"),

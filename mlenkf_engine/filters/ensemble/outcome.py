@@ -3,6 +3,7 @@
 import numpy as np
 
 from mlenkf_engine.equations.schemes import ADAPTIVE
+from mlenkf_engine.fields.axis import Cells
 from mlenkf_engine.filters.ensemble.memory import state_too_large
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution
@@ -23,11 +24,16 @@ def outcome_of(program: Program, solution: Solution) -> Filtered:
         scheme=design.scheme,
         step=design.step,
         first_step=design.first_step,
+        grid=_as_written(design.grid),
         members=list(design.members),
         replicas=design.replicas,
         levels=_levels(program, solution),
     )
     return Filtered(_estimates(program, solution), final_state, plan, notices=notices)
+
+
+def _as_written(grid: Cells) -> int | list[int] | None:
+    return list(grid) if len(set(grid)) > 1 else next(iter(grid), None)
 
 
 def _estimates(program: Program, solution: Solution) -> Estimates:
@@ -55,6 +61,7 @@ def _estimates(program: Program, solution: Solution) -> Estimates:
 def _final_state(program: Program, solution: Solution) -> FinalState:
     design, series = solution.design, program.series
     method = {name: getattr(design, name) for name in ("scheme", "step", "members", "replicas")}
+    method |= {"grid": _as_written(design.grid)} if design.grid else {}
     has_left_the_prior = series.intervals[: series.observed].any()
     method["first_step"] = None if has_left_the_prior else design.first_step
     subdivisions = int(design.steps(program.adapted)[0]) if design.scheme == ADAPTIVE and program.adapted else None

@@ -12,6 +12,7 @@ from mlenkf_engine.equations.equation import Noise
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.rosenbrock import fastest_rate
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, count_draws
+from mlenkf_engine.fields.program import FieldProgram
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.transitions import discretise
 from mlenkf_engine.kernels.operations import Op
@@ -39,7 +40,11 @@ class Program:
         system = problem.system
         readings, states = len(system.observe), len(system.states)
         self.noises = len(system.equation.diffusion)
-        draws = max(_most_draws(problem), readings, states, *(len(each.integrands) for each in self.statistics))
+        self.fields = FieldProgram(system.field) if system.field else None
+        if system.readout:  # the cells lie elsewhere, and the tapes here read the probes in their place
+            states, draws = len(system.readout.probes), readings
+        else:
+            draws = max(_most_draws(problem), readings, states, *(len(each.integrands) for each in self.statistics))
         self.rows = Rows(readings, states, draws, problem.series.inputs.shape[1])
         self.is_scalar = states == self.noises == 1
         self.counted_work: dict[Design, float] = {}
@@ -47,6 +52,11 @@ class Program:
         self.transitions: Floats | None = None  # the exact scheme's, as `advance_exactly` takes them, once computed
         self._steps: dict[str, Step] = {}
         self._integrands: dict[tuple[Expr, ...], Tape] = {}
+
+    @property
+    def needs_members_at_points(self) -> bool:
+        """Whether the result takes more than means and variances from the members of fields."""
+        return self.problem.wants_covariance or any(each.work_for_a_value for each in self.statistics)
 
     def mesh(self, scheme: str) -> Mesh:
         if self._mesh is not None:
@@ -105,9 +115,11 @@ class Program:
         )
 
     def integrands(self, expressions: tuple[Expr, ...]) -> Tape:
-        """Writes each to a row of draws, which are free between steps."""
+        """Writes each to a row of draws, which are free between steps. For fields, the rows follow their probes."""
         if expressions not in self._integrands:
-            tape = compile_tape(dict(enumerate(expressions, self.rows.first_draw)), self.rows)
+            expected = self.problem.expected
+            rows = Rows(0, len(expected.probes), len(expressions), self.rows.inputs) if expected else self.rows
+            tape = compile_tape(dict(enumerate(expressions, rows.first_draw)), rows)
             self._integrands.setdefault(expressions, tape)  # another thread's may be in use already
         return self._integrands[expressions]
 

@@ -13,6 +13,7 @@ from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import moment_shapes
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.smoother import Smoother
+from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.symbolic.graph import Expr
@@ -32,16 +33,17 @@ class Record:
         self._rows = len(program.series)
         self.arrays = {name: np.zeros((self._rows, ensemble.replicas, *shape)) for name, shape in shapes.items()}
         self._statistics = program.statistics if design.with_statistics else []
-        self._smoother = Smoother(ensemble, program.problem) if "smoothed_mean" in shapes else None
+        self._of_states = of_states = ensemble if isinstance(ensemble, StateEnsemble) else None
+        self._smoother = Smoother(of_states, program.problem) if of_states and "smoothed_mean" in shapes else None
         self._row_to_keep = program.series.observed - 1 if keeps_members else None
 
     def note_prediction(self, row: int) -> None:
         ensemble, arrays = self._ensemble, self.arrays
         mean, variance = arrays["predicted_mean"][row], arrays["predicted_variance"][row]
-        if not ensemble.marginals(ensemble.rows.first_state, mean, variance):
+        if not ensemble.marginals(row, mean, variance):
             raise prediction_failure(ensemble, row)
-        if "kurtosis" in arrays:
-            ensemble.kurtoses(arrays["predicted_kurtosis"][row])
+        if self._of_states and "kurtosis" in arrays:
+            self._of_states.kurtoses(arrays["predicted_kurtosis"][row])
         if self._smoother:
             self._smoother.note_prediction(row)
 
@@ -50,20 +52,20 @@ class Record:
             self.arrays["repair_size"][row], self.arrays["repair_frequency"][row] = shares, shares > _NOTICEABLE_REPAIR
 
     def note_update(self, row: int, scores: ReadingScores) -> None:
-        ensemble, arrays, first_state = self._ensemble, self.arrays, self._ensemble.rows.first_state
+        ensemble, arrays = self._ensemble, self.arrays
         arrays["scores"][row] = scores.channels
         if "covariance" in arrays:
-            finite = ensemble.covariances(first_state, arrays["mean"][row], arrays["covariance"][row])
+            finite = ensemble.covariances(row, arrays["mean"][row], arrays["covariance"][row])
         else:
-            finite = ensemble.marginals(first_state, arrays["mean"][row], arrays["variance"][row])
+            finite = ensemble.marginals(row, arrays["mean"][row], arrays["variance"][row])
         if not finite:
             raise update_failure(ensemble, row)
-        if "kurtosis" in arrays:
-            ensemble.kurtoses(arrays["kurtosis"][row])
+        if self._of_states and "kurtosis" in arrays:
+            self._of_states.kurtoses(arrays["kurtosis"][row])
         if self._smoother:
             self._smoother.note_update(row)
         if row == self._row_to_keep:
-            arrays[KEPT_MEMBERS] = ensemble.states.copy()
+            arrays[KEPT_MEMBERS] = ensemble.kept()
         if "level_mean" in arrays:
             ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
         if self._statistics:
@@ -92,7 +94,7 @@ class _Sample:
 
     @cached_property
     def values(self) -> Floats:
-        return self._ensemble.states.take(self._ensemble.layout.occupied, axis=2)
+        return self._ensemble.states_of_members(self._row).take(self._ensemble.layout.occupied, axis=2)
 
     @property
     def weights(self) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.filters.ensemble.layout import aligned_zeros
-from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal, square_root
@@ -22,7 +22,7 @@ class Smoother:
     L is a factor of level 0's, and C is the covariance of the members after L is divided out.
     """
 
-    def __init__(self, ensemble: Ensemble, problem: Problem) -> None:
+    def __init__(self, ensemble: StateEnsemble, problem: Problem) -> None:
         self._ensemble, self._problem = ensemble, problem
         (replicas, d, columns), rows = ensemble.states.shape, self._problem.series.observed
         self._pair = aligned_zeros(replicas, 2 * d, columns)  # each member at one row, and as predicted for the next

@@ -14,9 +14,9 @@ from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.batches import run_batch
-from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import WorkModel
 from mlenkf_engine.kernels.draws import MATCHED
 from mlenkf_engine.kernels.ensemble import STEP_DRAWS
@@ -54,7 +54,7 @@ class StepControl:
         return self.program.problem.forcing.resolved.cut_at(rows, np.concatenate([np.zeros(0), *ensemble.ends]))
 
 
-class _AdaptingEnsemble(Ensemble):
+class _AdaptingEnsemble(StateEnsemble):
     def __init__(self, program: Program, design: Design, stop: Flags, most_steps: int) -> None:
         super().__init__(program, design, range(1), stop, program.problem.forcing.resolved)
         self._segments[:, STEP_DRAWS] = MATCHED  # at any size: a sampling error would pass for an error of the step
@@ -80,7 +80,7 @@ class _AdaptingEnsemble(Ensemble):
                 self.keys + np.uint64(len(self.ends) << 32),
                 self._prediction_event(row),
                 self._stepping,
-                self._machine(self._program.fastest_rate),
+                self._machine(self._program.fastest_rate, self.rows.total),
                 series.starts[row],
                 series.times[row],
                 piece,

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.field_work import FieldWork
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
@@ -55,6 +56,8 @@ def work_of(program: Program, design: Design) -> float:
 
 
 def _count(program: Program, design: Design) -> float:
+    if program.fields:
+        return design.replicas * FieldWork(program, design).of_replica()
     model = WorkModel(program, design.scheme, design.matched)
     levels = np.arange(len(design.members)) + design.coupled  # two coupled filters cost what a level of pairs does
     member_work = model.member(min(total_steps(program, design), _MOST_STEPS), levels)

@@ -35,7 +35,7 @@ class Block:
 def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Iterator[Block]:
     linear = problem.linear_system
     assert linear, "admission finds it for a job that this filter is to run"
-    series, method, (mean, root) = problem.series, problem.job.method, problem.prior
+    series, method, mean, root = problem.series, problem.job.method, problem.prior.mean, problem.prior.root
     if problem.parent_arrays:
         mean, root = problem.parent_arrays["mean"], problem.parent_arrays["root"]
     d, m = len(mean), series.values.shape[1]

@@ -62,7 +62,8 @@ class ExpectationStatistic(Statistic):
         names, every = [*map(quoted, self._names)], slice(None)
         value, variance = found["expectations"], np.maximum(found["integrand_variance"], 0)
         is_event = self._events(value, variance)
-        is_certain = np.transpose([no_spread[:, each.state_indices].all(axis=1) for each in self.integrands])
+        used = [slice(None) if self.problem.system.field else each.state_indices for each in self.integrands]
+        is_certain = np.transpose([no_spread[:, states].all(axis=1) for states in used])
         usual = np.maximum(variance.mean(axis=0), (_NO_SPREAD * rms(value)) ** 2 + TINY_SQUARE)
         variance = np.maximum(variance, usual)
         of_events = np.where(is_certain, np.inf, PROBABILITY)

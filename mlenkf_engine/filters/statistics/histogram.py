@@ -44,7 +44,7 @@ class HistogramStatistic(Statistic):
     def shared_by_replicas(self, low: Floats, high: Floats) -> Arrays:
         system = self.problem.system
         low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
-        for i, (floor, ceiling) in [*((i, (0, None)) for i in system.log_states), *system.equation.bounds.items()]:
+        for i, (floor, ceiling) in [*((i, (0, None)) for i in system.log_states), *system.state_bounds.items()]:
             low[:, i], high[:, i] = np.clip(low[:, i], floor, ceiling), np.clip(high[:, i], floor, ceiling)
         return {"edges": _edges(low, high, self._bins)}
 

@@ -23,7 +23,7 @@ class GaussianExpectation:
     def __init__(self, expression: Expr, log_states: list[int], seed: int) -> None:
         self._expression, self._logs, self._seed = expression, log_states, seed
         self._used = expression.state_indices
-        self._smooth = not any(node.states and node.op in JUMPS | KINKS for node in walk([expression]))
+        self._smooth = not any(node.has_states and node.op in JUMPS | KINKS for node in walk([expression]))
         self._sobol: Floats | None = None
 
     def __call__(self, mean: Floats, root: Floats, times: Floats, inputs: Floats) -> tuple[Floats, Floats]:

@@ -1,0 +1,139 @@
+"""The equation du = a dt + sum over k of b_k dW_k on a box, where each W_k is a Brownian field."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats, Integers
+from mlenkf_engine.equations.equation import Equation, Noise
+from mlenkf_engine.fields.axis import Axis, Cells, meshed
+from mlenkf_engine.fields.differences import Variable, fields_in, with_variables
+from mlenkf_engine.kernels.operations import JUMPS, KINKS, Op
+from mlenkf_engine.symbolic.calculus import derivative, evaluate, rewrite
+from mlenkf_engine.symbolic.graph import ONE, Expr, constant, walk
+
+_ROUGH = JUMPS | KINKS | {Op.SQRT, Op.POWER}
+_SAMPLED_SHARES = (0.23, 0.52, 0.87)  # of each axis; uneven, to miss any symmetry
+
+
+class End(NamedTuple):
+    """What is given at one end of an axis."""
+
+    is_value: bool  # else it is the slope along the axis
+    given: Expr
+
+
+class FieldPrior(NamedTuple):
+    """Its expressions may use the coordinates."""
+
+    mean: list[Expr]  # F
+    covariance: list[list[Expr]]  # F x F, at one point
+    length: float | None  # of its correlation; None if the fields are known
+
+    def covariances_at(self, places: Floats) -> Floats:
+        """(k, F, F), at the places (axes, k)."""
+        return np.array([evaluate_at(row, places) for row in self.covariance]).transpose(2, 0, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldEquation:
+    names: list[str]  # F
+    axes: list[Axis]
+    in_a_cell: Equation  # whose states are variables, as `differences` has them
+    ends: dict[tuple[int, int], tuple[End, End]]  # by field and axis, unless that is periodic
+    noise_length: float | None  # None without noise
+    densities: list[Expr]  # the inputs, after the job's own, that hold the cells in a unit of each axis
+
+    @cached_property
+    def points(self) -> Floats:
+        """(axes, points), of the result."""
+        return meshed([axis.points for axis in self.axes])
+
+    def inputs_on(self, cells: Cells, inputs: Floats) -> Floats:
+        return np.append(inputs, [count / axis.length for axis, count in zip(self.axes, cells, strict=True)])
+
+    @cached_property
+    def jacobian(self) -> list[dict[Variable, Expr]]:
+        """For each field's drift, its slope in each value that it reads."""
+        return [
+            {variable: self.in_a_cell.slope(drift, int(variable.leaf.value)) for variable in fields_in([drift])}
+            for drift in self.in_a_cell.drift
+        ]
+
+    @property
+    def given(self) -> list[Expr]:
+        """All that a step evaluates."""
+        return [*self.in_a_cell.coefficients, *(end.given for pair in self.ends.values() for end in pair)]
+
+    @cached_property
+    def has_timed_ends(self) -> bool:
+        return any(end.given.uses(Op.TIME) for pair in self.ends.values() for end in pair)
+
+    @cached_property
+    def given_at_a_few_places(self) -> list[Expr]:
+        """The same without coordinates or a grid, so that what changes with time can be found."""
+        first = self.densities[0].value
+        timed = [each for each in self.given if each.uses(Op.TIME)]
+        timed = rewrite(timed, lambda leaf: ONE if leaf.op is Op.INPUT and leaf.value >= first else leaf)
+
+        def there(share: float) -> list[Expr]:
+            places = [constant(axis.low + share * axis.length) for axis in self.axes]
+            return with_variables(timed, lambda each: each.leaf if each.axis is None else places[each.axis])
+
+        return [each for share in _SAMPLED_SHARES for each in there(share)]
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """In the fields. Where it is not, the scheme may fall short of its orders."""
+        return not self.in_a_cell.bounds and all(map(is_smooth, self.in_a_cell.coefficients))
+
+    @cached_property
+    def has_rough_coefficients(self) -> bool:
+        """In space."""
+        return any(node.op in _ROUGH and node.has_states for node in walk(self.given))
+
+    @cached_property
+    def order_in_time(self) -> int:
+        """The weak order of a step. `schemes` leaves out the terms that these cases would need for order 2."""
+        equation, entries = self.in_a_cell, [item for row in self.jacobian for item in row.items()]
+        has_mixed_derivatives = any(all(variable.shift) for variable, _ in entries)
+        bends_between_cells = any(
+            not derivative(slope, {int(other.leaf.value): ONE}).equals(0)
+            for variable, slope in entries
+            if any(variable.shift) and equation.diffusion
+            for other in fields_in([slope])
+        )
+        lacks_terms = has_mixed_derivatives or bends_between_cells or equation.noise is Noise.GENERAL
+        return 2 if self.is_smooth and not lacks_terms else 1
+
+    def fixed_points(self, time: float, inputs: Floats) -> Iterator[tuple[Integers, Floats]]:
+        """The result's states that lie on an end with a given value, and that value."""
+        for (field, number), pair in self.ends.items():
+            axis = self.axes[number]
+            for end, place in zip(pair, (axis.low, axis.high), strict=True):
+                if end.is_value:
+                    on_it = np.flatnonzero(self.points[number] == place)
+                    [value] = evaluate_at([end.given], self.points[:, on_it], time, inputs)
+                    yield field * self.points.shape[1] + on_it, value
+
+    def cell_volume(self, cells: Cells) -> float:
+        return math.prod(axis.length / count for axis, count in zip(self.axes, cells, strict=True))
+
+
+def is_smooth(value: Expr) -> bool:
+    """In the fields."""
+    rough = (
+        node.arguments[:1] if node.op is Op.WHERE else node.arguments for node in walk([value]) if node.op in _ROUGH
+    )
+    return not fields_in([argument for arguments in rough for argument in arguments])
+
+
+def evaluate_at(roots: list[Expr], places: Floats, time: Floats | float = 0.0, inputs: Floats | None = None) -> Floats:
+    """(roots, ..., k), of graphs that use no field and no derivative, at the places (axes, k) and times (..., 1)."""
+    coordinates = {int(Variable.coordinate(axis).leaf.value): along for axis, along in enumerate(places)}
+    shape = np.broadcast_shapes(np.shape(time), places.shape[1:])
+    return np.array([np.broadcast_to(value, shape) for value in evaluate(roots, time, inputs, coordinates)])

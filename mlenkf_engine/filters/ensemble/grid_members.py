@@ -1,0 +1,115 @@
+"""The members of a batch that share one grid and one step: level 0, or one half of a level of pairs."""
+
+import math
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags, Floats, Keys
+from mlenkf_engine.fields.axis import meshed
+from mlenkf_engine.fields.cell_tape import CellTape
+from mlenkf_engine.fields.coefficients import in_cells
+from mlenkf_engine.fields.equation import FieldPrior
+from mlenkf_engine.fields.program import FieldProgram
+from mlenkf_engine.fields.readout import Readout
+from mlenkf_engine.fields.stepper import random_fields, room_to_draw
+from mlenkf_engine.fields.workspace import Workspace
+from mlenkf_engine.filters.ensemble.layout import aligned_zeros, machine_for
+from mlenkf_engine.gaussians.covariance import symmetric_root
+from mlenkf_engine.kernels import fields as kernels
+from mlenkf_engine.kernels.ensemble import marginals
+from mlenkf_engine.kernels.simd import WIDTH
+from mlenkf_engine.problem.design import GridRun
+
+
+class GridMembers:
+    def __init__(self, program: FieldProgram, run: GridRun, start: int, keys: Keys) -> None:
+        """`start` is their first column among all of the ensemble's members."""
+        self.run, self.start, self._program, self._field, self._keys = run, start, program, program.field, keys
+        self._rows = len(self._field.names) * math.prod(run.cells)
+        self.values = aligned_zeros(len(keys), self._rows, math.ceil(run.members / WIDTH) * WIDTH)
+        self._as_segment = np.array([[0, run.members, 1]])
+
+        stepper = program.stepper(run.cells)
+        self._space, self._noise = stepper.space, stepper.noise(run.shared_with)
+        self._workspace = _filled(stepper.space)
+        self._room = aligned_zeros(max(stepper.room_to_solve, room_to_draw(self._noise)), WIDTH)
+        tapes = stepper.tapes
+        once, kick, stage = (_machine(tape, stepper.space) for tape in (tapes.once, tapes.kick, tapes.stage))
+        self._stepping = kernels.FieldStepping(once, kick, stage, stepper.lines, stepper.firsts, stepper.bounds)
+        self._probing: dict[Readout, tuple[Floats, kernels.CellMachine]] = {}
+
+    @property
+    def by_field(self) -> Floats:
+        """(replicas, F, n, columns), a view."""
+        return self.values.reshape(len(self.values), len(self._field.names), -1, self.values.shape[2])
+
+    def draw(self, prior: FieldPrior) -> None:
+        axes, cells, fields = self._field.axes, self.run.cells, self.by_field
+        if prior.length:
+            slots = np.arange(self._rows).reshape(len(prior.mean), -1)
+            noise = random_fields(axes, prior.length, cells, self.run.shared_with, slots)
+            workspace, room = np.empty((self._rows, WIDTH)), np.empty((room_to_draw(noise), WIDTH))
+            kernels.draw_fields(self.values, self._keys, self.run.level, workspace, noise, room)
+            centres = meshed([axis.centres(count) for axis, count in zip(axes, cells, strict=True)])
+            roots = symmetric_root(prior.covariances_at(centres))
+            fields[:] = np.einsum("nij,rjnk->rink", roots, fields)
+        fields += np.array([in_cells(mean, axes, cells) for mean in prior.mean])[..., None]
+
+    def advance(self, event: int, stages: Floats, inputs: Floats, stop: Flags) -> None:
+        kernels.advance_fields(
+            self.values,
+            self._keys,
+            self.run.level,
+            event,
+            self._workspace,
+            self._space.slots,
+            self._stepping,
+            self._noise,
+            self.run.merges_draws,
+            stages,
+            self._space.ghost_offsets(stages[:, 0], inputs),
+            self._field.inputs_on(self.run.cells, inputs),
+            stop,
+            self._room,
+        )
+
+    def probe(self, readout: Readout, time: float, held: Floats, inputs: Floats, found: Floats, first_row: int) -> None:
+        """Write the probes to these members' columns of `found`. The boundaries still have the `held` inputs."""
+        cells, space = self.run.cells, self._program.probing_space(readout, self.run.cells)
+        if readout not in self._probing:
+            self._probing[readout] = _filled(space), _machine(self._program.probe_tape(readout).tape, space)
+        workspace, tape = self._probing[readout]
+        offsets = space.ghost_offsets(np.array([time]), held)[0]
+        weights, inputs = (
+            self._program.probe_weights(readout, cells, time, inputs),
+            self._field.inputs_on(cells, inputs),
+        )
+        kernels.probe_fields(
+            self.values, workspace, space.slots, tape, time, offsets, inputs, *weights, found, first_row, self.start
+        )
+
+    def marginals(self) -> Floats:
+        """(2, replicas, F n): the means and the variances."""
+        found = np.empty((2, *self.values.shape[:2]))
+        marginals(self.values, 0, self._as_segment, found[0], found[1])
+        return found
+
+    def covariances_with(self, members: Floats, readings: int) -> Floats:
+        """(replicas, F n, m), with the first rows of the ensemble's `members`."""
+        found = np.empty((*self.values.shape[:2], readings))
+        kernels.covariances_with_readings(self.values, self.run.members, members, self.start, found)
+        return found
+
+    def correct(self, members: Floats, gain: Floats) -> None:
+        kernels.correct_fields(self.values, members, self.start, np.ascontiguousarray(gain))
+
+
+def _filled(space: Workspace) -> Floats:
+    """Its slots, with the coefficients in theirs."""
+    slots, (places, values) = aligned_zeros(space.planes.count * space.size, WIDTH), space.coefficients
+    slots[places] = values[:, None]
+    return slots
+
+
+def _machine(tape: CellTape, space: Workspace) -> kernels.CellMachine:
+    return kernels.CellMachine(machine_for(tape.tape, len(tape.rows)), space.rows_of(tape))
