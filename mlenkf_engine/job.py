@@ -9,6 +9,7 @@ from mlenkf_engine.schema.fields import (
     LIST_OR_NOT,
     OBJECT_OR_NOT,
     ONE,
+    TEXT_OR_NOT,
     WHOLE,
     ColumnName,
     Expression,
@@ -158,9 +159,9 @@ class Localization(Section):
     radius: Positive
     """The taper is zero beyond twice this distance."""
     state_positions: list[Point] | None = None
-    """A number, or a list of coordinates, for each state. Default: 0 to d - 1."""
+    """A number, or a list of coordinates, for each state. Default: 0 to d - 1. Fields have their own."""
     observation_positions: list[Point] | None = None
-    """The same for each reading. Default: the position of the one state that it reads."""
+    """The same for each reading. Default: the position of the one state that it reads, or of its sensor."""
     period: PerState | None = None
     """The length after which positions wrap around: one number, or one for each coordinate."""
 
@@ -208,8 +209,13 @@ class Method(Section):
     """
     sampling: Literal["auto", "plain"] = "auto"
     """`auto` matches the draws' moments, which lowers the sampling error; `plain` draws independently."""
-    inflation: Annotated[Number, Field(gt=0, le=10)] = 1.0
-    """A factor on the deviations from the mean after each update."""
+    update: Literal["perturbed", "square_root"] = "perturbed"
+    """`square_root` transforms the members in place of perturbing the readings, and needs one level of `members`."""
+    inflation: Annotated[
+        Annotated[Number, Field(gt=0, le=10), Tag("<number>")] | Annotated[Literal["adaptive"], Tag("<text>")],
+        TEXT_OR_NOT,
+    ] = 1.0
+    """A factor on the deviations from the mean after each update, or `adaptive` to estimate it from the innovations."""
     localization: Localization | None = None
     """For many states and few members."""
     outlier_sigma: Positive | None = None

@@ -7,11 +7,11 @@ _COUNTABLE_WORK = 1e18  # whatever the limit: beyond it a count of steps would n
 
 class Limits(BaseModel):
     max_rows: int = Field(default=1_000_000, ge=1, description="rows in a job, forecasts included")
-    max_states: int = Field(default=2000, ge=1, description="states in a model, and readings in a row")
+    max_states: int = Field(default=20_000, ge=1, description="states or points in a model, and readings in a row")
     max_expression_length: int = Field(default=20_000, ge=1, description="characters in one expression")
     max_nesting: int = Field(default=50, ge=1, le=90, description="depth of brackets in an expression")
     max_model_size: int = Field(
-        default=500_000, ge=1, description="characters and numbers in the model, prior and statistics together"
+        default=2_000_000, ge=1, description="characters and numbers in the model, prior and statistics together"
     )
     max_memory_mib: int = Field(default=4096, ge=1, description="memory for a job's ensembles and records")
     max_work_seconds: float = Field(

@@ -192,6 +192,8 @@ class Result(Described):
     """How far each reading lay from its prediction."""
     log_likelihood: float
     """The sum of the Gaussian innovation terms over all rows."""
+    inflation: Column | None = None
+    """N: the factor after each row, averaged over replicas. Null unless `method.inflation` is `adaptive`."""
     forecast: Forecast | None = None
     """Null without `forecast_times`."""
     smoothed: Distributions | None = None

@@ -39,3 +39,8 @@ def _run_every_kernel() -> None:
     run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
     run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
     run({**job, "method": {"name": "kalman"}})
+    run({**job, "method": {"step": 1, "members": [8], "update": "square_root", "localization": {"radius": 1}}})
+    space = {"axes": {"s": [0, 1]}, "boundary": "periodic", "noise_length": 0.2}
+    fields = {"model": job["model"] | {"space": space, "observe": ["at(x, 0)"]}}
+    fields["prior"] = job["prior"] | {"correlation_length": 0.2}
+    run({**job, **fields, "method": {"step": 1, "members": [16, 16], "grid": 4}})

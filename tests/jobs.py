@@ -129,3 +129,17 @@ def why_not_met(result):
     assert not result.accuracy.met
     [message] = [warning.message for warning in result.warnings if warning.code == "tolerance_not_met"]
     return message
+
+
+def field(drift="0.01 * diff(u, x, 2)", boundary="periodic", mean=0, times=(1,), method=None, space=None, **model):
+    """A known field u on the unit interval from time 0, whose middle would be read."""
+    drift = [drift] if isinstance(drift, str) else drift
+    box = {"axes": {"x": [0, 1]}, "boundary": boundary, "points": 17, "noise_length": 0.15} | (space or {})
+    observe = [f"at(u, {', '.join(['0.5'] * len(box['axes'] or 'x'))})"]
+    model = {"states": [*"uvw"][: len(drift)], "space": box, "drift": drift, "observe": observe} | model
+    return {
+        "model": {"observation_covariance": 0.1} | model,
+        "prior": {"time": 0, "mean": mean, "covariance": 0, "correlation_length": 0.2},
+        "observations": {"times": list(times), "values": [None] * len(times)},
+        "method": {"seed": 1} | (method or {}),
+    }

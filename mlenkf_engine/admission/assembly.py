@@ -11,7 +11,7 @@ from mlenkf_engine.admission.linear import linear_equation, linearise
 from mlenkf_engine.admission.localization import build_taper
 from mlenkf_engine.admission.method import check_method, check_tolerances, given_design
 from mlenkf_engine.admission.prior import build_prior
-from mlenkf_engine.admission.reading_noise import build_reading_noise
+from mlenkf_engine.admission.reading_noise import build_reading_noise, expect_invertible
 from mlenkf_engine.admission.rows import build_series
 from mlenkf_engine.admission.system import build_system
 from mlenkf_engine.equations.schemes import EXACT, schemes_for
@@ -46,6 +46,8 @@ def assemble(job: Job, context: Context, series: Series | None = None) -> Proble
     with refusals.gather():
         series = series or build_series(job, prior.time, system, parent)
         reading_noise = build_reading_noise(system.reading_covariance, series)
+        if method.update == "square_root":
+            expect_invertible(reading_noise, series, method.localization is not None)
     with refusals.gather():
         sources = {f"statistics.expectations.{name}": text for name, text in job.statistics.expectations.items()}
         expected = FieldSyntax(system.field.axes, system.names, len(inputs)).readout(sources) if system.field else None
@@ -55,7 +57,7 @@ def assemble(job: Job, context: Context, series: Series | None = None) -> Proble
         linear_system = linearise(system) if is_kalman else None
     with refusals.gather():
         check_tolerances(method, len(system.variables))
-        taper = build_taper(method.localization, system) if method.localization else None
+        taper = build_taper(method.localization, system, series) if method.localization and series else None
     refusals.raise_any()
     assert series, "else its refusal was raised"
     if system.field and system.readout and expected:

@@ -3,9 +3,10 @@
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.filters.ensemble.memory import replica_bytes, smoothing_numbers, state_too_large
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.filters.ensemble.work import smoothing_work, total_steps, work_of
+from mlenkf_engine.filters.ensemble.work import factoring_work, smoothing_work, total_steps, work_of
 from mlenkf_engine.filters.kalman.work import kalman_work
 from mlenkf_engine.filters.statistics import statistics_of
+from mlenkf_engine.kernels.operations import CHEAP_WORK
 from mlenkf_engine.limits import beyond
 from mlenkf_engine.planning.first_grid import least_design
 from mlenkf_engine.planning.sizing import Sizing
@@ -13,6 +14,8 @@ from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
 
 _BYTES_IN_JSON = 20  # for each number
+_MATRICES_OF_KALMAN = 16
+_MOST_COMPILED_STATES = 2000  # a larger tape takes seconds, so only the run itself counts its work in full
 _SURELY_CHEAP = 1e-5  # of the work limit, in member steps: then no tape need be compiled to know
 
 
@@ -26,6 +29,8 @@ def check_demands(problem: Problem) -> None:
         _expect_affordable(
             problem, kalman_work(problem) + smoothing_work(problem), "observations.values", "send fewer rows"
         )
+        size = len(problem.system.states) + len(problem.system.observe)
+        _expect_room(problem, 8 * _MATRICES_OF_KALMAN * size**2, "method.name", "use enkf with localization")
         _expect_room(problem, 8 * smoothing_numbers(problem), "smooth", "send fewer rows")
         return
 
@@ -45,11 +50,11 @@ def check_demands(problem: Problem) -> None:
         raise refusal("keep_state", fault)
     columns = sum((m + 64) * cost for m, cost in zip(design.members, design.level_costs(), strict=True))
     member_steps = (total_steps(program, design) + rows) * design.replicas * columns
-    if (
-        problem.job.smooth
-        or program.fields
-        or member_steps * program.rows.total > _SURELY_CHEAP * limits.countable_work
-    ):
+    numbers = member_steps * program.rows.total
+    if program.rows.states > _MOST_COMPILED_STATES:
+        least = CHEAP_WORK * numbers + design.replicas * (rows * factoring_work(problem) + smoothing_work(problem))
+        _expect_affordable(problem, least, field, remedy)
+    elif problem.job.smooth or program.fields or numbers > _SURELY_CHEAP * limits.countable_work:
         _expect_affordable(problem, work_of(program, design), field, remedy)
 
 

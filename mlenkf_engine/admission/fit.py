@@ -26,7 +26,7 @@ def has_exact_likelihood(problem: Problem) -> bool:
         return False
     with suppress(JobError):
         linearise(_near_the_start(problem).system)
-        return problem.taper is None
+        return problem.taper is None and problem.inflation is not None
     return False
 
 

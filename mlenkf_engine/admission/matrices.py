@@ -38,6 +38,12 @@ def parse_matrix(
     return SparseMatrix((size, columns), {place: entry for place, entry in entries.items() if not entry.equals(0)})
 
 
+def checked_variances(variances: Floats, field: str, place: Callable[[int], str] = lambda _: "") -> Floats:
+    """The same as `checked_covariances`, for the diagonals (n, k) alone."""
+    checked_covariances(variances.reshape(-1, 1, 1), field, lambda entry: place(entry // variances.shape[1]))
+    return variances
+
+
 def checked_covariances(matrices: Floats, field: str, place: Callable[[int], str] = lambda _: "") -> Floats:
     """Refuses a stack (n, k, k) that holds anything but covariances. `place` words where one of them applies."""
     variances = diagonal(matrices)

@@ -20,6 +20,7 @@ _OF_ENSEMBLES = (
     "scheme",
     "sampling",
     "localization",
+    "update",
 )
 _FEWEST_REPLICAS_TO_CHECK = 4
 _MOST_LEVELS, _MOST_MEMBERS = 30, 10**12
@@ -42,6 +43,8 @@ def check_method(method: Method) -> None:
         forbid(("relative_tolerance",), "cannot stand beside tolerance")
     if method.name == "kalman":
         forbid(_OF_ENSEMBLES, "has no meaning for kalman, which is exact")
+        if method.inflation == "adaptive":
+            raise refusal("method.inflation", "cannot adapt under kalman; give a number, or fit the noise")
     elif method.allocation == "theorem":
         forbid(("members", "first_step", "relative_tolerance"), "has no place in the theorem's allocation")
         require(("tolerance", "step"), "for the theorem's allocation")
@@ -59,6 +62,9 @@ def check_method(method: Method) -> None:
         forbid(("first_step",), f"has no meaning for the scheme {method.scheme}")
     if method.scheme == EXACT:
         forbid(("allocation",), "sizes levels against a bias, which the scheme exact does not have")
+    if method.update == "square_root" and len(method.members or []) != 1:
+        remedy = "give step and one entry of members, or use perturbed"
+        raise refusal("method.update", f"square_root has neither levels nor a tolerance; {remedy}")
     if method.name == "enkf" and len(method.members or []) > 1:
         raise refusal("method.members", "enkf has one level; give one entry, or use mlenkf")
 

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from mlenkf_engine.admission.matrices import checked_covariances
-from mlenkf_engine.gaussians.covariance import square_root
+from mlenkf_engine.admission.matrices import checked_covariances, checked_variances
+from mlenkf_engine.errors import refusal
+from mlenkf_engine.gaussians.covariance import diagonal, square_root
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.problem.reading_noise import ReadingNoise
 from mlenkf_engine.problem.series import Series
-from mlenkf_engine.symbolic.calculus import evaluate
-from mlenkf_engine.symbolic.graph import ZERO
 
 _FIELD = "model.observation_covariance"
+_LEAST_EIGENVALUE = 1e-12  # of the correlations
 
 
 def build_reading_noise(matrix: SparseMatrix, series: Series) -> ReadingNoise:
@@ -20,11 +20,25 @@ def build_reading_noise(matrix: SparseMatrix, series: Series) -> ReadingNoise:
     def place(row: int) -> str:
         return f" at {series.describe(series.times[row])}" if varies else ""
 
-    if varies and matrix.is_diagonal:
-        entries = [matrix.entries.get((j, j), ZERO) for j in range(matrix.shape[0])]
-        columns = [np.broadcast_to(v, len(series)) for v in evaluate(entries, series.times, series.inputs)]
-        variances = np.hstack([checked_covariances(v[:, None, None], _FIELD, place)[:, 0] for v in columns])
-        return ReadingNoise(variances, np.sqrt(variances))
     rows = slice(None) if varies else slice(1)
+    if matrix.is_diagonal:
+        variances = checked_variances(matrix.diagonal_at(series.times[rows], series.inputs[rows]), _FIELD, place)
+        return ReadingNoise(variances, np.sqrt(variances))
     covariances = checked_covariances(matrix.at(series.times[rows], series.inputs[rows]), _FIELD, place)
     return ReadingNoise(covariances, square_root(covariances))
+
+
+def expect_invertible(noise: ReadingNoise, series: Series, is_localised: bool) -> None:
+    """As a square-root update needs it."""
+    if is_localised and not noise.is_diagonal:
+        raise refusal(_FIELD, "must be diagonal for a local square_root update; use the perturbed one")
+    is_read = ~np.isnan(series.values)
+    variances = noise.covariances if noise.is_diagonal else diagonal(noise.covariances)
+    is_singular = ((variances == 0) & is_read).any()
+    if not (is_singular or noise.is_diagonal):
+        scale = np.sqrt(variances) + (variances == 0)
+        correlations = noise.covariances / scale[:, None] / scale[..., None]
+        correlations += (variances == 0)[..., None] * np.eye(len(scale[0]))
+        is_singular = np.linalg.eigvalsh(correlations).min() < _LEAST_EIGENVALUE
+    if is_singular:
+        raise refusal(_FIELD, "makes a reading exact, which square_root cannot take; raise it, or use perturbed")

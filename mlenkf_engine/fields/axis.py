@@ -57,7 +57,13 @@ class Axis:
         values = is_used * factors.prod(axis=2, where=is_used[:, None] & (apart != 0))
         return Weights((first[:, None] + taps * is_used) % cells, values)
 
+    def pull_of_an_end(self, cells: int, is_high: bool) -> Floats:
+        """(points,): the weight of an end's own value, if it joins the centres from which they are interpolated."""
+        place = np.abs(self.points - (self.high if is_high else self.low)) * (cells / self.length)
+        centres = np.arange(_TAPS_AT_AN_END) + 0.5
+        return np.where(place < centres[1], np.prod(1 - place[:, None] / centres, axis=1), 0)
+
 
 def meshed(coordinates: Sequence[Floats | Integers]) -> Floats:
     """(axes, all combinations), with the last axis running fastest."""
-    return np.array(np.meshgrid(*coordinates, indexing="ij")).reshape(len(coordinates), -1)
+    return np.array(np.meshgrid(*coordinates, indexing="ij"), dtype=float).reshape(len(coordinates), -1)

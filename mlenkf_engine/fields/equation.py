@@ -1,14 +1,13 @@
 """The equation du = a dt + sum over k of b_k dW_k on a box, where each W_k is a Brownian field."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats, Integers
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.equation import Equation, Noise
 from mlenkf_engine.fields.axis import Axis, Cells, meshed
 from mlenkf_engine.fields.differences import Variable, fields_in, with_variables
@@ -25,6 +24,15 @@ class End(NamedTuple):
 
     is_value: bool  # else it is the slope along the axis
     given: Expr
+
+
+class GivenValue(NamedTuple):
+    """That of a field at the result's points on one end."""
+
+    field: int
+    axis: int
+    is_high: bool
+    values: Floats  # with an axis for each of the box, and one more
 
 
 class FieldPrior(NamedTuple):
@@ -69,13 +77,17 @@ class FieldEquation:
         """All that a step evaluates."""
         return [*self.in_a_cell.coefficients, *(end.given for pair in self.ends.values() for end in pair)]
 
+    @property
+    def has_given_values(self) -> bool:
+        return any(end.is_value for pair in self.ends.values() for end in pair)
+
     @cached_property
     def has_timed_ends(self) -> bool:
         return any(end.given.uses(Op.TIME) for pair in self.ends.values() for end in pair)
 
     @cached_property
     def given_at_a_few_places(self) -> list[Expr]:
-        """The same without coordinates or a grid, so that what changes with time can be found."""
+        """What changes with time, without a grid: as it is, and with coordinates filled in."""
         first = self.densities[0].value
         timed = [each for each in self.given if each.uses(Op.TIME)]
         timed = rewrite(timed, lambda leaf: ONE if leaf.op is Op.INPUT and leaf.value >= first else leaf)
@@ -84,7 +96,7 @@ class FieldEquation:
             places = [constant(axis.low + share * axis.length) for axis in self.axes]
             return with_variables(timed, lambda each: each.leaf if each.axis is None else places[each.axis])
 
-        return [each for share in _SAMPLED_SHARES for each in there(share)]
+        return [*timed, *(each for share in _SAMPLED_SHARES for each in there(share))]
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -110,15 +122,15 @@ class FieldEquation:
         lacks_terms = has_mixed_derivatives or bends_between_cells or equation.noise is Noise.GENERAL
         return 2 if self.is_smooth and not lacks_terms else 1
 
-    def fixed_points(self, time: float, inputs: Floats) -> Iterator[tuple[Integers, Floats]]:
-        """The result's states that lie on an end with a given value, and that value."""
+    def given_values(self, time: float, inputs: Floats) -> list[GivenValue]:
+        found = []
         for (field, number), pair in self.ends.items():
-            axis = self.axes[number]
-            for end, place in zip(pair, (axis.low, axis.high), strict=True):
-                if end.is_value:
-                    on_it = np.flatnonzero(self.points[number] == place)
-                    [value] = evaluate_at([end.given], self.points[:, on_it], time, inputs)
-                    yield field * self.points.shape[1] + on_it, value
+            for is_high in (side for side in (False, True) if pair[side].is_value):
+                along = [axis.points for axis in self.axes]
+                along[number] = along[number][[-1 if is_high else 0]]
+                [values] = evaluate_at([pair[is_high].given], meshed(along), time, inputs)
+                found.append(GivenValue(field, number, is_high, values.reshape([*map(len, along), 1])))
+        return found
 
     def cell_volume(self, cells: Cells) -> float:
         return math.prod(axis.length / count for axis, count in zip(self.axes, cells, strict=True))

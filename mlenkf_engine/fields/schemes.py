@@ -59,7 +59,8 @@ def kicks(field: FieldEquation, draws: Sequence[Expr]) -> list[Expr]:
             if not is_smooth(b):  # its slope may be infinite, as that of a square root is on a bound
                 continue
             milstein = increments[k] * derivative(b, along_noise) - h * derivative(b, equation.diffusion[k])
-            change = derivative(b, dict(enumerate(equation.drift))) + 0.5 * _bend(b, plain) / h
+            bends = (_bend(b, [column.get(j, ZERO) for j in fields]) for column in equation.diffusion)
+            change = derivative(b, dict(enumerate(equation.drift))) + 0.5 * add_up(bends)
             terms.append(0.5 * (milstein + h * change * increments[k]))
         return add_up(terms)
 

@@ -41,7 +41,7 @@ class ReadingScores:
     def log_likelihood(self) -> Floats:
         return self.channels[..., LOG_LIKELIHOOD, :]
 
-    def inflations(self, factor: float) -> Floats:
+    def inflations(self, factor: Floats | float) -> Floats:
         """(...): the factor wherever some reading was used, and 1 elsewhere."""
         return np.where(self.log_likelihood.any(axis=-1), factor, 1.0)
 
@@ -58,6 +58,7 @@ class Estimates:
     standard_error: Floats | None = None  # (N, d)
     repair_size: Floats | None = None  # (N,), what mending a covariance added to a reading's variance, as a share
     repair_frequency: Floats | None = None  # (N,), the share of replicas in which that was noticeable
+    inflation: Floats | None = None  # (N,), if it adapts
     covariance: Floats | None = None  # (N, d, d)
     statistics: Arrays = field(default_factory=dict)  # (N, ...), under the names that each statistic gives them
     statistic_errors: Arrays = field(default_factory=dict)  # their standard errors, where there are any

@@ -264,7 +264,10 @@ def innovate(
     reading: Floats,
     noise_root: Floats,
 ) -> None:
-    """Turn each member's predicted readings into its perturbed reading minus those. A missing one counts as 0."""
+    """Turn each member's predicted readings into its perturbed reading minus those. A missing one counts as 0.
+
+    A single column of `noise_root` is its diagonal.
+    """
     readings = len(reading)
     stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, UPDATE_DRAWS, states + readings))
     for replica in range(len(members)):
@@ -272,9 +275,10 @@ def innovate(
             rows = members[replica, : 2 * readings + states, segment[START] : _end(segment)]
             open_stream(stream, keys[replica], segment[LEVEL], event)
             draw(stream, rows[readings:], states, states + readings, False, segment[UPDATE_DRAWS], room)
+            draws = rows[readings + states :]
             for j in range(readings):
                 value = 0.0 if np.isnan(reading[j]) else reading[j]
-                combine(row_address(rows, j), -1.0, value, noise_root[j], rows[readings + states :])
+                combine(row_address(rows, j), -1.0, value, noise_root[j], draws[j if noise_root.shape[1] == 1 else 0 :])
 
 
 @kernel

@@ -63,7 +63,7 @@ class Summary(NamedTuple):
                 return np.zeros(len(promise.names))
             measured = self.measured_kurtosis(promise)
             kurtosis = np.maximum(self._implied_kurtosis(promise.quantity), 0 if measured is None else measured)
-            return np.asarray(kurtosis[promise.rows].max(axis=0))
+            return np.asarray(kurtosis[promise.rows].max(axis=0).reshape(-1, promise.points).max(axis=1))
 
         return promises.gather(largest_kurtosis) > _HOPELESS_KURTOSIS
 

@@ -52,7 +52,9 @@ def first_design(program: Program) -> Design:
     cells = _resolving_cells(problem, field)
     rates = _rates(problem, field, cells)
     decay, lasting = -rates.real.min(initial=0), rates[-rates.real * longest < _FORGOTTEN]
-    scheme = UNDAMPED if UNDAMPED in problem.schemes and decay * longest <= _MILD else problem.schemes[0]
+    # A jump sets off modes as fine as the grid, and so does a given value that the prior and the noise ignore.
+    is_mild = decay * longest <= _MILD and not (field.has_given_values or field.has_rough_coefficients)
+    scheme = UNDAMPED if UNDAMPED in problem.schemes and is_mild else problem.schemes[0]
     paces = [
         np.abs(lasting.imag).max(initial=0) / _MOST_TURN,
         rates.real.max(initial=0) / _MOST_GROWTH,

@@ -18,7 +18,7 @@ from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import Allocation, Proposal, log_of_worst, optimal_members
 from mlenkf_engine.planning.convergence import Convergence
 from mlenkf_engine.planning.pilot import PilotRun
-from mlenkf_engine.planning.sizing import MOST_SIZE_BIAS, MOST_STEP_BIAS, Sizing, joint_bias, sampling_allowance
+from mlenkf_engine.planning.sizing import MOST_SIZE_BIAS, Sizing, joint_bias, sampling_allowance
 from mlenkf_engine.planning.steps import Steps
 from mlenkf_engine.problem.design import Design
 
@@ -28,6 +28,7 @@ _CREDITED_ALONE, _CREDITED_WITH_AN_ORDER = (
     1,
     2,
 )  # the halvings beyond that filter for which the bias is believed to fall
+_MOST_BIAS = 0.6  # of what is allowed; less than for steps alone, as an error at one point falls less evenly
 _COST_OF_A_LEVEL = 0.03  # as a share of the work: in a near tie, fewer levels
 _SIZE_BIAS = 0.5  # of the means, times the members: as a share of their sampling variance over the deviation
 
@@ -115,7 +116,7 @@ class GridAllocator(Allocation):
         least = max(sizing.least_members, size_bias / MOST_SIZE_BIAS)
         allowances = sampling_allowance(joint_bias(bias, size_bias / max(of_one / sizing.replicas, least)))
         allowances = np.minimum(allowances, of_one / (sizing.replicas * least))
-        is_feasible = (allowances > 0) & (bias <= MOST_STEP_BIAS) & (most_levels > _LEVELS) & self._fits[:, None]
+        is_feasible = (allowances > 0) & (bias <= _MOST_BIAS) & (most_levels > _LEVELS) & self._fits[:, None]
         grid, step, top = np.nonzero(is_feasible)
         if not len(grid):
             return None

@@ -28,3 +28,11 @@ class SparseMatrix:
         for (row, column), value in zip(self.entries, evaluate([*self.entries.values()], time, inputs), strict=True):
             values[..., row, column] = value
         return values
+
+    def diagonal_at(self, time: ArrayLike = 0.0, inputs: Floats | None = None) -> Floats:
+        """The same for its diagonal alone."""
+        entries = {row: entry for (row, column), entry in self.entries.items() if row == column}
+        values = np.zeros((*np.shape(time), self.shape[0]))
+        for row, value in zip(entries, evaluate([*entries.values()], time, inputs), strict=True):
+            values[..., row] = value
+        return values

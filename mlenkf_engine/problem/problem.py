@@ -21,6 +21,7 @@ from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.reading_noise import ReadingNoise
 from mlenkf_engine.problem.series import Series
 from mlenkf_engine.problem.system import LinearEquation, LinearSystem, System
+from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.result import Notice, Source
 from mlenkf_engine.symbolic.graph import Expr
 
@@ -60,7 +61,7 @@ class Problem:
     expectations: dict[str, Expr]
     schemes: list[str]  # that an ensemble may take, the likeliest first
     design: Design | None  # if the job gives its own
-    taper: Floats | None  # (m + d, m), on the covariances with the readings
+    taper: Taper | None
     linear_system: LinearSystem | None  # if the Kalman filter is to run
     linear_equation: LinearEquation | None  # if an ensemble may take the scheme `exact`
     field_prior: FieldPrior | None = None  # for fields, of which `prior` has only the marginals at the points
@@ -82,6 +83,15 @@ class Problem:
     @property
     def is_planned(self) -> bool:
         return not (self.design or self.linear_system)
+
+    @property
+    def inflation(self) -> float | None:
+        """None if it adapts."""
+        return None if isinstance(factor := self.job.method.inflation, str) else factor
+
+    @property
+    def has_sparse_gain(self) -> bool:
+        return bool(self.taper and not self.system.field and self.reading_noise.is_diagonal and self.taper.is_sparse)
 
     @property
     def matches_draws(self) -> bool:

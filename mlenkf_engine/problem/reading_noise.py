@@ -10,27 +10,25 @@ from mlenkf_engine.arrays import Floats
 
 @dataclass(frozen=True)
 class ReadingNoise:
-    """Holds one row where it is constant, and only the diagonals where it varies and has nothing else."""
+    """Holds one row where it is constant, and only the diagonals where it has nothing else."""
 
-    covariances: Floats  # (1 or N, m, m), or the variances (N, m)
+    covariances: Floats  # (1 or N, m, m), or the variances (1 or N, m)
     square_roots: Floats  # of the same shape
 
     def at(self, row: int) -> tuple[Floats, Floats]:
-        """The covariance (m, m), and a square root of it."""
+        """The covariance (m, m) or the variances (m,), and a square root."""
         row = row if self._varies else 0
-        if self._is_diagonal:
-            return np.diag(self.covariances[row]), np.diag(self.square_roots[row])
         return self.covariances[row], self.square_roots[row]
 
     def roots(self, rows: range) -> Floats:
         """(n, m, m)."""
         held = self.square_roots[np.array(rows) * self._varies]
-        return np.ascontiguousarray(held[:, :, None] * np.eye(held.shape[1]) if self._is_diagonal else held)
+        return np.ascontiguousarray(held[:, :, None] * np.eye(held.shape[1]) if self.is_diagonal else held)
 
     @cached_property
     def _varies(self) -> bool:
         return len(self.covariances) > 1
 
     @cached_property
-    def _is_diagonal(self) -> bool:
+    def is_diagonal(self) -> bool:
         return self.covariances.ndim == 2

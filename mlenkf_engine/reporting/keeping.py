@@ -5,7 +5,7 @@ from mlenkf_engine.continuation import Ending, KeptState
 from mlenkf_engine.filters.interface import FinalState
 from mlenkf_engine.problem.problem import Problem
 
-_OF_THE_FILTER = {"name", "sampling", "inflation", "localization", "outlier_sigma", "seed"}
+_OF_THE_FILTER = {"name", "sampling", "update", "inflation", "localization", "outlier_sigma", "seed"}
 
 
 def keep(problem: Problem, state: FinalState) -> KeptState:

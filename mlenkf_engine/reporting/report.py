@@ -54,6 +54,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
         predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
         innovations=Innovations(value=innovations, variance=found.scores.variance, rejected=found.scores.rejected),
         log_likelihood=float(found.scores.log_likelihood.sum()),
+        inflation=found.inflation,
         forecast=forecast,
         smoothed=_smoothed(problem, found, times) if problem.job.smooth else None,
         fit=fit,

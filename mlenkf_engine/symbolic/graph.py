@@ -11,6 +11,7 @@ from mlenkf_engine.kernels.operations import IN_NUMPY, Op
 Operand: TypeAlias = "Expr | float"
 
 _LARGEST_EXPANDED_POWER = 64
+_OF_MEMBERS = 1 << Op.STATE | 1 << Op.DRAW
 
 
 class Expr:
@@ -34,7 +35,7 @@ class Expr:
     @property
     def is_shared(self) -> bool:
         """Whether it is the same for all members."""
-        return not self.leaves & (1 << Op.STATE | 1 << Op.DRAW)
+        return not self.leaves & _OF_MEMBERS
 
     @property
     def has_states(self) -> bool:
@@ -154,10 +155,10 @@ def walk(roots: Sequence[Expr]) -> list[Expr]:
     done: dict[Expr, None] = {}
     pending = list(reversed(roots))
     while pending:
-        node = pending[-1]
-        waiting = [argument for argument in node.arguments if argument not in done]
-        if waiting:
-            pending += reversed(waiting)
+        for argument in pending[-1].arguments:
+            if argument not in done:
+                pending.append(argument)
+                break
         else:
             done[pending.pop()] = None
     return list(done)

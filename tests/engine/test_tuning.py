@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.problems import lorenz63_twin, lorenz96_twin, tracking_score
 from mlenkf_engine import run
-from mlenkf_engine.admission.localization import gaspari_cohn
+from mlenkf_engine.problem.taper import gaspari_cohn
 from tests.jobs import oscillator, plan, random_walk, refusal_of
 
 

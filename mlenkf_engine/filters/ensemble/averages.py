@@ -6,7 +6,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
 
-KEPT_MEMBERS = "kept"  # in a batch's arrays: the members (replicas, d, columns) after the last row, not to be averaged
+KEPT = "kept_"  # begins the names of a batch's arrays (replicas, ...) that a later job continues from
 
 _WITHOUT_ERRORS = (
     "covariance",
@@ -23,7 +23,7 @@ class ReplicaAverages:
 
     def __init__(self) -> None:
         self.count = 0
-        self.kept_members: list[Floats] = []
+        self.kept: dict[str, list[Floats]] = {}
         # Sums are of differences from the first replica, which keeps their digits.
         self._first: Arrays = {}
         self._sums: Arrays = {}
@@ -31,8 +31,8 @@ class ReplicaAverages:
 
     def add(self, batch: Mapping[str, Floats]) -> None:
         for name, values in batch.items():
-            if name == KEPT_MEMBERS:
-                self.kept_members.append(values)
+            if name.startswith(KEPT):
+                self.kept.setdefault(name.removeprefix(KEPT), []).append(values)
                 continue
             if not self.count:
                 self._first[name], self._sums[name] = values[:, 0].copy(), np.zeros_like(values[:, 0])

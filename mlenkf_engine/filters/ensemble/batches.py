@@ -44,7 +44,7 @@ def ensemble_of(program: Program, design: Design, replicas: range, stop: Flags) 
 
 def rows_filtered(problem: Problem, ensemble: Ensemble, record: Record) -> Iterator[int]:
     readings = readings_of(problem.series, problem.reading_noise)
-    return filter_rows(ensemble, readings, tuning_of(problem.job.method, problem.taper), record)
+    return filter_rows(ensemble, readings, tuning_of(problem), record)
 
 
 def run_batch(

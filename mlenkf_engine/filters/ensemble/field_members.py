@@ -6,12 +6,14 @@ the sum over levels is that of a filter on the finest grid.
 """
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.fields.axis import Cells
+from mlenkf_engine.fields.axis import Cells, meshed
+from mlenkf_engine.fields.equation import GivenValue
 from mlenkf_engine.fields.readout import Readout
 from mlenkf_engine.fields.schemes import stages
 from mlenkf_engine.filters.ensemble.grid_members import GridMembers
@@ -21,6 +23,7 @@ from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.fields import weigh_along
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.symbolic.graph import Expr
 
 
@@ -38,6 +41,7 @@ class FieldEnsemble(Ensemble):
         self._grids = sorted({part.run.cells for part in self.parts})
         self._mesh = program.mesh(design.scheme)
         self._steps = design.steps(self._mesh)
+        self._taper: Taper | None = None
         self._means_of_parts: list[Floats] = []  # at the result's points, as `marginals` last found them
 
     def begin(self) -> None:
@@ -94,6 +98,21 @@ class FieldEnsemble(Ensemble):
     def size(self) -> int:
         return len(self._field.names) * math.prod(self._grids[-1])
 
+    @property
+    def values(self) -> Floats:
+        return self.parts[0].values
+
+    def taper(self, row: int) -> Taper | None:
+        problem, readout, axes = self._program.problem, self.system.readout, self._field.axes
+        if problem.taper and not self._taper:
+            centres = meshed([axis.centres(count) for axis, count in zip(axes, self._grids[-1], strict=True)])
+            self._taper = replace(problem.taper, states=np.tile(centres.T, (len(self._field.names), 1)))
+        localization = problem.job.method.localization
+        if not (self._taper and readout and readout.moves and localization and not localization.observation_positions):
+            return self._taper
+        sensors = readout.sensors(axes, self.series.times[row : row + 1], self.series.inputs[row : row + 1])
+        return replace(self._taper, readings=np.nan_to_num([each.positions[0] for each in sensors if each]))
+
     def joint_moments(self, mean: Floats, covariance: Floats) -> bool:
         """The gain needs no mean of the cells, which is left out."""
         m = self.rows.readings
@@ -109,7 +128,7 @@ class FieldEnsemble(Ensemble):
             part.correct(self.members, gains[part.run.cells])
 
     def inflate(self, factors: Floats) -> None:
-        means = self._on_each_grid(self._sum_on_finest([part.marginals()[0, ..., None] for part in self.parts]))
+        means = self._on_each_grid(self._sum_on_finest([part.marginals()[..., :1] for part in self.parts]))
         for part in self.parts:
             part.values += (factors[:, None, None] - 1) * (part.values - means[part.run.cells])
 
@@ -136,18 +155,30 @@ class FieldEnsemble(Ensemble):
             values = weigh_along(along, weights)
         return values.reshape(count, -1, after)
 
+    def _at_points(self, values: Floats, cells: Cells, row: int, given: list[GivenValue]) -> Floats:
+        """(a, d, b), from (a, F n, b). Near an end with a given value, that value takes part in the interpolation."""
+        found, axes = self._interpolated(values, cells), self._field.axes
+        by_point = found.reshape(len(found), -1, *(axis.point_count for axis in axes), found.shape[2])
+        has_stepped = self.series.rows_before or self.series.times[row] > self.series.start
+        for field, axis, is_high, value in given:
+            own, end = by_point[:, field].swapaxes(1, 1 + axis), slice(-1, None) if is_high else slice(1)
+            if has_stepped:  # the prior knows nothing of the ends
+                pull = axes[axis].pull_of_an_end(cells[axis], is_high).reshape(-1, *[1] * len(axes))
+                own += pull * (value.swapaxes(0, axis) - own[:, end])
+            own[:, end] = value.swapaxes(0, axis)
+        return found
+
     def marginals(self, row: int, mean: Floats, variance: Floats) -> bool:
         """The cells' variances are interpolated, which costs far less than interpolating every member."""
-        of_parts = [
-            self._interpolated(part.marginals().reshape(2 * self.replicas, -1, 1), part.run.cells)
-            for part in self.parts
-        ]
-        self._means_of_parts = [both[: self.replicas, :, 0] for both in of_parts]
-        whole = np.asarray(sum(part.run.sign * both for part, both in zip(self.parts, of_parts, strict=True)))
-        mean[:], variance[:] = whole.reshape(2, self.replicas, -1)
+        given = self._field.given_values(self.series.times[row], self.series.held_inputs[row])
+        given = [each._replace(values=each.values * [1, 0]) for each in given]  # with their variance
+        of_parts = [self._at_points(part.marginals(), part.run.cells, row, given) for part in self.parts]
+        self._means_of_parts = [both[..., 0] for both in of_parts]
+        whole = np.asarray(
+            sum(part.run.sign * both for part, both in zip(self.parts[::-1], of_parts[::-1], strict=True))
+        )
+        mean[:], variance[:] = whole[..., 0], whole[..., 1]
         self._clip(mean.reshape(self.replicas, len(self._field.names), -1))
-        for states, values in self._field.fixed_points(self.series.times[row], self.series.held_inputs[row]):
-            mean[:, states], variance[:, states] = values, 0
         return bool(np.isfinite(whole.sum()))
 
     def covariances(self, row: int, mean: Floats, covariance: Floats) -> bool:
@@ -161,10 +192,9 @@ class FieldEnsemble(Ensemble):
         return is_finite
 
     def states_of_members(self, row: int) -> Floats:
-        found = np.concatenate([self._interpolated(part.values, part.run.cells) for part in self.parts], axis=2)
+        given = self._field.given_values(self.series.times[row], self.series.held_inputs[row])
+        found = np.concatenate([self._at_points(part.values, part.run.cells, row, given) for part in self.parts], 2)
         self._clip(found.reshape(self.replicas, len(self._field.names), -1))
-        for states, values in self._field.fixed_points(self.series.times[row], self.series.held_inputs[row]):
-            found[:, states] = values[:, None]
         return found
 
     def level_differences(self, mean: Floats, variance: Floats) -> None:

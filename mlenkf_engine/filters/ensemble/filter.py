@@ -17,11 +17,14 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.filters.ensemble.failures import update_failure
+from mlenkf_engine.filters.ensemble.inflation import adapted
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading, Tuning
 from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.filters.ensemble.square_root import square_root_update
+from mlenkf_engine.filters.ensemble.tapered import factor_readings, update_sparsely
 from mlenkf_engine.filters.estimates import ReadingScores
-from mlenkf_engine.gaussians.covariance import diagonal, is_indefinite, positive_projector
+from mlenkf_engine.gaussians.covariance import diagonal, positive_projector
 from mlenkf_engine.kernels.readings import find_indefinite, weigh
 from mlenkf_engine.kernels.scores import CHANNELS
 
@@ -42,7 +45,6 @@ class Gain(NamedTuple):
 
 def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning, record: Record) -> Iterator[int]:
     """Yields each row when it is done, so that the caller can watch or stop."""
-    may_be_indefinite = ensemble.levels > 1 or _is_indefinite(tuning.taper)
     ensemble.begin()
     for row, reading in enumerate(readings):
         predict(ensemble, row)
@@ -50,16 +52,27 @@ def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning,
 
         ensemble.observe(row)
         ensemble.to_update_scale(row)
-        moments = multilevel_moments(ensemble, row, tuning.taper)
-        if may_be_indefinite:
-            record.note_repair(row, drop_negative_directions(moments.covariance, reading.noise))
-        gain = kalman_gain(moments, reading, tuning.outlier_sigma)
-        if not reading.is_missing:
-            update(ensemble, row, gain, reading, tuning.inflation)
+        scores = assimilate(ensemble, row, reading, tuning, record)
+        if tuning.inflation is None:
+            ensemble.inflations = adapted(ensemble.inflations, reading, scores)
+        if tuning.inflation != 1 and not reading.is_missing:
+            ensemble.inflate(scores.inflations(ensemble.inflations))
         ensemble.from_update_scale(row)
-
-        record.note_update(row, gain.scores)
+        record.note_update(row, scores)
         yield row
+
+
+def assimilate(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record) -> ReadingScores:
+    taper = ensemble.taper(row)
+    if tuning.is_square_root or tuning.is_sparse:
+        return _without_forming_a_gain(ensemble, row, reading, tuning, record)
+    moments = multilevel_moments(ensemble, row, taper.dense if taper else None)
+    if ensemble.levels > 1 or (taper and taper.is_indefinite):
+        record.note_repair(row, drop_negative_directions(moments.covariance, reading.covariance))
+    gain = kalman_gain(moments, reading, tuning.outlier_sigma)
+    if not reading.is_missing:
+        update(ensemble, row, gain, reading)
+    return gain.scores
 
 
 def predict(ensemble: Ensemble, row: int) -> None:
@@ -100,19 +113,29 @@ def kalman_gain(moments: JointMoments, reading: Reading, outlier_sigma: float) -
     replicas, _, m = moments.covariance.shape
     whitener = np.empty((replicas, m, m))  # W, with W' W = S^-1
     scores = np.empty((replicas, CHANNELS, m))
-    weigh(reading.value, reading.noise, outlier_sigma, moments.mean, moments.covariance, whitener, scores)
+    weigh(reading.value, reading.covariance, outlier_sigma, moments.mean, moments.covariance, whitener, scores)
     cross_covariance = moments.covariance[:, m:]
     return Gain(cross_covariance @ whitener.mT @ whitener, ReadingScores(scores))
 
 
-def update(ensemble: Ensemble, row: int, gain: Gain, reading: Reading, inflation: float) -> None:
+def update(ensemble: Ensemble, row: int, gain: Gain, reading: Reading) -> None:
     """v <- v + K (y + eta - h(v)), for every member on every level."""
     ensemble.innovate(row, reading.value, reading.noise_root)
     ensemble.correct(gain.matrix)
-    if inflation != 1:
-        ensemble.inflate(gain.scores.inflations(inflation))
 
 
-def _is_indefinite(taper: Floats | None) -> bool:
-    """On a ring a wide taper is, and then so may be the covariance that it multiplies."""
-    return taper is not None and bool(is_indefinite(taper[: taper.shape[1]]))
+def _without_forming_a_gain(
+    ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record
+) -> ReadingScores:
+    """The updates for many states, which `square_root` and `tapered` hold."""
+    taper = ensemble.taper(row)
+    if not np.isfinite(ensemble.marginals_of_rows(0, ensemble.rows.first_draw)).all():
+        raise update_failure(ensemble, row)
+    if tuning.is_square_root:
+        return square_root_update(ensemble, row, reading, taper, tuning.outlier_sigma)
+    assert taper
+    factored = factor_readings(ensemble, taper, reading, tuning.outlier_sigma)
+    record.note_repair(row, factored.ridges)
+    if not reading.is_missing:
+        update_sparsely(ensemble, row, taper, reading, factored)
+    return factored.scores

@@ -89,10 +89,10 @@ class GridMembers:
         )
 
     def marginals(self) -> Floats:
-        """(2, replicas, F n): the means and the variances."""
+        """(replicas, F n, 2): the means and the variances."""
         found = np.empty((2, *self.values.shape[:2]))
         marginals(self.values, 0, self._as_segment, found[0], found[1])
-        return found
+        return found.transpose(1, 2, 0)
 
     def covariances_with(self, members: Floats, readings: int) -> Floats:
         """(replicas, F n, m), with the first rows of the ensemble's `members`."""

@@ -94,6 +94,13 @@ class Layout:
         """Each member's weight in the multilevel empirical measure."""
         return np.repeat(self.segments[:, SIGN] / self.segments[:, COUNT], self.segments[:, COUNT])
 
+    @cached_property
+    def unbiased_weights(self) -> Floats:
+        """(columns,): those of the members' deviations in a covariance, and zeros in the padding."""
+        weights, counts = np.zeros(self.columns), self.segments[:, COUNT]
+        weights[self.occupied] = np.repeat(self.segments[:, SIGN] / (counts - 1), counts)
+        return weights
+
 
 def aligned_zeros(*shape: int) -> Floats:
     """Starts on a cache line, so that no vector straddles two."""

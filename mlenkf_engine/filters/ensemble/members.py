@@ -5,11 +5,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.filters.ensemble.inflation import FIRST_FACTOR
 from mlenkf_engine.filters.ensemble.layout import Layout, aligned_zeros, machine_for
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.machine import Machine
 from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.tape import Tape
 
@@ -37,6 +39,11 @@ class Ensemble(ABC):
         base = np.random.SeedSequence([program.problem.seed, design.stream_number]).generate_state(1, np.uint64)
         self.keys = base + np.array(self._replica_numbers, dtype=np.uint64) * _KEY_STRIDE
 
+        parent = program.problem.parent_arrays or {}
+        self.inflations = np.full(self.replicas, program.problem.inflation or FIRST_FACTOR)  # each replica's own
+        if "inflations" in parent:
+            self.inflations = parent["inflations"][self._replica_numbers]
+
     @abstractmethod
     def begin(self) -> None:
         """Draw from the prior, or take up a parent's members."""
@@ -61,6 +68,15 @@ class Ensemble(ABC):
     @abstractmethod
     def size(self) -> int:
         """The n values that an update moves in one of the finest members."""
+
+    @property
+    @abstractmethod
+    def values(self) -> Floats:
+        """(replicas, n, columns): a view of them. Where levels have different grids, it is of level 0."""
+
+    @abstractmethod
+    def taper(self, row: int) -> Taper | None:
+        """Between those values and the readings."""
 
     @abstractmethod
     def joint_moments(self, mean: Floats, covariance: Floats) -> bool:
@@ -103,10 +119,22 @@ class Ensemble(ABC):
         kernels.marginals(self.members, first, self._segments, mean, variance)
         return mean, variance
 
+    def deviations(self, rows: Floats) -> Floats:
+        """Of rows (replicas, k, columns) from their mean in each segment, with zeros in the padding."""
+        found = np.zeros(rows.shape)
+        for start, count in self._segments[:, [kernels.START, kernels.COUNT]]:
+            own = rows[..., start : start + count]
+            found[..., start : start + count] = own - own.mean(axis=2, keepdims=True)
+        return found
+
+    def generator(self, replica: int, row: int) -> np.random.Generator:
+        """For what an update draws outside the kernels."""
+        return np.random.default_rng([int(self.keys[replica]), self._prediction_event(row) + 1])
+
     def innovate(self, row: int, reading: Floats, noise_root: Floats) -> None:
         """Replace each member's predicted readings by its innovations, with readings perturbed for it."""
-        event = self._prediction_event(row) + 1
-        kernels.innovate(self.members, self._segments, self.keys, event, self.rows.states, reading, noise_root)
+        event, root = self._prediction_event(row) + 1, noise_root.reshape(len(reading), -1)
+        kernels.innovate(self.members, self._segments, self.keys, event, self.rows.states, reading, root)
 
     def _prediction_event(self, row: int) -> int:
         """Names its random streams. The prior has 0, and an update the number after its prediction's."""

@@ -12,7 +12,8 @@ from mlenkf_engine.problem.problem import Problem
 _BYTES = 8  # of a number
 _COPIES_OF_A_RECORD = 6  # itself, its differences and their squares, the running sums, and what adding them needs
 _MATRICES_TO_SMOOTH = 28  # for each row
-_COPIES_OF_A_GAIN = 4
+_COPIES_OF_A_GAIN, _COPIES_OF_DEVIATIONS = 4, 4
+_NUMBERS_FOR_A_PAIR = 10  # of a state and a reading near it: its place, its taper, its covariance, and their copies
 _COPIES_TO_SORT, _COPIES_TO_INFLATE, _COPIES_TO_SMOOTH = 6, 2, 2  # of the members' states
 CACHED_NUMBERS = 100_000  # what the second-level cache holds
 
@@ -24,6 +25,8 @@ def moment_shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[
         ["mean", "variance", "predicted_mean", "predicted_variance"], (d,)
     )
     shapes |= {"scores": (CHANNELS, m), "repair_size": (), "repair_frequency": ()}
+    if problem.inflation is None:
+        shapes["inflation"] = ()
     if levels > 1:
         shapes |= {"level_mean": (levels, d), "level_variance": (levels,)}
     if (
@@ -64,7 +67,7 @@ def smoothing_numbers(problem: Problem) -> int:
 
 
 def replica_bytes(program: Program, design: Design) -> int:
-    job, rows = program.problem.job, program.rows
+    job = program.problem.job
     states, is_sorted = _state_numbers(program, design), any(each.work_for_a_value for each in program.statistics)
     if is_sorted or (program.fields and program.needs_members_at_points):
         copies = _COPIES_TO_SORT * max(len(program.system.states) * _columns(design), states)
@@ -73,9 +76,21 @@ def replica_bytes(program: Program, design: Design) -> int:
     copies += (_COPIES_TO_SMOOTH * bool(job.smooth) + job.keep_state) * states
     members = member_numbers(program, design) + copies
     members += FieldWork(program, design).working_numbers if program.fields else 0
-    gain = _COPIES_OF_A_GAIN * rows.readings * (rows.readings + rows.states)
     records = _COPIES_OF_A_RECORD * recorded_numbers(program, design)
-    return _BYTES * (members + gain + records + smoothing_numbers(program.problem))
+    return _BYTES * (members + _update_numbers(program, design) + records + smoothing_numbers(program.problem))
+
+
+def _update_numbers(program: Program, design: Design) -> int:
+    problem, m = program.problem, program.rows.readings
+    if not (problem.has_sparse_gain or problem.job.method.update == "square_root"):
+        return _COPIES_OF_A_GAIN * m * (m + program.rows.states)
+    deviations = _COPIES_OF_DEVIATIONS * (m * _columns(design) + _state_numbers(program, design))
+    if not (taper := problem.taper):
+        return deviations + (0 if problem.reading_noise.is_diagonal else _COPIES_OF_A_GAIN * m * m)
+    pairs = _NUMBERS_FOR_A_PAIR * taper.pairs
+    if _BYTES * pairs > problem.limits.memory:  # then the band cannot even be found
+        return pairs
+    return deviations + pairs + _COPIES_OF_A_GAIN * m * taper.band.width
 
 
 def state_too_large(program: Program, design: Design) -> str | None:

@@ -48,6 +48,7 @@ def _estimates(program: Program, solution: Solution) -> Estimates:
         standard_error=errors.get("mean"),
         repair_size=found["repair_size"],
         repair_frequency=found["repair_frequency"],
+        inflation=found.get("inflation"),
         covariance=found.get("covariance"),
         statistics={name: found[name] for name in reported},
         statistic_errors={name: errors[name] for name in reported if name in errors},
@@ -65,7 +66,9 @@ def _final_state(program: Program, solution: Solution) -> FinalState:
     has_left_the_prior = series.intervals[: series.observed].any()
     method["first_step"] = None if has_left_the_prior else design.first_step
     subdivisions = int(design.steps(program.adapted)[0]) if design.scheme == ADAPTIVE and program.adapted else None
-    return FinalState({"members": np.concatenate(solution.averages.kept_members)}, method, subdivisions)
+    return FinalState(
+        {name: np.concatenate(parts) for name, parts in solution.averages.kept.items()}, method, subdivisions
+    )
 
 
 def _levels(program: Program, solution: Solution) -> list[Level]:

@@ -1,29 +1,42 @@
-"""What the update takes from a problem: each row's readings, and how the job tunes the gain."""
+"""What an update takes from a problem: each row's readings, and how the job tunes it."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
-from mlenkf_engine.job import Method
+from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.kernels.scores import CHANNELS
+from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.reading_noise import ReadingNoise
 from mlenkf_engine.problem.series import Series
+
+_ROUNDING = 1e-14  # of a prediction: an exact reading of something known so well tells nothing
 
 
 class Reading(NamedTuple):
     """One row's m readings."""
 
     value: Floats  # y (m,), NaN where one is missing
-    noise: Floats  # R (m, m)
-    noise_root: Floats  # (m, m), a square root of R
+    noise: Floats  # R (m, m), or its diagonal (m,) if it has nothing else
+    noise_root: Floats  # a square root of R, in the same shape
     is_missing: bool  # all of it
+
+    @property
+    def variances(self) -> Floats:
+        return self.noise if self.noise.ndim == 1 else np.diagonal(self.noise)
+
+    @property
+    def covariance(self) -> Floats:
+        return np.diag(self.noise) if self.noise.ndim == 1 else self.noise
 
 
 class Tuning(NamedTuple):
-    taper: Floats | None  # (m + d, m), for localisation
+    is_square_root: bool
+    is_sparse: bool  # whether a tapered gain is left in its factors
     outlier_sigma: float  # infinite if no reading is to be left out
-    inflation: float
+    inflation: float | None  # None if it adapts
 
 
 def readings_of(series: Series, noise: ReadingNoise) -> Iterator[Reading]:
@@ -32,5 +45,17 @@ def readings_of(series: Series, noise: ReadingNoise) -> Iterator[Reading]:
         yield Reading(series.values[row], covariance, root, is_missing)
 
 
-def tuning_of(method: Method, taper: Floats | None) -> Tuning:
-    return Tuning(taper, method.outlier_sigma or np.inf, method.inflation)
+def tuning_of(problem: Problem) -> Tuning:
+    method = problem.job.method
+    return Tuning(
+        method.update == "square_root", problem.has_sparse_gain, method.outlier_sigma or np.inf, problem.inflation
+    )
+
+
+def scores_of(mean: Floats, variance: Floats, reading: Reading, outlier_sigma: float) -> tuple[ReadingScores, Flags]:
+    """All but the likelihood, from the predicted readings' marginals (replicas, m), and which readings are used."""
+    scores = ReadingScores(np.zeros((len(mean), CHANNELS, mean.shape[1])))
+    scores.prediction[:], scores.variance[:] = mean, np.maximum(variance, 0) + reading.variances
+    scores.share_rejected[:] = np.abs(reading.value - mean) > outlier_sigma * np.sqrt(scores.variance)
+    is_only_rounding = (reading.variances == 0) & (scores.variance <= (_ROUNDING * mean) ** 2)
+    return scores, ~(scores.rejected | np.isnan(reading.value) | is_only_rounding)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.equations.schemes import EXACT
-from mlenkf_engine.filters.ensemble.averages import KEPT_MEMBERS
+from mlenkf_engine.filters.ensemble.averages import KEPT
 from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import moment_shapes
@@ -64,8 +64,11 @@ class Record:
             self._of_states.kurtoses(arrays["kurtosis"][row])
         if self._smoother:
             self._smoother.note_update(row)
+        if "inflation" in arrays:
+            arrays["inflation"][row] = scores.inflations(ensemble.inflations)
         if row == self._row_to_keep:
-            arrays[KEPT_MEMBERS] = ensemble.kept()
+            arrays[f"{KEPT}members"] = ensemble.kept()
+            arrays |= {f"{KEPT}inflations": ensemble.inflations} if "inflation" in arrays else {}
         if "level_mean" in arrays:
             ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
         if self._statistics:

@@ -60,7 +60,9 @@ class Smoother:
         both = self._centre + np.matvec(self._factor, self._mean)
         root = self._factor @ square_root(np.nan_to_num(self._covariance))
         own_mean, own_root = both[..., now], root[..., now, :]
-        inflations = ReadingScores(record["scores"][1:rows]).inflations(problem.job.method.inflation)
+        inflations = ReadingScores(record["scores"][1:rows]).inflations(
+            problem.inflation or record["inflation"][1:rows]
+        )
         predicted = both[:-1, :, then], root[:-1, :, then]
         smoothed = smooth(own_mean, own_root, *predicted, inflations, problem.lag, heartbeat, _RESOLUTION)
 

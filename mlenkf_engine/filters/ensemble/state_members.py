@@ -9,6 +9,7 @@ from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.symbolic.graph import Expr
 
 
@@ -74,6 +75,13 @@ class StateEnsemble(Ensemble):
     @property
     def size(self) -> int:
         return self.rows.states
+
+    @property
+    def values(self) -> Floats:
+        return self.states
+
+    def taper(self, row: int) -> Taper | None:
+        return self._program.problem.taper
 
     def joint_moments(self, mean: Floats, covariance: Floats) -> bool:
         first = self.rows.first_reading

@@ -13,6 +13,8 @@ from mlenkf_engine.problem.problem import Problem
 _DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a sum over members
 _IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members
 _ROW = 3000  # for one replica
+_SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on
+_ROTATED = 128  # members, at most, that a square-root update mixes
 _MOST_STEPS = 1e200  # so that the work of a hopeless design is still a number
 
 
@@ -24,12 +26,12 @@ class WorkModel:
             matches = matched and count and program.members_to_match(count) < np.inf
             return count * _DRAW + (_PASS * (d + count) * (d + 3 * count + 1) / 2 if matches else 0)
 
-        self._rows = len(program.series)
+        self._rows, self._row = len(program.series), _ROW + factoring_work(program.problem)
         step = program.step(scheme)
         self.step = step.tape.work + draws(step.matched) + (step.draws - step.matched) * _DRAW
         self.step += _PASS * d * (d + step.draws + 4) if scheme == EXACT else 0
         self._second_draws = step.draws * _DRAW
-        self._update = program.observe.work + draws(m) + _PASS * (m * (m + 2 * d) + 3 * m + 4 * d)
+        self._update = program.observe.work + draws(m) + _PASS * (_products_in_an_update(program) + 3 * m + 4 * d)
         self._update += d * sum(statistic.work_for_a_value for statistic in program.statistics)
 
     def member(self, steps: ArrayLike, level: ArrayLike) -> Floats:
@@ -40,7 +42,29 @@ class WorkModel:
 
     def replica(self, member_work: Floats, members: Floats) -> Floats:
         """Levels are the last axis, and those with no members do not count."""
-        return np.asarray(np.sum(member_work * (members + _IDLE_MEMBERS * (members > 0)), axis=-1) + _ROW * self._rows)
+        return np.asarray(
+            np.sum(member_work * (members + _IDLE_MEMBERS * (members > 0)), axis=-1) + self._row * self._rows
+        )
+
+
+def _products_in_an_update(program: Program) -> float:
+    """For one member."""
+    problem, m, d = program.problem, program.rows.readings, program.rows.states
+    if problem.job.method.update == "square_root":
+        members = problem.design.members[0] if problem.design else 0
+        transform = _LANCZOS_PASSES * problem.taper.pairs if problem.taper else _SVD_PASSES * (m + d) * min(m, members)
+        return transform + d * min(members, _ROTATED)
+    if problem.taper and problem.has_sparse_gain:
+        return _SPARSE_PASSES * (problem.taper.pairs + m * problem.taper.band.width)
+    return m * (m + 2 * d)
+
+
+def factoring_work(problem: Problem) -> float:
+    """For a row of one replica: of the readings' covariance."""
+    m, is_square_root = len(problem.system.observe), problem.job.method.update == "square_root"
+    if problem.taper and (is_square_root or problem.has_sparse_gain):
+        return _PASS * m * problem.taper.band.width**2
+    return 0 if is_square_root and problem.reading_noise.is_diagonal else _PASS * m**3
 
 
 def total_steps(program: Program, design: Design) -> float:

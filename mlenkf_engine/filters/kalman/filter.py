@@ -65,7 +65,7 @@ def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Itera
             linear.observe.at(times, series.inputs[rows]),
             problem.reading_noise.roots(numbers),
             series.values[rows],
-            method.inflation,
+            problem.inflation or 1.0,
             method.outlier_sigma or np.inf,
             means,
             roots,

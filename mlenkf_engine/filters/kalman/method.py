@@ -90,7 +90,7 @@ def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, hear
     )
     own_root = np.concatenate([root, np.zeros_like(root)], axis=2)
     next_root = np.concatenate([transitions[1:, :, :-1] @ root[:-1], noise_roots[1:]], axis=2)
-    inflations = scores[1:rows].inflations(problem.job.method.inflation)
+    inflations = scores[1:rows].inflations(problem.inflation or 1)
     smoothed = smooth(mean, own_root, predicted_mean[1:], next_root, inflations, problem.lag, heartbeat)
     mean, variance = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
     found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}

@@ -1,0 +1,75 @@
+"""The localised update with perturbed readings, where each reading reaches only a few of many states.
+
+It is the update of `filter.py` with the gain left in its factors, C_vh S^-1. Both are sparse, and S is banded once the
+readings are put in order. On a line or a ring the work therefore grows only as the number of states.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.filters.ensemble.members import Ensemble
+from mlenkf_engine.filters.ensemble.readings import Reading, scores_of
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.kernels.local import tapered_products
+from mlenkf_engine.problem.taper import Taper
+
+# Shares of its own diagonal that are added to C_hh in turn, until it takes less than half of R from S.
+_RIDGES = (0, 1e-12, 1e-6, *2.0 ** np.arange(-7, 60))
+
+
+class Factored(NamedTuple):
+    scores: ReadingScores  # (replicas, m)
+    used: Flags  # (replicas, m)
+    factors: list[Floats]  # each replica's Cholesky factor of S, as a band
+    ridges: Floats  # (replicas,), the largest share of a reading's variance that was added
+
+
+def factor_readings(ensemble: Ensemble, taper: Taper, reading: Reading, outlier_sigma: float) -> Factored:
+    """S = taper C_hh + R, over the readings that are present and no outliers."""
+    m, near, band = ensemble.rows.readings, taper.of_readings, taper.band
+    scores, used = scores_of(*ensemble.marginals_of_rows(0, m), reading, outlier_sigma)
+    deviations, factors, ridges = ensemble.deviations(ensemble.members[:, :m]), [], np.zeros(ensemble.replicas)
+    for replica, own in enumerate(deviations * used[..., None]):
+        covariance, is_used = np.zeros((band.width + 1, m), order="F"), used[replica, band.order]
+        covariance[band.places] = tapered_products(own, own * ensemble.layout.unbiased_weights, *near)[band.is_below]
+        noise = np.where(is_used, reading.variances[band.order], 1)
+        may_be_indefinite = ensemble.levels > 1
+        ridge = (
+            next(each for each in _RIDGES if _factor(covariance, each, noise / 2) is not None)
+            if may_be_indefinite
+            else 0
+        )
+        factor, ridge = next((f, r) for r in _RIDGES if r >= ridge and (f := _factor(covariance, r, noise)) is not None)
+        added = ridge * np.abs(covariance[0])
+        ridges[replica] = np.max(added / (added + np.abs(covariance[0]) + noise))
+
+        innovation = np.where(used[replica], reading.value - scores.prediction[replica], 0)[band.order]
+        whitened, _ = scipy.linalg.lapack.dtbtrs(factor, innovation[:, None], uplo="L")
+        terms = -np.log(factor[0]) - (whitened[:, 0] ** 2 + np.log(2 * np.pi)) / 2
+        scores.log_likelihood[replica, band.order] = np.where(is_used, terms, 0)
+        factors.append(factor)
+    return Factored(scores, used, factors, ridges)
+
+
+def _factor(covariance: Floats, ridge: float, noise: Floats) -> Floats | None:
+    """None if the sum is not positive definite."""
+    total = covariance.copy(order="F")
+    total[0] += ridge * np.abs(covariance[0]) + noise
+    factor, fault = scipy.linalg.lapack.dpbtrf(total, lower=True, overwrite_ab=True)
+    return None if fault and ridge < _RIDGES[-1] else np.asarray(factor)
+
+
+def update_sparsely(ensemble: Ensemble, row: int, taper: Taper, reading: Reading, factored: Factored) -> None:
+    """v <- v + (taper C_vh) S^-1 (y + eta - h(v)), for every member on every level."""
+    m, near, order, states = ensemble.rows.readings, taper.of_states, taper.band.order, ensemble.values
+    predicted = ensemble.deviations(ensemble.members[:, :m]) * ensemble.layout.unbiased_weights
+    deviations = ensemble.deviations(states)
+    ensemble.innovate(row, reading.value, reading.noise_root)
+    for replica, (used, factor) in enumerate(zip(factored.used, factored.factors, strict=True)):
+        innovations, solved = ensemble.members[replica, :m] * used[:, None], np.empty(predicted.shape[1:])
+        solved[order], _ = scipy.linalg.lapack.dpbtrs(factor, innovations[order], lower=True)
+        products = tapered_products(deviations[replica], predicted[replica], *near)
+        states[replica] += scipy.sparse.csr_array((products, near.readings, near.ends), (states.shape[1], m)) @ solved
