@@ -1,6 +1,7 @@
 """The parts of an expression that depend on the position alone, which are computed once for each grid."""
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,8 +19,9 @@ _OF_POSITION_ALONE = 1 << Op.STATE | 1 << Op.CONSTANT
 
 
 def with_coefficients(roots: list[Expr], stand_in: Callable[[Expr], Expr]) -> list[Expr]:
-    """Offers each largest such part for replacement, once."""
-    roots, has_fields = share(roots), set[Expr]()
+    """Offers each largest such part for replacement, once. A part is of one place: a centre, or a face."""
+    roots = share(roots)
+    read: dict[Expr, frozenset[Variable]] = {}
     new: dict[Expr, Expr] = {}
 
     def replaced(node: Expr) -> Expr:
@@ -28,20 +30,31 @@ def with_coefficients(roots: list[Expr], stand_in: Callable[[Expr], Expr]) -> li
         return new[node]
 
     for node in walk(roots):
-        if (node.op is Op.STATE and Variable.of(node).axis is None) or not has_fields.isdisjoint(node.arguments):
-            has_fields.add(node)
-        if node in has_fields or not node.has_states or node.leaves & ~_OF_POSITION_ALONE:
+        own = [Variable.of(node)] if node.op is Op.STATE else []
+        read[node] = frozenset(own).union(*(read[argument] for argument in node.arguments))
+        axes = {variable.axis for variable in read[node]}
+        if None in axes or len(axes) < len(read[node]) or not axes or node.leaves & ~_OF_POSITION_ALONE:
             new[node] = apply(node.op, *map(replaced, node.arguments)) if node.arguments else node
     return [replaced(root) for root in roots]
 
 
 def in_cells(coefficient: Expr, axes: Sequence[Axis], cells: Cells) -> Floats:
-    """(n,). One that jumps is averaged over each cell: at the centres alone, a jump would move to the nearest face."""
+    """(n,). One that jumps is averaged over each cell: at the centres alone, a jump would move to the nearest face.
+
+    On a face it conducts between two cells, through its parts in series, and so takes the harmonic mean.
+    """
     if not any(node.op in JUMPS for node in walk([coefficient])):
         return _sampled(coefficient, axes, cells, (0.0,) * len(axes))
     along_each = round(_SAMPLES_IN_A_CELL ** (1 / len(axes)))
     offsets = list(itertools.product((np.arange(along_each) + 0.5) / along_each - 0.5, repeat=len(axes)))
-    return np.asarray(sum(_sampled(coefficient, axes, cells, offset) for offset in offsets) / len(offsets))
+    mean, of_inverses, signs = np.zeros((3, math.prod(cells)))
+    for offset in offsets:
+        values = _sampled(coefficient, axes, cells, offset)
+        mean += values / len(offsets)
+        of_inverses += 1 / np.where(values, values, 1) / len(offsets)
+        signs += np.sign(values)
+    is_on_a_face = any(shift % 2 for variable in variables_in([coefficient]) for shift in variable.shift)
+    return np.divide(1, of_inverses, out=mean, where=is_on_a_face & (np.abs(signs) == len(offsets)))
 
 
 def _sampled(coefficient: Expr, axes: Sequence[Axis], cells: Cells, offsets: Sequence[float]) -> Floats:

@@ -10,6 +10,7 @@ from mlenkf_engine.arrays import Floats
 DEVIATION_SHARE = 0.05  # by which a standard deviation may be off
 VARIANCE_SHARE = 1 - (1 - DEVIATION_SHARE) ** 2  # the same for its square
 PROBABILITY = 0.02  # by which a probability may be off
+_FAINT_SHARE = 1 / 4  # of a field's average variance on a row
 ROUNDING = 1e-12  # of a value: a smaller spread cannot be told from none
 
 
@@ -40,3 +41,15 @@ class Promise:
         """(replicas, entries, k), from (replicas, N, ..., k)."""
         scaled, checks = errors[:, self.rows] / self.allowed, len(self.names)
         return scaled.reshape(len(errors), -1, checks, self.points).swapaxes(2, 3).reshape(len(errors), -1, checks)
+
+
+def over_points(values: Floats, points: int) -> Floats:
+    """(..., d), with each point of a field given that field's average."""
+    if points == 1:
+        return values
+    return np.asarray(values.reshape(*values.shape[:-1], -1, points).mean(axis=-1).repeat(points, axis=-1))
+
+
+def as_judged(variance: Floats, points: int) -> Floats:
+    """A field's variance falls to 0 towards a given value, and ahead of a front. There it counts as larger."""
+    return variance if points == 1 else np.maximum(variance, _FAINT_SHARE * over_points(variance, points))

@@ -1,9 +1,12 @@
 """The accuracy that a job asks of its means, in the states' own units."""
 
+from functools import partial
+
 import numpy as np
 
 from mlenkf_engine.arrays import TINY, Floats
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.filters.promise import over_points
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Accuracy
 
@@ -23,35 +26,30 @@ class Target:
     def __init__(self, problem: Problem) -> None:
         method, self._rows = problem.job.method, slice(problem.series.observed)
         self._points = problem.system.points
+        self._pooled = partial(over_points, points=self._points)
         self._absolute = None if method.tolerance is None else self._for_each_point(method.tolerance)
         self._share = self._for_each_point(method.relative_tolerance or _DEFAULT_SHARE)
         mean, variance = problem.prior_marginals
-        self._least = VANISHED * self.over_points(np.abs(mean) + np.sqrt(variance)) + TINY
+        self._least = VANISHED * self._pooled(np.abs(mean) + np.sqrt(variance)) + TINY
         self.loose_share = _LOOSE_FACTOR * np.maximum(np.max(self._share), _DEFAULT_SHARE)
 
     def _for_each_point(self, given: float | list[float]) -> Floats:
         return np.repeat(given, self._points) if isinstance(given, list) else np.array(given)
 
-    def over_points(self, values: Floats) -> Floats:
-        """(..., d), with each point of a field given that field's average."""
-        if self._points == 1:
-            return values
-        return np.asarray(values.reshape(*values.shape[:-1], -1, self._points).mean(axis=-1).repeat(self._points, -1))
-
     def _size(self, mean: Floats) -> Floats:
-        return rms(mean) if self._points == 1 else np.sqrt(self.over_points(rms(mean) ** 2))
+        return rms(mean) if self._points == 1 else np.sqrt(self._pooled(rms(mean) ** 2))
 
     def tolerance(self, mean: Floats, variance: Floats) -> Floats:
         """(..., d), for the root-mean-square over the rows of these means and variances (rows, ..., d)."""
         if self._absolute is not None:
             return np.zeros(mean.shape[1:]) + self._absolute
-        deviation, size = np.sqrt(np.maximum(self.over_points(variance.mean(axis=0)), 0)), self._size(mean)
+        deviation, size = np.sqrt(np.maximum(self._pooled(variance.mean(axis=0)), 0)), self._size(mean)
         scale = np.where(deviation > _ROUNDED_DEVIATION * size, deviation, _NO_SPREAD * size)
         return np.asarray(np.maximum(scale * self._share, self._least))
 
     def loosely(self, mean: Floats, variance: Floats) -> Floats:
         """(rows, d): a share of each row's own deviation, or of the usual one where that is larger."""
-        variance = self.over_points(variance)
+        variance = self._pooled(variance)
         median = np.sort(variance, axis=0)[(len(variance) - 1) // 2]
         usual = np.maximum(median, (_NO_SPREAD * self._size(mean) + self._least) ** 2)
         allowed = self.loose_share * np.sqrt(np.maximum(variance, usual))

@@ -122,7 +122,7 @@ class Allocator(Allocation):
         super().__init__(runs[-1], sizing)
         self._runs, self._sizing, self._base = runs, sizing, base
         steps, piloted = Steps(base, program.mesh(base.scheme)), self._last.design.step
-        self.convergence = Convergence.of_steps(program.system.equation, runs, steps)
+        self.convergence = Convergence(program.system.equation, runs, steps)
         has_more_than_moments = program.statistics or program.problem.job.smooth
         self._covers_the_result = self._last.design.with_statistics or not has_more_than_moments
 

@@ -40,26 +40,19 @@ class _Range(NamedTuple):
 
 
 class Convergence:
-    def __init__(self, runs: list[PilotRun], widths: Floats, orders: Orders, is_smooth: bool) -> None:
-        """`runs` come in the order of their falling `widths`: those of their steps, or of their cells."""
-        self.orders, self._is_smooth = orders, is_smooth
-        self._is_alone = len(runs) == 1 and orders.weak < math.inf
+    def __init__(self, equation: Equation, runs: list[PilotRun], steps: Steps) -> None:
+        """`runs` come in the order of falling steps."""
+        scheme = runs[0].design.scheme
+        self.orders = Orders(math.inf, 1) if scheme == EXACT else SCHEMES[scheme].orders_for(equation)
+        self._is_smooth = equation.is_smooth or scheme == EXACT
+        self._is_alone = len(runs) == 1 and scheme != EXACT
         self._gap, self._stiffness = runs[-1].gap, runs[-1].stiffness
+        typical = steps.typical(np.array([run.design.step for run in runs]))
         self._earlier = [
-            _Earlier(run.gap, float(width / widths[-1]))
-            for run, width in zip(runs, widths, strict=True)
-            if width >= _LEAST_RATIO * widths[-1] and run.stiffness <= _TRUSTED_STIFFNESS
+            _Earlier(run.gap, float(step / typical[-1]))
+            for run, step in zip(runs, typical, strict=True)
+            if step >= _LEAST_RATIO * typical[-1] and run.stiffness <= _TRUSTED_STIFFNESS
         ]
-
-    @classmethod
-    def of_steps(cls, equation: Equation, runs: list[PilotRun], steps: Steps) -> "Convergence":
-        scheme, typical = runs[0].design.scheme, steps.typical(np.array([run.design.step for run in runs]))
-        orders = Orders(math.inf, 1) if scheme == EXACT else SCHEMES[scheme].orders_for(equation)
-        return cls(runs, typical, orders, equation.is_smooth or scheme == EXACT)
-
-    @property
-    def has_measured_order(self) -> bool:
-        return self._measured_order is not None
 
     @property
     def is_trusted(self) -> bool:

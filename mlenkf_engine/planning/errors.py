@@ -8,7 +8,7 @@ from scipy.special import fdtri
 
 from mlenkf_engine.arrays import Arrays, Flags, Floats
 from mlenkf_engine.filters.ensemble.solver import Solution
-from mlenkf_engine.filters.promise import Promise
+from mlenkf_engine.filters.promise import Promise, as_judged
 from mlenkf_engine.filters.statistics.statistic import Statistic
 from mlenkf_engine.filters.target import rms
 from mlenkf_engine.planning.promises import Promises, judged
@@ -52,8 +52,8 @@ class Summary(NamedTuple):
         is too small. It is widened, so that a variance counts as known only when the largest members add little.
         """
         errors = dict(self.errors)
-        for name in {promise.quantity for promise in promises.each if promise.is_of_a_variance}:
-            excess = np.log(np.maximum(self._implied_kurtosis(name) / _HEAVY_KURTOSIS, 1))
+        for name, promise in {each.quantity: each for each in promises.each if each.is_of_a_variance}.items():
+            excess = np.log(np.maximum(self._implied_kurtosis(promise) / _HEAVY_KURTOSIS, 1))
             errors[name] = errors[name] * (1 + _WIDENING * excess)
         return promises.size_of(errors)
 
@@ -62,7 +62,7 @@ class Summary(NamedTuple):
             if not promise.is_of_a_variance:
                 return np.zeros(len(promise.names))
             measured = self.measured_kurtosis(promise)
-            kurtosis = np.maximum(self._implied_kurtosis(promise.quantity), 0 if measured is None else measured)
+            kurtosis = np.maximum(self._implied_kurtosis(promise), 0 if measured is None else measured)
             return np.asarray(kurtosis[promise.rows].max(axis=0).reshape(-1, promise.points).max(axis=1))
 
         return promises.gather(largest_kurtosis) > _HOPELESS_KURTOSIS
@@ -71,9 +71,10 @@ class Summary(NamedTuple):
         """(N, d), of the members whose variance the promise is about, if the run took it."""
         return self.averages.get(promise.quantity.replace("variance", "kurtosis")) if promise.is_of_a_variance else None
 
-    def _implied_kurtosis(self, name: str) -> Floats:
+    def _implied_kurtosis(self, promise: Promise) -> Floats:
         """A sample variance of n members has a relative standard error of the root of (kurtosis - 1) / n."""
-        variance = np.maximum(self.averages[name], self.errors[name]) + 1e-300
+        name = promise.quantity
+        variance = np.maximum(as_judged(self.averages[name], promise.points), self.errors[name]) + 1e-300
         return 1 + self.members * self.replicas * (self.errors[name] / variance) ** 2
 
 

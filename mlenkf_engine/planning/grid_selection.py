@@ -19,91 +19,107 @@ from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import Proposal
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.first_grid import first_design
-from mlenkf_engine.planning.grid_allocation import Direction, GridAllocator, step_resolutions
+from mlenkf_engine.planning.grid_allocation import GridAllocator, step_resolutions
+from mlenkf_engine.planning.grid_convergence import Direction
 from mlenkf_engine.planning.pilot import PilotRun, compared, judged_replicas
 from mlenkf_engine.planning.sizing import Sizing, in_whole_vectors
 from mlenkf_engine.planning.steps import Steps
 from mlenkf_engine.problem.design import Design, Purpose, Twin
 
 _REPLICAS = 8
-_SHARE_OF_THE_PLAN = 0.05  # of its work, to which a run is enlarged
+_SHARE_OF_THE_PLAN = 0.04  # of its work, to which a run is enlarged
 _MOST_ENLARGEMENT = 64
 _MOST_RUNS, _MOST_BREAKDOWNS = 30, 12
-_MOST_WASTED_WORK = 1e10  # on runs that broke down
-_MOST_WORK, _MOST_PLANS = 3e9, 1  # a run may cost so much, or so many times the plan
+_MOST_WASTED_WORK = 3e9  # on runs that broke down
+_MOST_WORK = 3e9  # of a run that is needed to vouch for a plan, unless that plan itself costs more
+_MOST_FIRST_WORK = 1e11
+_SHARE_OF_THE_SAVING = 0.5  # that a run may cost which might vouch for a cheaper plan
 _LESSER_SHORTFALL = 0.4  # of the other direction's: below it, a direction is left as it is
+_SAME_RELAXATION = 1.1
 
 
 class GridSelection:
     def __init__(self, solver: Solver, budget: Budget, most_levels: int) -> None:
         self._solver, self._program, self._budget, self._most_levels = solver, solver.program, budget, most_levels
+        self._runs, self._breakdowns, self._wasted_work = 0, 0, 0.0
         wanted = first_design(self._program)
         self._members = Sizing.of_fields(self._program, wanted).pilot_members
         self._first = self._affordable(wanted)
         self._sees_all = self._first == wanted
         self._of_grid: dict[float, PilotRun] = {}
         self._of_step: dict[float, PilotRun] = {}
-        self._runs, self._breakdowns, self._wasted_work = 0, 0, 0.0
 
     def propose(self) -> Proposal:
         while True:
-            while not self._of_grid:
-                self._run(self._pilot(self._first))
-            allocator = self._allocator()
+            if next_run := self._run_to_settle():
+                self._run(next_run)
+                continue
+            allocator = GridAllocator(self._program, self._first, *self._directions())
             vouched = allocator.affordable(self._budget, self._most_levels)
-            allocator.hopeful = True
-            hoped = allocator.affordable(self._budget, self._most_levels)
-            if not (hoped and (next_run := self._next_run(allocator, vouched, hoped))):
+            if not (next_run := self._run_that_repays(allocator, vouched)):
                 break
             self._run(next_run)
         if not vouched:
             raise self._budget.out_of_time() or FilterError(
                 "too_much_work", "no grid that follows the fields fits in memory; check the equation's scales"
             )
-        return replace(vouched, is_checked=self._sees_all)
+        return replace(vouched, is_checked=vouched.is_checked and self._sees_all)
 
     def rule_out(self, design: Design, error: BreakdownError) -> None:
-        """Begin again with shorter steps than those with which a run broke down, or give up."""
+        """Begin again after a run that broke down, or give up. A grid that is too coarse can be unstable too."""
         self._breakdowns += 1
         self._wasted_work += work_of(self._program, design) * (error.row + 1) / len(self._program.series)
-        finer = max(design.grid[0] // self._first.grid[0], 1) if design.twin else 1
-        again = replace(self._first, step=min(design.step / 2, self._first.step / 2 if finer == 1 else math.inf))
+        again = self._halved(replace(self._first, grid=design.grid, step=design.step), self._breakdowns % 2 == 0, True)
         is_hopeless = self._breakdowns > _MOST_BREAKDOWNS or self._wasted_work > _MOST_WASTED_WORK
         has_stepped = self._program.series.intervals[: error.row + 1].any()
-        if is_hopeless or not has_stepped or not self._may_run(self._pilot(again)):
+        if is_hopeless or not has_stepped or not self._may_run(self._pilot(again), _MOST_WORK):
             tried = f" (steps down to {design.step:.3g} were tried)" if self._breakdowns > 1 else ""
             raise FilterError(error.code, error.message + tried) from None
         self._first, self._of_grid, self._of_step = again, {}, {}
 
     def work_on_one_level(self) -> float:
-        alone = self._allocator().cheapest(most_levels=1)
+        alone = GridAllocator(self._program, self._first, *self._directions()).cheapest(most_levels=1)
         return alone.work if alone else math.inf
 
     def keep_to_one_level(self) -> None:
         self._most_levels = 1
 
-    def _allocator(self) -> GridAllocator:
+    def _directions(self) -> tuple[Direction, Direction]:
         field = self._program.system.field
         assert field
         strong = 0.5 if field.in_a_cell.noise is Noise.GENERAL or not field.is_smooth else 1
         of_grid = Direction(self._of_grid, Orders(2, 2), field.is_smooth and not field.has_rough_coefficients)
-        of_step = Direction(self._of_step, Orders(field.order_in_time, strong), field.is_smooth)
-        return GridAllocator(self._program, self._first, of_grid, of_step, self._of_grid[of_grid.resolution])
+        return of_grid, Direction(self._of_step, Orders(field.order_in_time, strong), field.is_smooth)
 
-    def _next_run(self, allocator: GridAllocator, vouched: Proposal | None, hoped: Proposal) -> Design | None:
-        """One that may vouch for the hoped design, if it costs less than that would save."""
-        last, (of_grid, of_step) = hoped.pilot.design, allocator.shortfall(hoped)
-        if max(of_grid, of_step) <= 0 or self._runs >= _MOST_RUNS:
+    def _run_to_settle(self) -> Design | None:
+        """The first run, or a finer one while a gap is gross. If that does not help, the other direction is to blame."""
+        if not self._of_grid:
+            return self._pilot(self._first)
+        of_grid, of_step = self._directions()
+        is_stuck = any(each.is_gross and each.has_stalled for each in (of_grid, of_step))
+        design = self._pilot(self._halved(of_grid.last.design, of_grid.is_gross or is_stuck, of_step.is_gross or is_stuck))
+        return design if (of_grid.is_gross or of_step.is_gross) and self._may_run(design, _MOST_WORK) else None
+
+    def _run_that_repays(self, allocator: GridAllocator, vouched: Proposal | None) -> Design | None:
+        """One that may vouch for the plan that the declared orders would allow."""
+        allocator.hopeful = True
+        if not (hoped := allocator.affordable(self._budget, self._most_levels)):
             return None
-        grid = tuple(2 * count for count in last.grid) if of_grid > _LESSER_SHORTFALL * of_step else last.grid
-        step = last.step / 2 if of_step > _LESSER_SHORTFALL * of_grid else last.step
-        design = self._pilot(replace(last, grid=grid, step=step), _SHARE_OF_THE_PLAN * hoped.work)
-        work = self._work_of(design)
-        keeps_less = not vouched or vouched.relaxation.max() > 1.1 * hoped.relaxation.max()
-        repays = (keeps_less and work <= max(_MOST_WORK, _MOST_PLANS * hoped.work)) or (
-            vouched and work < vouched.work - hoped.work
-        )
-        return design if repays and self._may_run(design) else None
+        of_grid, of_step = allocator.shortfalls(hoped)
+        if not hoped.is_checked:  # then the gross gaps were too dear to settle without a plan in sight
+            of_grid, of_step = (float(each.is_gross) for each in self._directions())
+        finer = self._halved(hoped.pilot.design, of_grid > _LESSER_SHORTFALL * of_step, of_step > _LESSER_SHORTFALL * of_grid)
+        design = self._pilot(finer, _SHARE_OF_THE_PLAN * hoped.work)
+        if vouched and vouched.is_checked and vouched.relaxation.max() <= _SAME_RELAXATION * hoped.relaxation.max():
+            worth = _SHARE_OF_THE_SAVING * (vouched.work - hoped.work)
+        else:
+            worth = max(_MOST_WORK, hoped.work)
+        return design if max(of_grid, of_step) > 0 and self._may_run(design, worth) else None
+
+    @staticmethod
+    def _halved(design: Design, in_space: bool, in_time: bool) -> Design:
+        grid = tuple(2 * count if in_space else count for count in design.grid)
+        return replace(design, grid=grid, step=design.step / 2 if in_time else design.step)
 
     def _pilot(self, design: Design, work: float = 0) -> Design:
         """The smallest run at the design's grid and step, or as large as that work pays for."""
@@ -115,14 +131,16 @@ class GridSelection:
     def _work_of(self, design: Design) -> float:
         return sum(work_of(self._program, replace(design, twin=twin)) for twin in Twin)
 
-    def _may_run(self, design: Design) -> bool:
+    def _may_run(self, design: Design, worth: float = math.inf) -> bool:
+        if self._runs >= _MOST_RUNS or self._work_of(design) > min(worth, self._budget.for_a_pilot_run):
+            return False
         size = replica_bytes(self._program, replace(design, twin=Twin.WITH_HALF_THE_CELL))
-        return size <= self._program.problem.limits.memory and self._work_of(design) <= self._budget.for_a_pilot_run
+        return size <= self._program.problem.limits.memory
 
     def _affordable(self, design: Design) -> Design:
         """Coarser, if need be. Nothing then vouches for the result."""
         longest = float(self._program.mesh(design.scheme).lengths.max(initial=0))
-        while not self._may_run(self._pilot(design)):
+        while not self._may_run(self._pilot(design), _MOST_FIRST_WORK):
             grid = tuple(max(count // 2, FEWEST_CELLS) for count in design.grid)
             coarser = replace(design, grid=grid, step=2 * design.step if 2 * design.step <= longest else design.step)
             if coarser == design:

@@ -13,14 +13,13 @@ from mlenkf_engine.arrays import TINY, TINY_SQUARE, Arrays, Flags, Floats
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.estimates import ReadingScores
-from mlenkf_engine.filters.promise import DEVIATION_SHARE, ROUNDING, VARIANCE_SHARE, Promise
+from mlenkf_engine.filters.promise import DEVIATION_SHARE, ROUNDING, VARIANCE_SHARE, Promise, as_judged, over_points
 from mlenkf_engine.filters.statistics.statistic import Statistic
 from mlenkf_engine.filters.target import VANISHED, Target, rms
 from mlenkf_engine.kernels.operations import Op
 
 _FORGOTTEN = 1e-6  # of a deviation: what is left of it after one interval may count as none
-# Of a field's average variance on a row. A point with less is judged as if it had that; or it has no statistics.
-_FAINT_SHARE, _SPREADLESS_SHARE = 1 / 4, 1e-2
+_SPREADLESS_SHARE = 0.01  # of a field's average variance on a row: a point with less has no statistics to keep
 _UNJUDGED = {
     "scores",
     "repair_size",
@@ -55,7 +54,7 @@ class Promises:
         )
         self.each = [*self._of_filtering(), *self._of_forecasts(), *self._of_readings(), *self._of_smoothing()]
         for statistic in program.statistics:
-            least = np.maximum(self._least_variance, _SPREADLESS_SHARE * self._target.over_points(found["variance"]))
+            least = np.maximum(self._least_variance, _SPREADLESS_SHARE * over_points(found["variance"], self.points))
             self.each += statistic.promises(found, self._target, found["variance"] <= least)
 
     def __len__(self) -> int:
@@ -131,9 +130,8 @@ class Promises:
 
     def _of_variance(self, subject: str, quantity: str, rows: slice, pooled: bool = False) -> Promise:
         variance = np.maximum(np.abs(self._found[quantity][rows]), self._least_variance[rows])
-        if self.points > 1:  # a deviation falls to 0 towards a given value, and ahead of a front
-            variance = np.maximum(variance, _FAINT_SHARE * self._target.over_points(variance))
-        return self._of_states(subject, self._states, quantity, rows, VARIANCE_SHARE * variance, pooled)
+        allowed = VARIANCE_SHARE * as_judged(variance, self.points)
+        return self._of_states(subject, self._states, quantity, rows, allowed, pooled)
 
     @cached_property
     def _vanished(self) -> Floats:
@@ -152,9 +150,7 @@ class Promises:
         before = np.vstack([prior_variance, found["variance"][:-1]])
         has_forgotten = found["predicted_variance"] < _FORGOTTEN * before
         remnant = _FORGOTTEN**2 * np.where(has_forgotten, before, 0)
-        return np.asarray(
-            self._target.over_points(np.maximum(rounding, remnant) + (self._vanished / DEVIATION_SHARE) ** 2)
-        )
+        return over_points(np.maximum(rounding, remnant) + (self._vanished / DEVIATION_SHARE) ** 2, self.points)
 
     @cached_property
     def collapsed(self) -> Flags:

@@ -7,6 +7,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.estimates import Estimates
+from mlenkf_engine.filters.promise import over_points
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.missing_codes import suspected_codes
 from mlenkf_engine.result import Notice, Plan
@@ -44,7 +45,7 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
     if not problem.forcing.is_resolved:
         message = "The coefficients change with t too often to be followed. Write their average in their place."
         yield Notice(code="unresolved_forcing", message=message)
-    if notice := _repairs(found):
+    if notice := _repairs(found, problem.system.points):
         yield notice
     if len(plan.levels) > 1 and plan.levels[-1].variance > plan.levels[0].variance / 2 > 0:
         yield Notice(
@@ -88,11 +89,13 @@ def _disagreement(problem: Problem, standardised: Floats, reading: int) -> str |
     return None
 
 
-def _repairs(found: Estimates) -> Notice | None:
+def _repairs(found: Estimates, points: int) -> Notice | None:
     if found.repair_size is None or found.repair_frequency is None:
         return None
     largest, frequency = found.repair_size.max(), found.repair_frequency.mean()
-    if largest < 0.2 and frequency < 0.05 and np.all(found.variance >= -1e-9 * np.abs(found.predicted_variance)):
+    # Where a field's variance is next to nothing, interpolation alone can take it below zero.
+    slack = 1e-9 * np.abs(found.predicted_variance) if points == 1 else 0.02 * over_points(found.variance, points)
+    if largest < 0.2 and frequency < 0.05 and np.all(found.variance >= -np.abs(slack)):
         return None
     return Notice(
         code="covariance_repaired",
