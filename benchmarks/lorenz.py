@@ -1,20 +1,30 @@
-"""DAPPER's published scores for the perturbed-observation EnKF, and two harder cases."""
+"""DAPPER's published scores on its twin experiments, and two harder cases."""
 
 import numpy as np
 
 from benchmarks.problems import lorenz63_twin, lorenz96_twin, noisy_lorenz63, tracking_score
 from mlenkf_engine import run
 
+ROOT = {"update": "square_root"}
+LOCAL = {"localization": {"radius": 7.28, "period": 40}}
+EXPERIMENTS = [
+    (lorenz63_twin, {}, 0.56),
+    (lorenz63_twin, {"sampling": "plain"}, 0.56),
+    (lorenz63_twin, ROOT | {"members": [10], "inflation": 1.02}, 0.60),
+    (lorenz96_twin, {}, 0.22),
+    (lorenz96_twin, {"sampling": "plain"}, 0.22),
+    (lorenz96_twin, ROOT | {"members": [24], "inflation": 1.013}, 0.18),
+    (lorenz96_twin, ROOT | LOCAL | {"members": [7], "inflation": 1.04}, 0.22),
+    (lorenz96_twin, ROOT | {"members": [24], "inflation": "adaptive"}, 0.21),  # its EnKF-N, which needs no tuning
+]
+
 if __name__ == "__main__":
-    for twin, after, published in [(lorenz63_twin, 16, 0.56), (lorenz96_twin, 20, 0.22)]:
-        cases = [twin(seed) for seed in range(10)]
-        for sampling in ("auto", "plain"):
-            results = [run(job | {"method": job["method"] | {"sampling": sampling}}) for job, _ in cases]
-            scores = [tracking_score(result, truth, after) for result, (_, truth) in zip(results, cases, strict=True)]
-            print(
-                f"{twin.__name__}, {sampling}: {np.mean(scores):.3f} +- {np.std(scores, ddof=1) / 10**0.5:.3f}", end=""
-            )
-            print(f", median {np.median(scores):.3f} (published {published})")
+    for twin, method, published in EXPERIMENTS:
+        after, scores = 16 if twin is lorenz63_twin else 20, []
+        for job, truth in map(twin, range(10)):
+            scores.append(tracking_score(run(job | {"method": job["method"] | method}), truth, after))
+        print(f"{twin.__name__}, {method}: {np.mean(scores):.3f} +- {np.std(scores, ddof=1) / 10**0.5:.3f}", end="")
+        print(f", median {np.median(scores):.3f}, worst {max(scores):.3f} (published {published})")
 
     result = run(noisy_lorenz63(read="z") | {"method": {"seed": 1}})
     print(f"Lorenz-63, z alone: met {result.accuracy.met} in {result.plan.seconds:.1f} s. {result.plan.note}")

@@ -7,6 +7,8 @@ import numpy as np
 
 from mlenkf_engine import presets
 from mlenkf_engine.admission.admit import prepare
+from mlenkf_engine.filters.ensemble.batches import ensemble_of
+from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.symbolic.calculus import evaluate
 
 
@@ -85,6 +87,31 @@ def of_preset(name, mean, covariance, reading_variance, interval, rows, model=No
     return job | {"observations": {"times": times.tolist(), "values": values}, **sections}
 
 
+def of_field(name, mean, covariance, length, observe, reading_variance, interval, rows):
+    """Readings from one member on a fine grid, which no reading corrects."""
+    times = np.round(interval * np.arange(1, rows + 1), 6)
+    job = {
+        "model": {"preset": name, "observe": observe, "observation_covariance": reading_variance},
+        "prior": {"time": 0, "mean": mean, "covariance": covariance, "correlation_length": length},
+    }
+    unread = {"times": times, "values": [None] * rows}
+    problem = prepare(
+        job | {"observations": unread, "method": {"step": interval / 20, "grid": 96, "members": [2], "seed": 5}}
+    )
+    ensemble, generator = (
+        ensemble_of(Program(problem), problem.design, range(1), np.zeros(1, bool)),
+        np.random.default_rng(5),
+    )
+    ensemble.begin()
+    values = []
+    for row in range(rows):
+        ensemble.advance(row)
+        ensemble.observe(row)
+        read = generator.normal(ensemble.members[0, : len(observe), 0], reading_variance**0.5)
+        values.append([float(f"{value:.4g}") for value in read])
+    return job | {"observations": {"times": times.tolist(), "values": values}}
+
+
 def preset_examples():
     in_logs = {"observation_transform": "log"}
     ring = [round(2 + 4 * np.sin(2.4 * i), 2) for i in range(40)]
@@ -100,6 +127,12 @@ def preset_examples():
     yield of_preset("lorenz63", [1.5, -1.5, 25], 2, 2, 0.25, 40, {"parameters": {"noise": 1}})
     few = {"name": "enkf", "step": 0.05, "members": [40], "replicas": 8, "inflation": 1.03}
     yield of_preset("lorenz96", ring, 1, 1, 0.05, 30, method=few | {"localization": {"radius": 5, "period": 40}})
+    yield of_field("heat", "(1 - x)^4", 0.02, 0.2, [f"at(u, {x})" for x in (0.25, 0.55, 0.9)], 0.0025, 0.5, 16)
+    yield of_field("pollutant", 0, 0.01, 1, [f"at(c, {x})" for x in (3.5, 6, 8.5)], 0.0025, 0.5, 16)
+    front = "1 / (1 + exp((x - 1) / 0.22))"
+    yield of_field("reaction_front", front, 0.002, 0.5, [f"at(u, {x})" for x in (1.5, 2.2, 2.9)], 0.0025, 0.5, 16)
+    sensors = ["at(c, 0.6, 0.5)", "at(c, 1.1, 0.3)", "at(c, 1.1, 0.7)", "at(c, 0.2 + 0.4 * t, 0.85)"]
+    yield of_field("plume", 0, 0.01, 0.25, sensors, 0.0025, 0.3, 8)
 
 
 def write(job, path):

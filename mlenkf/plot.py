@@ -1,4 +1,4 @@
-"""A result as an image: each state with its band and readings, and the innovations below."""
+"""A result as an image: each state with its band and readings, and the innovations below. Fields get maps."""
 
 from datetime import UTC, datetime
 from pathlib import Path
@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mlenkf.maps import draw_maps
+
 _MOST_PANELS = 6
 _COLOURS = {"filtered": "#1b5fad", "smoothed": "#00836b", "forecast": "#c25400"}
 _DOTS: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 4, "alpha": 0.7, "rasterized": True}
@@ -14,6 +16,10 @@ _DOTS: dict[str, Any] = {"linestyle": "none", "marker": ".", "markersize": 4, "a
 
 def plot(result: dict[str, Any], path: Path) -> None:
     """`result` is the result's JSON, parsed."""
+    if result.get("grid"):
+        ahead = _times(result["forecast"]) if result["forecast"] else []
+        draw_maps(result, _times(result) + ahead).savefig(path, dpi=110)
+        return
     states, read, times = result["states"][:_MOST_PANELS], result["readings"]["of"], _times(result)
     indirect = [name for name in dict.fromkeys(read) if name not in result["states"]][:_MOST_PANELS]
     names, values = states + indirect, np.array(result["readings"]["values"], dtype=float)

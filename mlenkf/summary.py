@@ -1,6 +1,8 @@
 """A result in a few lines, for the terminal."""
 
+import math
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 _MOST_STATES = 10
@@ -20,7 +22,10 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
         columns, time = ", ".join(map(repr, source["value_columns"][:_MOST_STATES])), source["time_column"]
         yield f"read {columns} against {repr(time) if time else '1 to N'}{dates}"
     if plan["members"]:
-        yield "plan: {scheme}, step {step:.4g}, members {members}, {replicas} replicas, seed {seed}".format(**plan)
+        cells = f"grid {plan['grid']}, " if plan.get("grid") else ""
+        yield "plan: {scheme}, {}step {step:.4g}, members {members}, {replicas} replicas, seed {seed}".format(
+            cells, **plan
+        )
     if accuracy:
         share = max(
             error / most for error, most in zip(accuracy["estimated_error"], accuracy["tolerance"], strict=True)
@@ -31,9 +36,19 @@ def _lines(result: dict[str, Any]) -> Iterator[str]:
         error = result["fit"]["standard_errors"][name]
         yield f"fitted {name} = {value:.6g}" + (f" (standard error {error:.3g})" if error else "")
     for label, part in [("at", result), ("forecast for", result["forecast"])]:
-        for i, name in enumerate(result["states"][:_MOST_STATES] if part else []):
-            mean, deviation = part["mean"][-1][i], part["variance"][-1][i] ** 0.5
-            when = str(part["times"][-1]).removesuffix(".0")
-            yield f"{name} {label} {when}: {mean:.7g} (standard deviation {deviation:.4g})"
+        if part:
+            when = f"{label} {str(part['times'][-1]).removesuffix('.0')}"
+            yield from islice(_states(result, part["mean"][-1], part["variance"][-1], when), _MOST_STATES)
     for warning in result["warnings"]:
         yield f"warning: {warning['message']}"
+
+
+def _states(result: dict[str, Any], means: list[float], variances: list[float], when: str) -> Iterator[str]:
+    points = math.prod(map(len, (result.get("grid") or {}).values()))
+    for i in range(0, len(means), points):
+        name, mean, deviation = result["states"][i], means[i : i + points], max(variances[i : i + points]) ** 0.5
+        if points == 1:
+            yield f"{name} {when}: {mean[0]:.7g} (standard deviation {deviation:.4g})"
+        else:
+            extent = f"from {min(mean):.4g} to {max(mean):.4g}"
+            yield f"{name.removesuffix('[0]')} {when}: {extent} (standard deviation up to {deviation:.4g})"

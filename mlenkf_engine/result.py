@@ -59,7 +59,7 @@ class Level(Part):
     mean: float
     """The root-mean-square over rows of its mean's length."""
     cost: float
-    """The time steps that one member or pair takes over the whole series."""
+    """The time steps that one member or pair takes over the whole series; for fields, times its cells."""
 
 
 class Accuracy(Part):

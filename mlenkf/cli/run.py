@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from mlenkf.cli.settings import Settings
 from mlenkf.errors import CommandError
+from mlenkf.result_page import result_page
 from mlenkf.summary import summary
 from mlenkf_engine import FilterError, JobError
 from mlenkf_engine.admission.strict_json import parse_json
@@ -23,7 +24,7 @@ from mlenkf_engine.warmup import is_compiled, warm_up
 SETTINGS = ("data", "url", "output", "plot", "threads", *Limits.model_fields)
 SECRETS = ("api_key", "api_keys")  # settings that are only variables
 
-_SUFFIXES = {"output": (".csv", ".json"), "plot": (".png", ".svg", ".pdf", ".jpg")}
+_SUFFIXES = {"output": (".csv", ".json"), "plot": (".png", ".svg", ".pdf", ".jpg", ".html")}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +40,9 @@ def main(settings: Settings, job: Path) -> None:
         if settings.output:
             is_table = settings.output.suffix.lower() == ".csv"
             settings.output.write_bytes(result_csv(result).encode() if is_table else orjson.dumps(result))
-        if settings.plot:
+        if settings.plot and settings.plot.suffix.lower() == ".html":
+            settings.plot.write_bytes(result_page(result))
+        elif settings.plot:
             from mlenkf.plot import plot  # noqa: PLC0415 - matplotlib is slow to import
 
             plot(result, settings.plot)

@@ -92,12 +92,14 @@ class GridSelection:
         return of_grid, Direction(self._of_step, Orders(field.order_in_time, strong), field.is_smooth)
 
     def _run_to_settle(self) -> Design | None:
-        """The first run, or a finer one while a gap is gross. If that does not help, the other direction is to blame."""
+        """The first run, or a finer one while a gap is gross. If that is no help, the other direction is to blame."""
         if not self._of_grid:
             return self._pilot(self._first)
         of_grid, of_step = self._directions()
         is_stuck = any(each.is_gross and each.has_stalled for each in (of_grid, of_step))
-        design = self._pilot(self._halved(of_grid.last.design, of_grid.is_gross or is_stuck, of_step.is_gross or is_stuck))
+        design = self._pilot(
+            self._halved(of_grid.last.design, of_grid.is_gross or is_stuck, of_step.is_gross or is_stuck)
+        )
         return design if (of_grid.is_gross or of_step.is_gross) and self._may_run(design, _MOST_WORK) else None
 
     def _run_that_repays(self, allocator: GridAllocator, vouched: Proposal | None) -> Design | None:
@@ -108,7 +110,9 @@ class GridSelection:
         of_grid, of_step = allocator.shortfalls(hoped)
         if not hoped.is_checked:  # then the gross gaps were too dear to settle without a plan in sight
             of_grid, of_step = (float(each.is_gross) for each in self._directions())
-        finer = self._halved(hoped.pilot.design, of_grid > _LESSER_SHORTFALL * of_step, of_step > _LESSER_SHORTFALL * of_grid)
+        finer = self._halved(
+            hoped.pilot.design, of_grid > _LESSER_SHORTFALL * of_step, of_step > _LESSER_SHORTFALL * of_grid
+        )
         design = self._pilot(finer, _SHARE_OF_THE_PLAN * hoped.work)
         if vouched and vouched.is_checked and vouched.relaxation.max() <= _SAME_RELAXATION * hoped.relaxation.max():
             worth = _SHARE_OF_THE_SAVING * (vouched.work - hoped.work)

@@ -96,6 +96,43 @@ PRESETS = {
     "lorenz96": Preset(
         "Lorenz's chaotic ring of any size", {"F": 8, "noise": 0}, _lorenz96, "noise", range(4, 100_001), 40
     ),
+    "heat": Preset(
+        "The temperature along a rod that is held warm at one end and insulated at the other",
+        {"kappa": 0.02, "warm": 1, "sigma": 0.2},
+        {"u": "kappa * diff(u, x, 2)"},
+        "sigma",
+        space={
+            "axes": {"x": [0, 1]},
+            "boundary": {"u": {"x": [{"value": "warm"}, {"slope": 0}]}},
+            "noise_length": 0.15,
+        },
+    ),
+    "pollutant": Preset(
+        "A pollutant that a source feeds into a river, where it drifts, spreads and decays",
+        {"speed": 1, "mixing": 0.1, "decay": 0.1, "release": 2, "source": 2, "width": 0.4, "sigma": 0.15},
+        {"c": "mixing * diff(c, x, 2) - speed * diff(c, x) - decay * c + release * exp(-((x - source) / width)^2)"},
+        "sigma",
+        space={"axes": {"x": [0, 10]}, "boundary": {"c": {"x": [{"value": 0}, {"slope": 0}]}}, "noise_length": 1},
+    ),
+    "reaction_front": Preset(
+        "Nagumo's front, by which the state 1 invades the state 0",
+        {"kappa": 0.1, "rate": 4, "threshold": 0.25, "sigma": 0.08},
+        {"u": "kappa * diff(u, x, 2) + rate * u * (1 - u) * (u - threshold)"},
+        "sigma",
+        space={"axes": {"x": [0, 5]}, "boundary": {"u": {"x": [{"slope": 0}, {"slope": 0}]}}, "noise_length": 0.5},
+    ),
+    "plume": Preset(
+        "A plume on two axes, which the wind carries from its source",
+        {"wind": 0.3, "mixing": 0.02, "release": 4, "sigma": 0.15},
+        {"c": "mixing * laplacian(c) - wind * diff(c, x) + release * exp(-((x - 0.3)^2 + (y - 0.5)^2) / 0.02)"},
+        "sigma",
+        space={
+            "axes": {"x": [0, 1.5], "y": [0, 1]},
+            "boundary": {"c": {"x": [{"value": 0}, {"slope": 0}], "y": [{"slope": 0}, {"slope": 0}]}},
+            "points": [30, 20],
+            "noise_length": 0.25,
+        },
+    ),
 }
 
 

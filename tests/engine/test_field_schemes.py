@@ -39,7 +39,11 @@ SOLUTIONS = {
         lambda x: x + 1,
     ),
     "radial diffusion": (
-        field("0.1 * diff(x * diff(u, x), x) / x", {"u": {"x": ends(("slope", 0), ("slope", "-2*exp(-1/(1+0.4*t))/(1+0.4*t)^2"))}}, "exp(-x^2)"),
+        field(
+            "0.1 * diff(x * diff(u, x), x) / x",
+            {"u": {"x": ends(("slope", 0), ("slope", "-2*exp(-1/(1+0.4*t))/(1+0.4*t)^2"))}},
+            "exp(-x^2)",
+        ),
         lambda x: exp(-(x**2) / 1.4) / 1.4,
     ),
     "a front of Burgers's equation": (
@@ -65,8 +69,12 @@ SOLUTIONS = {
     "two axes with given ends": (
         field(
             "0.25 * laplacian(u)",
-            {"u": {"x": ends(("value", "exp(y + t/2)"), ("slope", "exp(1 + y + t/2)")),
-                   "y": ends(("slope", "exp(x + t/2)"), ("value", "exp(x + 2 + t/2)"))}},
+            {
+                "u": {
+                    "x": ends(("value", "exp(y + t/2)"), ("slope", "exp(1 + y + t/2)")),
+                    "y": ends(("slope", "exp(x + t/2)"), ("value", "exp(x + 2 + t/2)")),
+                }
+            },
             "exp(x + y)",
             space=SQUARE,
         ),
@@ -81,7 +89,7 @@ SOLUTIONS = {
         ),
         lambda x, y: np.outer([cos(1), sin(1)], exp(-0.25 * pi**2) * sin(2 * pi * (x - 0.3)) * cos(pi * y)),
     ),
-}  # fmt: skip
+}
 
 
 def error_of(job, solution, cells, steps, scheme="auto"):

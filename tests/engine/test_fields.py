@@ -203,7 +203,11 @@ ENDS = [{"value": 0}, {"slope": 0}]
         (field(observe=["at(u, 0.5, 0.5)"]), "model.observe[0]", "its x"),
         (field(observe=["at(u, x)"]), "model.observe[0]", "position"),
         (field(observe=["integral(u - integral(u))"]), "model.observe[0]", "another"),
-        (field(observe=["at(u, t)"], boundary={"u": {"x": ENDS}}) | {"observations": {"values": [0, 0]}}, "model.observe[0]", "t = 2"),
+        (
+            field(observe=["at(u, t)"], boundary={"u": {"x": ENDS}}) | {"observations": {"values": [0, 0]}},
+            "model.observe[0]",
+            "t = 2",
+        ),
         (field() | {"statistics": {"expectations": {"high": "u > 1"}}}, "statistics.expectations.high", "integral(u)"),
         (field(mean="log(x)"), "prior.mean", "x = 0"),
         (field(mean="t"), "prior.mean", "axes"),
@@ -224,7 +228,7 @@ ENDS = [{"value": 0}, {"slope": 0}]
         (changed(field("diff(u, u)", observe=["u"]), model={"space": None}), "model.drift[0]", "with a space"),
         (changed(field("0", observe=["u"]), model={"space": None}), "prior.correlation_length", "model.space"),
     ],
-)  # fmt: skip
+)
 def test_refusals(job, name, hint):
     error = refusal_of(job)
     assert error.field == name

@@ -50,7 +50,9 @@ def ring(size=200, rows=4, **method):
     job, _ = lorenz96_twin(1, rows=rows, size=size)
     values = np.array(job["observations"]["values"])
     values[1, ::3], values[2, 5] = np.nan, 60
-    method = job["method"] | {"localization": {"radius": 3, "period": size}, "outlier_sigma": 5, "name": "mlenkf"} | method
+    method = (
+        job["method"] | {"localization": {"radius": 3, "period": size}, "outlier_sigma": 5, "name": "mlenkf"} | method
+    )
     return changed(job, method=method, observations={"values": values}, prior={"covariance": 0.5})
 
 
@@ -134,11 +136,23 @@ def test_smoothing_undoes_the_inflation_of_each_row():
         (oscillator(method=KALMAN | SQUARE_ROOT), "method.update", "kalman"),
         (oscillator(method=KALMAN | {"inflation": "adaptive"}), "method.inflation", "number"),
         (oscillator(method={"inflation": "auto"}), "method.inflation", "adaptive"),
-        (random_walk(model={"observation_covariance": 0}, method=plan(1, [9], **SQUARE_ROOT)), "model.observation_covariance", "exact"),
-        (oscillator(model={"observation_covariance": [[1, 1], [1, 1]]}, method=plan(1, [9], **SQUARE_ROOT)), "model.observation_covariance", "exact"),
-        (oscillator(model={"observation_covariance": [[2, 1], [1, 2]]}, method=plan(1, [9], **SQUARE_ROOT, **LOCAL)), "model.observation_covariance", "diagonal"),
+        (
+            random_walk(model={"observation_covariance": 0}, method=plan(1, [9], **SQUARE_ROOT)),
+            "model.observation_covariance",
+            "exact",
+        ),
+        (
+            oscillator(model={"observation_covariance": [[1, 1], [1, 1]]}, method=plan(1, [9], **SQUARE_ROOT)),
+            "model.observation_covariance",
+            "exact",
+        ),
+        (
+            oscillator(model={"observation_covariance": [[2, 1], [1, 2]]}, method=plan(1, [9], **SQUARE_ROOT, **LOCAL)),
+            "model.observation_covariance",
+            "diagonal",
+        ),
     ],
-)  # fmt: skip
+)
 def test_refusals(job, name, hint):
     error = refusal_of(job)
     assert error.field == name

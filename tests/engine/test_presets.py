@@ -12,7 +12,8 @@ def test_an_example_runs_without_a_warning(name):
     job = example_job(name)
     result = run(job | {"method": job.get("method", {}) | {"seed": 1}})
     assert result.warnings == []
-    assert result.states == PRESETS[name].written().states
+    assert list(dict.fromkeys(state.partition("[")[0] for state in result.states)) == PRESETS[name].written().states
+    assert result.accuracy is None or result.accuracy.met
 
 
 @pytest.mark.parametrize(

@@ -37,6 +37,9 @@ def test_stored_jobs_open_run_and_can_be_continued(version, tmp_path):
 
             with Process("mlenkf", "worker", "--redis-url", url):
                 assert api.finished(jobs["queued"]["id"])["result"]["mean"][2] == pytest.approx([31 / 13])
+                if "field" in jobs:
+                    child = {"continue_from": jobs["field"]["id"], "observations": {"times": [2], "values": [None]}}
+                    assert api.result(child)["mean"][0] == pytest.approx(jobs["field"]["result"]["mean"][-1])
                 unmoved = api.finished(jobs["queued_child"]["id"])["result"]
                 assert unmoved["mean"][0] == pytest.approx(jobs["ensemble"]["result"]["mean"][-1])
                 child = {"continue_from": jobs["exact"]["id"], "observations": {"times": ["2024-01-03"], "values": [3]}}

@@ -11,6 +11,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from mlenkf_engine.presets import PRESETS
+from tests.jobs import field as field_job
 from tests.jobs import nile, random_walk
 from tests.service.harness import ENDLESS_JOB, SMALL_JOB, run, serve
 from tests.service.networks import Proxy
@@ -66,7 +67,42 @@ def test_every_preset_runs(page):
     for name in PRESETS:
         page.get_by_label("Start from").select_option(name)
         run_to_the_end(page)
-        assert {"filtered"} <= curves(page).keys()
+        if PRESETS[name].space:
+            expect(page.get_by_role("slider")).to_be_visible()
+        else:
+            assert {"filtered"} <= curves(page).keys()
+
+
+@pytest.mark.parametrize("preset", ["pollutant", "plume"])
+def test_a_field_is_drawn_as_maps_that_follow_the_slider(page, server, preset):
+    page.get_by_label("Start from").select_option(preset)
+    field(page, "forecast_times").fill("9" if preset == "pollutant" else "2.7")
+    field(page, "method.relative_tolerance").fill("0.1")
+    result = server.job(run_to_the_end(page))["result"]
+    page.get_by_role("slider").fill("2")
+    expect(page.get_by_role("slider")).to_have_attribute("aria-valuetext", str(result["times"][2]))
+    (means, sensors), (deviations, _) = (page.locator(".chart").nth(k).evaluate("box => box.data") for k in (0, 1))
+    places = [sensor["positions"][2] for sensor in result["readings"]["sensors"]]
+    if preset == "plume":
+        assert np.transpose(means["z"]).ravel().tolist() == result["mean"][2]
+        assert np.transpose(deviations["z"]).ravel() ** 2 == pytest.approx(result["variance"][2])
+        assert np.transpose([sensors["x"], sensors["y"]]).tolist() == places
+    else:
+        assert means["z"] == result["mean"] + result["forecast"]["mean"]
+        assert page.locator(".chart").nth(2).evaluate("box => box.data[2].y") == result["mean"][2]
+        assert sensors["x"][:3] == [x for [x] in places]
+
+
+def test_a_plot_as_html_has_the_slider_and_needs_no_server(browser, tmp_path):
+    job = field_job("1", times=[1, 2], method={"step": 1, "grid": 4, "members": [2]})
+    (tmp_path / "job.json").write_text(json.dumps(job | {"statistics": {"expectations": {f"</script>{MARKUP}": "1"}}}))
+    assert run("mlenkf", "run", tmp_path / "job.json", "--plot", tmp_path / "u.html").returncode == 0
+    with browser.new_context(offline=True) as context:
+        page = context.new_page()
+        page.goto((tmp_path / "u.html").as_uri())
+        page.get_by_role("slider").fill("0")
+        assert page.locator(".chart").nth(2).evaluate("box => box.data[2].y") == pytest.approx([1] * 17)
+        assert not page.evaluate("window.ran")
 
 
 def test_own_equations_on_a_file_with_a_fit_a_smoother_and_a_forecast(page, server, tmp_path):

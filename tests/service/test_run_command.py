@@ -4,7 +4,7 @@ import json
 import pytest
 from matplotlib.image import imread
 
-from tests.jobs import random_walk
+from tests.jobs import field, random_walk
 from tests.service.harness import ENDLESS_JOB, Process, run, wait_until
 
 JOB = random_walk(prior={"time": None}, forecast_times=["2024-01-09"], smooth=True) | {"observations": {}}
@@ -63,3 +63,15 @@ def test_an_interrupt_cancels_the_job_on_the_service(server, tmp_path):
         wait_until(lambda: 0.001 < newest()["progress"] < 1)
         assert command.stop() == 1
     assert newest()["status"] == "cancelled"
+
+
+@pytest.mark.parametrize("axes", [{"x": [0, 1]}, {"x": [0, 1], "y": [0, 2]}])
+def test_a_field_from_a_table_to_a_map(where, tmp_path, axes):
+    job = field("1", space={"axes": axes, "points": 4}, method={"step": 1, "grid": 4, "members": [2]})
+    job = job | {"observations": {}, "prior": {"mean": 2, "covariance": 0}, "forecast_times": ["2024-01-05"]}
+    ended = mlenkf_run(tmp_path, job, "--data", "rows.csv", "--plot", "x.png", "--output", "x.csv", *where)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert "u at 2024-01-03: from 4 to 4 (standard deviation up to 0)" in ended.stdout
+    rows = list(csv.DictReader((tmp_path / "x.csv").read_text().splitlines()))
+    assert [float(row["mean_u[3]"]) for row in rows] == pytest.approx([2, 3, 4, 6])
+    assert imread(tmp_path / "x.png").std() > 0

@@ -1,5 +1,7 @@
 """From the averages of a finished run to what every filter returns."""
 
+import math
+
 import numpy as np
 
 from mlenkf_engine.equations.schemes import ADAPTIVE
@@ -79,7 +81,11 @@ def _levels(program: Program, solution: Solution) -> list[Level]:
         means, variances = found["mean"][rows, None], found["variance"][rows].sum(axis=1, keepdims=True)
     by_level = means.swapaxes(0, 1).reshape(len(design.members), -1)
     lengths, steps = np.hypot.reduce(by_level, axis=1) / len(means) ** 0.5, total_steps(program, design)
+    costs = design.level_costs()
+    if design.grid:
+        runs = design.grid_runs()
+        costs = [sum(r.refinement * math.prod(r.cells) for r in runs if r.level == k) for k in range(len(costs))]
     return [
         Level(variance=variance, mean=length, cost=steps * cost)
-        for variance, length, cost in zip(variances.mean(axis=0), lengths, design.level_costs(), strict=True)
+        for variance, length, cost in zip(variances.mean(axis=0), lengths, costs, strict=True)
     ]

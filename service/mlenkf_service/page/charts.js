@@ -3,7 +3,8 @@
 import { element } from "./dom.js";
 
 const MOST_BUCKETS = 700;
-const INK = "#1c2430";
+export const INK = "#1c2430";
+export const FONT = { family: "system-ui, sans-serif", color: INK };
 const COLOURS = { filtered: "#1b5fad", smoothed: "#00836b", forecast: "#c25400" };
 
 // The rows in view. Where they are too many to draw, the lowest and the highest of each bucket.
@@ -21,7 +22,7 @@ function thinned({ at, y }, [from, to]) {
 }
 
 // Dates are drawn in UTC, which is also how Plotly reads a number of milliseconds.
-function position(time) {
+export function position(time) {
   if (typeof time === "number") return time;
   return Date.parse(time.replace(" ", "T") + (/[T ][\d:.]+$/.test(time) ? "Z" : ""));
 }
@@ -64,7 +65,7 @@ function chart(parent, title, result, curves, shapes = []) {
     yaxis: { ...axis },
     margin: { l: 45, r: 10, t: 28, b: 25 },
     legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" },
-    font: { family: "system-ui, sans-serif", color: INK },
+    font: FONT,
     showlegend: true,
     shapes,
   };

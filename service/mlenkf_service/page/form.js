@@ -44,8 +44,8 @@ export function readForm() {
 export function fillForm(preset) {
   const job = structuredClone(preset?.example ?? {});
   if (preset) {
-    const { states, drift, diffusion, parameters, bounds } = preset;
-    job.model = { ...job.model, preset: undefined, states, drift, diffusion };
+    const { states, drift, diffusion, parameters, bounds, space } = preset;
+    job.model = { ...job.model, preset: undefined, states, drift, diffusion, space: space ?? undefined };
     job.model.parameters = { ...parameters, ...job.model.parameters };
     if (Object.keys(bounds).length) job.model.bounds = { ...bounds, ...job.model.bounds };
   }
@@ -61,13 +61,15 @@ export function fillForm(preset) {
   control("method.name").value ||= "mlenkf";
   const rest = Object.entries(JSON.parse(JSON.stringify(job))).filter(([, fields]) => Object.keys(fields).length);
   control("job").value = rest.length ? JSON.stringify(Object.fromEntries(rest)) : "";
+  byId("fields").open = Boolean(preset?.space);
   byId("about").textContent = preset ? `${preset.description}. The readings are simulated.` : "";
   showErrors([]);
 }
 
 function exampleTable({ model, observations }) {
   const rows = observations.times.map((time, row) => [time, observations.values[row]].flat());
-  return [["time", ...(model.observe ?? model.states)], ...rows].map((cells) => cells.join(",")).join("\n");
+  const headers = (model.observe ?? model.states).map((name) => (name.includes(",") ? `"${name}"` : name));
+  return [["time", ...headers], ...rows].map((cells) => cells.join(",")).join("\n");
 }
 
 // An example's prior time goes with the example's readings.

@@ -44,6 +44,16 @@ const columnOrParts = {
   read: (typed) => (/^(year|quarter|month|day|day_of_year|week|hour|minute|second) *=/.test(typed) ? named(String).read(itemsOf(typed).join("\n")) : typed),
   write: String,
 };
+const json = {
+  read(typed) {
+    try {
+      return JSON.parse(typed);
+    } catch {
+      throw new Error('Write an object, as in {"axes": {"x": [0, 1]}, "boundary": "periodic", "noise_length": 0.1}.');
+    }
+  },
+  write: (value) => `{${Object.entries(value).filter(([, each]) => each !== null).map(([name, each]) => `"${name}": ${JSON.stringify(each, (_, part) => part ?? undefined)}`).join(",\n")}}`,
+};
 const vector = { read: (typed) => aloneOrList(entriesOf(typed)), write: withCommas };
 const matrix = {
   read: (typed) => (typed.startsWith("[") ? linesOf(typed).map((row) => entriesOf(row.replace(/[[\]]/g, ""))) : vector.read(typed)),
@@ -57,6 +67,8 @@ export const NOTATIONS = {
   "model.parameters": named(entry),
   "model.observe": names,
   "model.observation_covariance": matrix,
+  "model.space": json,
+  "prior.correlation_length": { read: entry, write: String },
   "prior.mean": vector,
   "prior.covariance": matrix,
   "prior.time": { read: entry, write: String },

@@ -2,6 +2,7 @@
 
 import { clearCharts, innovationChart, readingChart, stateChart } from "./charts.js";
 import { element } from "./dom.js";
+import { fieldMaps, fieldNames } from "./maps.js";
 
 const CHARTS_AT_ONCE = 4;
 
@@ -25,12 +26,13 @@ function summary({ plan, accuracy, source, times, log_likelihood: likelihood }) 
   return hint(sentences.join(" "));
 }
 
-function levels({ levels: each, members, replicas, scheme, step, note, seed }) {
+function levels({ levels: each, members, replicas, scheme, step, grid, note, seed }, axes) {
+  const cells = (k) => axes.map((_, axis) => (grid[axis] ?? grid) * 2 ** k);
   const work = each.map((level, k) => level.cost * members[k]);
   const whole = work.reduce((sum, part) => sum + part, 0) || 1;
-  const rows = each.map((level, k) => [k, short(step / 2 ** k), members[k], short(level.mean), short(level.variance), `${Math.round((100 * work[k]) / whole)}%`]);
+  const rows = each.map((level, k) => [k, ...(grid ? [cells(k).join(" × ")] : []), short(step / 2 ** k), members[k], short(level.mean), short(level.variance), `${Math.round((100 * work[k]) / whole)}%`]);
   return [
-    ...table("What each level contributed", ["level", "step", "members", "to the mean", "variance", "of the steps"], rows),
+    ...table("What each level contributed", ["level", ...(grid ? ["cells"] : []), "step", "members", "to the mean", "variance", "of the steps"], rows),
     hint(`${replicas} replicas, scheme ${scheme}, seed ${seed}. ${note ?? ""}`),
   ];
 }
@@ -62,10 +64,11 @@ export function showResult(parent, result) {
   if (!result) return;
   parent.append(summary(result), ...result.warnings.map(({ message }) => element("p", { className: "warning" }, message)));
   if (result.fit) parent.append(...fitted(result.fit));
-  gallery(parent, "States", result.states, (into, state) => stateChart(into, result, state));
+  if (result.grid) gallery(parent, "Fields", fieldNames(result), (into, field) => fieldMaps(into, result, field));
+  else gallery(parent, "States", result.states, (into, state) => stateChart(into, result, state));
   gallery(parent, "Readings", result.readings.of, (into, reading) => {
     if (!result.states.includes(result.readings.of[reading])) readingChart(into, result, reading);
     innovationChart(into, result, reading);
   });
-  if (result.plan.levels.length) parent.append(...levels(result.plan));
+  if (result.plan.levels.length) parent.append(...levels(result.plan, Object.keys(result.grid ?? {})));
 }

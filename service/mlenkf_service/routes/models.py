@@ -7,6 +7,7 @@ from fastapi import APIRouter
 from pydantic import BaseModel, Field
 
 from mlenkf_engine.presets import PRESETS, example_job
+from mlenkf_engine.schema.space import Space
 from mlenkf_service.dependencies import only_query
 from mlenkf_service.openapi import refusals
 
@@ -21,6 +22,7 @@ class PresetView(BaseModel):
     drift: list[str] = Field(description="As in `model.drift`.")
     diffusion: Any = Field(description="As in `model.diffusion`.")
     bounds: dict[str, list[float | None]] = Field(description="Its own, which `model.bounds` overrides by state.")
+    space: Space | None = Field(description="For fields, as in `model.space`, which overrides it by entry.")
     free_size: bool = Field(description="Whether `model.size` sets the number of states.")
     example: dict[str, Any] = Field(description="A whole job with simulated readings, ready to post.")
 
