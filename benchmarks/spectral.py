@@ -67,6 +67,7 @@ def spectral_enkf(axes, cells, steps, members, seed, readings, drawn_for=None):
     u = torus.modes(np.sin(2 * np.pi * x) + np.zeros((1, *torus.shape))) + PRIOR_VARIANCE**0.5 * torus.root * noise(
         members, 1
     )
+    u = np.ascontiguousarray(u)
     points = np.indices((POINTS[axes],) * axes).reshape(axes, -1).T / POINTS[axes]
     read, shown, found = torus.reading_matrix(SENSORS), torus.reading_matrix(points), []
     for row in range(ROWS):

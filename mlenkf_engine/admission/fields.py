@@ -23,9 +23,10 @@ from mlenkf_engine.problem.series import Series
 from mlenkf_engine.problem.system import Names
 from mlenkf_engine.schema.space import Space
 from mlenkf_engine.symbolic.calculus import evaluate
-from mlenkf_engine.symbolic.graph import ZERO, Expr
+from mlenkf_engine.symbolic.graph import ZERO, Expr, walk
 from mlenkf_engine.symbolic.parser import parse
 
+_MOST_JACOBIAN_TERMS = 100_000
 _ROUNDING = 1e-9  # of an axis, by which a sensor on its end may lie beyond it
 
 
@@ -33,7 +34,7 @@ class FieldSyntax:
     """What a box adds to a model's expressions: the names of its axes, derivatives, `at` and `integral`."""
 
     def __init__(self, axes: list[Axis], names: Names, inputs: int) -> None:
-        self.axes, self._names = axes, names
+        self.axes, self._names, self._jacobian_terms = axes, names, 0
         self._differences = Differences([axis.name for axis in axes], inputs)
         self._derivatives = {"diff": self._differences.diff, "laplacian": self._differences.laplacian}
 
@@ -48,7 +49,11 @@ class FieldSyntax:
         return cls(axes, names, inputs)
 
     def drift(self, source: float | str, field: str) -> Expr:
-        return at_centres([parse(source, self._names, field, self._derivatives)])[0]
+        [drift] = at_centres([parse(source, self._names, field, self._derivatives)])
+        self._jacobian_terms += len(walk([drift])) * len(fields_in([drift]))
+        if self._jacobian_terms > _MOST_JACOBIAN_TERMS:
+            raise refusal(field, "makes the drift too long to differentiate in every value that it reads; shorten it")
+        return drift
 
     def readout(self, sources: Mapping[str, object]) -> Readout:
         """`sources` are by their field in the job."""

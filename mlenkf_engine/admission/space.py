@@ -15,6 +15,7 @@ from mlenkf_engine.symbolic.graph import ZERO, Expr
 from mlenkf_engine.symbolic.parser import parse
 
 _DEFAULT_POINTS = {1: 64, 2: 32}  # on each axis, by the number of axes
+_MOST_FIELDS = 50  # a step solves for all of them at once, which costs their cube
 _LEAST_LENGTH = 1e-9  # of an axis, as a share of its ends' size: its cells must be told apart
 _BOUNDARY = "model.space.boundary"
 _TWO_ENDS = '[{"value": 0}, {"slope": 0}]'
@@ -25,6 +26,8 @@ def build_axes(space: Space, fields: list[str], limits: Limits) -> list[Axis]:
         raise refusal("model.space.axes", 'is required; add it, as in {"x": [0, 1]}')
     if space.boundary is None:
         raise refusal(_BOUNDARY, f'is required; write "periodic", or give each field and axis two ends, {_TWO_ENDS}')
+    if len(fields) > _MOST_FIELDS:
+        raise refusal("model.states", f"has {len(fields)} fields, and a space takes {_MOST_FIELDS}; use fewer")
     points = space.points or _DEFAULT_POINTS[len(space.axes)]
     counts = points if isinstance(points, list) else [points] * len(space.axes)
     expect_length(counts, len(space.axes), "axis", "model.space.points")

@@ -14,6 +14,7 @@ from mlenkf_engine.symbolic.graph import Expr, add_up, state, walk
 from mlenkf_engine.symbolic.parser import ArgumentError
 
 HIGHEST_ORDER = 4
+_MOST_TERMS = 2000
 _INDICES, _SHIFTS = 2**20, 32
 _FIRST_COORDINATE = _INDICES - 2
 
@@ -57,7 +58,13 @@ def fields_in(roots: Sequence[Expr]) -> list[Variable]:
 
 
 def with_variables(roots: Sequence[Expr], replacement: Callable[[Variable], Expr]) -> list[Expr]:
-    return rewrite(roots, lambda leaf: replacement(Variable.of(leaf)) if leaf.op is Op.STATE else leaf)
+    """What does not change stays the same node, so that derivatives of it do not multiply it."""
+
+    def replaced(leaf: Expr) -> Expr:
+        new = replacement(Variable.of(leaf)) if leaf.op is Op.STATE else leaf
+        return leaf if new.op is leaf.op and new.value == leaf.value else new
+
+    return rewrite(roots, replaced)
 
 
 def at_centres(roots: Sequence[Expr]) -> list[Expr]:
@@ -112,4 +119,6 @@ def _moved(value: Expr, axis: int, half_cells: int) -> Expr:
             raise ArgumentError(f"makes a derivative of an order above {HIGHEST_ORDER}; add a field for a lower one")
         return moved.leaf
 
+    if len(walk([value])) > _MOST_TERMS:
+        raise ArgumentError("is of too long an expression, which it must repeat for each cell; shorten it")
     return with_variables([value], move)[0]

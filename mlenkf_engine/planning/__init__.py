@@ -6,6 +6,7 @@
     allocation    the cheapest step, levels and members by what they show
     refinement    one scheme's pilot runs, until they confirm that design; `pilot_designs` sizes the next
     selection     the same for several schemes, to find the cheapest
+    grid_*        the last four for fields, whose cells are halved too; `first_grid` says where to begin
     errors        a run's errors, with `size_bias`; `verdict` judges them, and `growth` enlarges a run that falls short
     budget        how much of all this a job may spend; `sizing` has the limits on a replica
 

@@ -39,7 +39,7 @@ class GridAllocator(Allocation):
 
         factors = _refinements(of_grid)
         self._grids = [tuple(math.ceil(count * factor) for count in first.grid) for factor in factors]
-        self._in_space = np.log2(factors)[:, None] + _LEVELS
+        self._in_space: Floats = np.log2(factors)[:, None] + _LEVELS.astype(float)
 
         mesh = program.mesh(first.scheme)
         longest, steps = float(mesh.lengths.max(initial=0)) or first.step, Steps(first, mesh)

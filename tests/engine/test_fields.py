@@ -148,6 +148,39 @@ def test_a_wave_that_goes_round_many_times_between_rows_is_followed():
     assert rms(result.mean[0] + np.cos(2 * np.pi * result.grid["x"])) < 0.01
 
 
+def test_derivatives_of_what_does_not_vary_nest_to_any_depth():
+    job = field(
+        "diff(" * 45 + "y" + ", x)" * 45, space={"axes": {"x": [0, 1], "y": [0, 1]}}, method=plan(1, [2], grid=4)
+    )
+    assert not run(job).mean.any()
+
+
+def test_a_jump_in_the_diffusivity_between_two_centres_gives_the_exact_steady_flux():
+    drift, ends = "diff(where(x < 0.37, 10, 1) * diff(u, x), x)", {"u": {"x": [{"value": 1}, {"value": 0}]}}
+    result = run(field(drift, ends, times=[5], method=plan(0.05, [2], grid=10)))
+    flux = 1 / (0.37 / 10 + 0.63)
+    assert result.mean[0, 12] == pytest.approx(0.25 * flux, rel=0.002)
+
+
+def test_a_grid_too_coarse_for_a_steepening_wave_is_left_behind():
+    job = field("0.01 * diff(u, x, 2) - u * diff(u, x)", mean="sin(2*pi*x)", times=[0.6], method={"tolerance": 0.01})
+    result, x = run(job), np.arange(17) / 17
+    # The transform of Cole and Hopf.
+    source = np.linspace(-2, 3, 20_001)[:, None]
+    weights = np.exp(np.cos(2 * np.pi * source) / (0.04 * np.pi) - (x - source) ** 2 / 0.024)
+    assert result.accuracy.met
+    assert rms(result.mean[0] - np.sum((x - source) / 0.6 * weights, axis=0) / weights.sum(axis=0)) < 0.01
+
+
+def test_a_taper_follows_a_sensor_that_moves():
+    method = plan(1, [50], 1, grid=34, localization={"radius": 0.05})
+    job = changed(field("0", observe=["at(u, t / 4)"], method=method), prior={"covariance": 1})
+    result = run(job | {"observations": {"times": [1, 3], "values": [5, 5]}})
+    moves = result.mean - result.predicted.mean
+    assert [row.argmax() for row in moves] == [4, 13]
+    assert not moves[0, 9:].any()
+
+
 def test_a_bound_keeps_a_square_root_defined():
     job = field("0.01 * diff(u, x, 2) + 0.1 - u", mean=0.05, diffusion="0.5 * sqrt(u)", bounds={"u": [0, None]})
     result = run(changed(job, method=plan(1 / 64, [500], grid=16), statistics={"quantiles": [0.01]}))
@@ -194,6 +227,13 @@ ENDS = [{"value": 0}, {"slope": 0}]
         (field("diff(u, t)"), "model.drift[0]", "axis"),
         (field("diff(u, x, 1.5)"), "model.drift[0]", "whole number"),
         (field("laplacian(diff(u, x, 3))"), "model.drift[0]", "above 4"),
+        (field(f"laplacian({'u + ' * 3000} u)"), "model.drift[0]", "shorten"),
+        (
+            field(f"laplacian(laplacian(u)) + {'u*t+u*u+' * 2400} u", space={"axes": {"x": [0, 1], "y": [0, 1]}}),
+            "model.drift[0]",
+            "shorten",
+        ),
+        (field(states=[f"u{k}" for k in range(51)]), "model.states", "50"),
         (field("laplace(u)"), "model.drift[0]", "'laplacian'"),
         (field("integral(u)"), "model.drift[0]", "only for observe"),
         (field(diffusion="diff(u, x)"), "model.diffusion", "only for the drift"),

@@ -16,7 +16,7 @@ TOO_LARGE = {
     "max-states": {"model": RING | {"size": 99_999}},
     "max-expression-length": {"model": {"drift": ["x+" * 10_000 + "x"]}},
     "max-nesting": {"model": {"drift": ["(" * 51 + "x" + ")" * 51]}},
-    "max-model-size": {"model": {"diffusion": [[0] * 500_000]}},
+    "max-model-size": {"model": {"diffusion": [[0] * 2_000_000]}},
     "max-memory-mib": {"method": plan(1, [10**10])},
     "max-work-seconds": {"method": plan(1e-300, [1000])},
     "max-state-mib": {"method": plan(1, [10**6]), "keep_state": True},

@@ -202,16 +202,11 @@ class FieldEnsemble(Ensemble):
         for level in range(self.levels):
             fine, coarse = max(2 * level - 1, 0), 2 * level
             mean[:, level] = self._means_of_parts[fine] - (self._means_of_parts[coarse] if level else 0)
-            run, few = self.parts[fine].run, slice(min(self.design.members[level], WIDTH))
-            differences = self.parts[fine].values[..., few]
+            differences = self.parts[fine].values[..., : min(self.design.members[level], WIDTH)]
             if level:
-                of_coarse = self.parts[coarse].values[..., few]
-                differences = differences - self._interpolated(of_coarse, self.parts[coarse].run.cells, run.cells)
-            spread = np.empty((2, *differences.shape[:2]))
-            padded = np.zeros((*differences.shape[:2], WIDTH))
-            padded[..., few] = differences
-            kernels.marginals(padded, 0, np.array([[0, few.stop, 1]]), spread[0], spread[1])
-            variance[:, level] = spread[1].mean(axis=1) * mean.shape[2]
+                of_coarse = self.parts[coarse].values[..., : differences.shape[2]]
+                differences = differences - self._interpolated(of_coarse, *self._grids[level - 1 : level + 1])
+            variance[:, level] = differences.var(axis=2, ddof=1).mean(axis=1) * mean.shape[2]
 
     def moments_of(self, integrands: tuple[Expr, ...], row: int) -> tuple[Floats, Floats]:
         readout = self._program.problem.expected

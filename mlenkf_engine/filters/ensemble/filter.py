@@ -22,7 +22,7 @@ from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading, Tuning
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.filters.ensemble.square_root import square_root_update
-from mlenkf_engine.filters.ensemble.tapered import factor_readings, update_sparsely
+from mlenkf_engine.filters.ensemble.tapered import sparse_update
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal, positive_projector
 from mlenkf_engine.kernels.readings import find_indefinite, weigh
@@ -63,9 +63,15 @@ def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning,
 
 
 def assimilate(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record) -> ReadingScores:
+    """The paper's update, unless the job takes one of the two for many states, which form no gain."""
     taper = ensemble.taper(row)
-    if tuning.is_square_root or tuning.is_sparse:
-        return _without_forming_a_gain(ensemble, row, reading, tuning, record)
+    if tuning.is_square_root:
+        return square_root_update(ensemble, row, reading, taper, tuning.outlier_sigma)
+    if taper and tuning.is_sparse:
+        scores, ridges = sparse_update(ensemble, row, reading, taper, tuning.outlier_sigma)
+        record.note_repair(row, ridges)
+        return scores
+
     moments = multilevel_moments(ensemble, row, taper.dense if taper else None)
     if ensemble.levels > 1 or (taper and taper.is_indefinite):
         record.note_repair(row, drop_negative_directions(moments.covariance, reading.covariance))
@@ -122,20 +128,3 @@ def update(ensemble: Ensemble, row: int, gain: Gain, reading: Reading) -> None:
     """v <- v + K (y + eta - h(v)), for every member on every level."""
     ensemble.innovate(row, reading.value, reading.noise_root)
     ensemble.correct(gain.matrix)
-
-
-def _without_forming_a_gain(
-    ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record
-) -> ReadingScores:
-    """The updates for many states, which `square_root` and `tapered` hold."""
-    taper = ensemble.taper(row)
-    if not np.isfinite(ensemble.marginals_of_rows(0, ensemble.rows.first_draw)).all():
-        raise update_failure(ensemble, row)
-    if tuning.is_square_root:
-        return square_root_update(ensemble, row, reading, taper, tuning.outlier_sigma)
-    assert taper
-    factored = factor_readings(ensemble, taper, reading, tuning.outlier_sigma)
-    record.note_repair(row, factored.ridges)
-    if not reading.is_missing:
-        update_sparsely(ensemble, row, taper, reading, factored)
-    return factored.scores

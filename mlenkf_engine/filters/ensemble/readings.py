@@ -5,14 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.filters.estimates import ReadingScores
-from mlenkf_engine.kernels.scores import CHANNELS
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.reading_noise import ReadingNoise
 from mlenkf_engine.problem.series import Series
-
-_ROUNDING = 1e-14  # of a prediction: an exact reading of something known so well tells nothing
 
 
 class Reading(NamedTuple):
@@ -50,12 +46,3 @@ def tuning_of(problem: Problem) -> Tuning:
     return Tuning(
         method.update == "square_root", problem.has_sparse_gain, method.outlier_sigma or np.inf, problem.inflation
     )
-
-
-def scores_of(mean: Floats, variance: Floats, reading: Reading, outlier_sigma: float) -> tuple[ReadingScores, Flags]:
-    """All but the likelihood, from the predicted readings' marginals (replicas, m), and which readings are used."""
-    scores = ReadingScores(np.zeros((len(mean), CHANNELS, mean.shape[1])))
-    scores.prediction[:], scores.variance[:] = mean, np.maximum(variance, 0) + reading.variances
-    scores.share_rejected[:] = np.abs(reading.value - mean) > outlier_sigma * np.sqrt(scores.variance)
-    is_only_rounding = (reading.variances == 0) & (scores.variance <= (_ROUNDING * mean) ** 2)
-    return scores, ~(scores.rejected | np.isnan(reading.value) | is_only_rounding)

@@ -13,8 +13,9 @@ import math
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.filters.ensemble.marginal_scores import marginal_scores
 from mlenkf_engine.filters.ensemble.members import Ensemble
-from mlenkf_engine.filters.ensemble.readings import Reading, scores_of
+from mlenkf_engine.filters.ensemble.readings import Reading
 from mlenkf_engine.filters.ensemble.tapered import factor_readings
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.kernels.local import transform_locally
@@ -28,9 +29,9 @@ def square_root_update(
 ) -> ReadingScores:
     m, count = ensemble.rows.readings, ensemble.design.members[0]
     if taper:
-        scores, used, _, _ = factor_readings(ensemble, taper, reading, outlier_sigma)
+        scores, used, _, _ = factor_readings(ensemble, row, reading, taper, outlier_sigma)
     else:
-        scores, used = scores_of(*ensemble.marginals_of_rows(0, m), reading, outlier_sigma)
+        scores, used = marginal_scores(ensemble, row, reading, outlier_sigma)
     if reading.is_missing:
         return scores
 

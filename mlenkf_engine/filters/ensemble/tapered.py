@@ -10,13 +10,14 @@ import numpy as np
 import scipy
 
 from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.filters.ensemble.marginal_scores import marginal_scores
 from mlenkf_engine.filters.ensemble.members import Ensemble
-from mlenkf_engine.filters.ensemble.readings import Reading, scores_of
+from mlenkf_engine.filters.ensemble.readings import Reading
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.kernels.local import tapered_products
 from mlenkf_engine.problem.taper import Taper
 
-# Shares of its own diagonal that are added to C_hh in turn, until it takes less than half of R from S.
+# Shares of its own diagonal that are added to C_hh in turn, until S is positive definite.
 _RIDGES = (0, 1e-12, 1e-6, *2.0 ** np.arange(-7, 60))
 
 
@@ -27,22 +28,16 @@ class Factored(NamedTuple):
     ridges: Floats  # (replicas,), the largest share of a reading's variance that was added
 
 
-def factor_readings(ensemble: Ensemble, taper: Taper, reading: Reading, outlier_sigma: float) -> Factored:
+def factor_readings(ensemble: Ensemble, row: int, reading: Reading, taper: Taper, outlier_sigma: float) -> Factored:
     """S = taper C_hh + R, over the readings that are present and no outliers."""
     m, near, band = ensemble.rows.readings, taper.of_readings, taper.band
-    scores, used = scores_of(*ensemble.marginals_of_rows(0, m), reading, outlier_sigma)
+    scores, used = marginal_scores(ensemble, row, reading, outlier_sigma)
     deviations, factors, ridges = ensemble.deviations(ensemble.members[:, :m]), [], np.zeros(ensemble.replicas)
     for replica, own in enumerate(deviations * used[..., None]):
         covariance, is_used = np.zeros((band.width + 1, m), order="F"), used[replica, band.order]
         covariance[band.places] = tapered_products(own, own * ensemble.layout.unbiased_weights, *near)[band.is_below]
         noise = np.where(is_used, reading.variances[band.order], 1)
-        may_be_indefinite = ensemble.levels > 1
-        ridge = (
-            next(each for each in _RIDGES if _factor(covariance, each, noise / 2) is not None)
-            if may_be_indefinite
-            else 0
-        )
-        factor, ridge = next((f, r) for r in _RIDGES if r >= ridge and (f := _factor(covariance, r, noise)) is not None)
+        factor, ridge = _factor(covariance, noise, is_multilevel=ensemble.levels > 1)
         added = ridge * np.abs(covariance[0])
         ridges[replica] = np.max(added / (added + np.abs(covariance[0]) + noise))
 
@@ -54,15 +49,31 @@ def factor_readings(ensemble: Ensemble, taper: Taper, reading: Reading, outlier_
     return Factored(scores, used, factors, ridges)
 
 
-def _factor(covariance: Floats, ridge: float, noise: Floats) -> Floats | None:
-    """None if the sum is not positive definite."""
-    total = covariance.copy(order="F")
-    total[0] += ridge * np.abs(covariance[0]) + noise
-    factor, fault = scipy.linalg.lapack.dpbtrf(total, lower=True, overwrite_ab=True)
-    return None if fault and ridge < _RIDGES[-1] else np.asarray(factor)
+def _factor(covariance: Floats, noise: Floats, is_multilevel: bool) -> tuple[Floats, float]:
+    """The Cholesky factor of their sum, with the least ridge that it needs. Levels may not take half of the noise."""
+    for ridge in _RIDGES:
+        for share in (0.5, 1) if is_multilevel else (1,):
+            total = covariance.copy(order="F")
+            total[0] += ridge * np.abs(covariance[0]) + share * noise
+            factor, is_indefinite = scipy.linalg.lapack.dpbtrf(total, lower=True, overwrite_ab=True)
+            if is_indefinite:
+                break
+        else:
+            break
+    return np.asarray(factor), ridge
 
 
-def update_sparsely(ensemble: Ensemble, row: int, taper: Taper, reading: Reading, factored: Factored) -> None:
+def sparse_update(
+    ensemble: Ensemble, row: int, reading: Reading, taper: Taper, outlier_sigma: float
+) -> tuple[ReadingScores, Floats]:
+    """Returns the scores, and what mending S added, as in `Factored`."""
+    factored = factor_readings(ensemble, row, reading, taper, outlier_sigma)
+    if not reading.is_missing:
+        _move_members(ensemble, row, reading, taper, factored)
+    return factored.scores, factored.ridges
+
+
+def _move_members(ensemble: Ensemble, row: int, reading: Reading, taper: Taper, factored: Factored) -> None:
     """v <- v + (taper C_vh) S^-1 (y + eta - h(v)), for every member on every level."""
     m, near, order, states = ensemble.rows.readings, taper.of_states, taper.band.order, ensemble.values
     predicted = ensemble.deviations(ensemble.members[:, :m]) * ensemble.layout.unbiased_weights
