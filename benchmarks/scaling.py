@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 
-from benchmarks.problems import double_well, lorenz96_twin
+from benchmarks.problems import double_well
 from benchmarks.timing import best_time
 from mlenkf_engine import run
 from mlenkf_engine.warmup import warm_up
@@ -25,10 +25,6 @@ def growth():
         job = double_well(500) | {"method": {"step": 0.125, "members": [members, members // 10], "replicas": 2}}
         job["observations"] = {"values": job["observations"]["values"] * (rows // 500)}
         show(f"{rows} rows, {members} members", job)
-
-    job, _ = lorenz96_twin(1, rows=20, size=1000)
-    job["method"]["localization"] = {"radius": 7, "period": 1000}
-    show("1000 states, all read, 40 members, 20 rows", job, 1)
 
     generator = np.random.default_rng(0)
     job = {
