@@ -28,11 +28,10 @@ from mlenkf_engine.problem.design import Design, Purpose, Twin
 
 _REPLICAS = 8
 _SHARE_OF_THE_PLAN = 0.04  # of its work, to which a run is enlarged
-_MOST_ENLARGEMENT = 64
+_MOST_ENLARGEMENT, _HALF_A_VECTOR = 64, 8
 _MOST_RUNS, _MOST_BREAKDOWNS = 30, 12
 _MOST_WASTED_WORK = 3e9  # on runs that broke down
 _MOST_WORK = 3e9  # of a run that is needed to vouch for a plan, unless that plan itself costs more
-_MOST_FIRST_WORK = 1e11
 _SHARE_OF_THE_SAVING = 0.5  # that a run may cost which might vouch for a cheaper plan
 _LESSER_SHORTFALL = 0.4  # of the other direction's: below it, a direction is left as it is
 _SAME_RELAXATION = 1.1
@@ -44,8 +43,11 @@ class GridSelection:
         self._runs, self._breakdowns, self._wasted_work = 0, 0, 0.0
         wanted = first_design(self._program)
         self._members = Sizing.of_fields(self._program, wanted).pilot_members
+        self._sees_all = self._may_run(self._pilot(wanted))
+        if not self._sees_all:  # nothing will vouch for the result, so it is not worth much
+            budget.most_work = min(budget.most_work, _MOST_WORK)
         self._first = self._affordable(wanted)
-        self._sees_all = self._first == wanted
+        self._sees_all |= self._first == wanted
         self._of_grid: dict[float, PilotRun] = {}
         self._of_step: dict[float, PilotRun] = {}
 
@@ -129,7 +131,7 @@ class GridSelection:
         """The smallest run at the design's grid and step, or as large as that work pays for."""
         least = replace(design, members=(self._members,), replicas=_REPLICAS, purpose=Purpose.PILOT, twin=Twin.COARSE)
         growth = min(max(work / self._work_of(least), 1), _MOST_ENLARGEMENT)
-        larger = replace(least, members=(in_whole_vectors(growth * self._members - 8),))
+        larger = replace(least, members=(in_whole_vectors(growth * self._members - _HALF_A_VECTOR),))
         return larger if growth > 1 and self._may_run(larger) else least
 
     def _work_of(self, design: Design) -> float:
@@ -142,9 +144,9 @@ class GridSelection:
         return size <= self._program.problem.limits.memory
 
     def _affordable(self, design: Design) -> Design:
-        """Coarser, if need be. Nothing then vouches for the result."""
+        """Coarser, if need be."""
         longest = float(self._program.mesh(design.scheme).lengths.max(initial=0))
-        while not self._may_run(self._pilot(design), _MOST_FIRST_WORK):
+        while not self._may_run(self._pilot(design)):
             grid = tuple(max(count // 2, FEWEST_CELLS) for count in design.grid)
             coarser = replace(design, grid=grid, step=2 * design.step if 2 * design.step <= longest else design.step)
             if coarser == design:
@@ -166,7 +168,6 @@ class GridSelection:
             return
         steps = Steps(self._first, self._program.mesh(design.scheme))
         [halvings] = step_resolutions(steps, self._first, np.array([design.step]))
-        self._of_grid[math.log2(design.grid[0] / self._first.grid[0])] = of_grid = compared(
-            self._program, design, coarse, in_space
-        )
+        of_grid = compared(self._program, design, coarse, in_space)
+        self._of_grid[math.log2(design.grid[0] / self._first.grid[0])] = of_grid
         self._of_step[float(halvings)] = compared(self._program, design, coarse, in_time, of_grid.promises)

@@ -201,7 +201,9 @@ def test_a_tolerance_out_of_reach_is_not_claimed():
 
 def test_noise_too_fine_for_any_affordable_grid_is_not_vouched_for():
     case = LinearField(("periodic",), noise_length=1e-7, times=(1,))
-    assert not run(case.job() | {"method": {"max_seconds": 0.5}}).accuracy.met
+    result = run(case.job() | {"method": {"seed": 1}})
+    assert not result.accuracy.met
+    assert "the grid and the time step could not be measured" in result.warnings[0].message
 
 
 ENDS = [{"value": 0}, {"slope": 0}]

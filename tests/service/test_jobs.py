@@ -83,7 +83,7 @@ def test_probes(server):
 
 def test_a_presets_example_runs_as_it_is_listed(server):
     models = {model["name"]: model for model in server.http.get("/models").json()["models"]}
-    assert len(models) == 10
+    assert len(models) == 14
     result = server.result(models["lotka_volterra"]["example"])
     assert result["states"] == models["lotka_volterra"]["states"]
     assert result["accuracy"]["met"] is True
