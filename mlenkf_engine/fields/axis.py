@@ -67,3 +67,8 @@ class Axis:
 def meshed(coordinates: Sequence[Floats | Integers]) -> Floats:
     """(axes, all combinations), with the last axis running fastest."""
     return np.array(np.meshgrid(*coordinates, indexing="ij"), dtype=float).reshape(len(coordinates), -1)
+
+
+def cell_centres(axes: Sequence[Axis], cells: Cells) -> Floats:
+    """(axes, n), of a whole grid."""
+    return meshed([axis.centres(count) for axis, count in zip(axes, cells, strict=True)])

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.fields.axis import Axis, Cells, meshed
+from mlenkf_engine.fields.axis import Axis, Cells, cell_centres
 from mlenkf_engine.fields.differences import Variable, variables_in
 from mlenkf_engine.kernels.operations import JUMPS, Op
 from mlenkf_engine.symbolic.calculus import evaluate
@@ -59,7 +59,7 @@ def in_cells(coefficient: Expr, axes: Sequence[Axis], cells: Cells) -> Floats:
 
 def _sampled(coefficient: Expr, axes: Sequence[Axis], cells: Cells, offsets: Sequence[float]) -> Floats:
     """So many cells from each centre. Beyond an end the expression is continued, where it is defined there."""
-    centres = meshed([axis.centres(count) for axis, count in zip(axes, cells, strict=True)])
+    centres = cell_centres(axes, cells)
     continued, inside = {}, {}
     for variable in variables_in([coefficient]):
         number = variable.axis or 0

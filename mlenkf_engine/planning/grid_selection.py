@@ -22,13 +22,13 @@ from mlenkf_engine.planning.first_grid import first_design
 from mlenkf_engine.planning.grid_allocation import GridAllocator, step_resolutions
 from mlenkf_engine.planning.grid_convergence import Direction
 from mlenkf_engine.planning.pilot import PilotRun, compared, judged_replicas
-from mlenkf_engine.planning.sizing import Sizing, in_whole_vectors
+from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.steps import Steps
-from mlenkf_engine.problem.design import Design, Purpose, Twin
+from mlenkf_engine.problem.design import VECTOR, Design, Purpose, Twin, in_whole_vectors
 
 _REPLICAS = 8
 _SHARE_OF_THE_PLAN = 0.04  # of its work, to which a run is enlarged
-_MOST_ENLARGEMENT, _HALF_A_VECTOR = 64, 8
+_MOST_ENLARGEMENT = 64
 _MOST_RUNS, _MOST_BREAKDOWNS = 30, 12
 _MOST_WASTED_WORK = 3e9  # on runs that broke down
 _MOST_WORK = 3e9  # of a run that is needed to vouch for a plan, unless that plan itself costs more
@@ -131,7 +131,7 @@ class GridSelection:
         """The smallest run at the design's grid and step, or as large as that work pays for."""
         least = replace(design, members=(self._members,), replicas=_REPLICAS, purpose=Purpose.PILOT, twin=Twin.COARSE)
         growth = min(max(work / self._work_of(least), 1), _MOST_ENLARGEMENT)
-        larger = replace(least, members=(in_whole_vectors(growth * self._members - _HALF_A_VECTOR),))
+        larger = replace(least, members=(in_whole_vectors(growth * self._members - VECTOR / 2),))
         return larger if growth > 1 and self._may_run(larger) else least
 
     def _work_of(self, design: Design) -> float:

@@ -14,9 +14,9 @@ from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors
 from mlenkf_engine.planning.promises import Promises
-from mlenkf_engine.planning.sizing import AIM, Sizing, in_whole_vectors
+from mlenkf_engine.planning.sizing import AIM, Sizing
 from mlenkf_engine.planning.verdict import Verdict
-from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.design import Design, in_whole_vectors
 
 _ACCEPTED = 0.96  # of what is allowed: above the aim, so that a run which was sized for the aim mostly passes
 _LEAST_GROWTH, _MOST_GROWTH = 1.125, 64  # of all members, in one round

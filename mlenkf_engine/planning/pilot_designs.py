@@ -11,8 +11,8 @@ from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import Proposal
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.convergence import Convergence
-from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, Sizing, in_whole_vectors
-from mlenkf_engine.problem.design import Design
+from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, Sizing
+from mlenkf_engine.problem.design import Design, in_whole_vectors
 
 _REPLICAS, _MOST_REPLICAS = 8, 512
 _FREE_WORK_IN_A_ROW, _MOST_FREE_GROWTH = 1e5, 2  # so much is hardly noticed beside a row's Python

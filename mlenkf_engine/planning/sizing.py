@@ -8,7 +8,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS, replica_bytes
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.design import VECTOR, Design, in_whole_vectors
 
 AIM = 0.88  # of the tolerance; the rest covers the uncertainty of the error's own estimate
 MOST_SIZE_BIAS = 0.35  # of the tolerance: what a replica's finite size should cost at most
@@ -21,12 +21,7 @@ _MEMBERS_FOR_A_VARIABLE = 4  # without localisation, a gain needs many more memb
 _LEAST_ROOM = 16  # times the smallest replica: a large model's may grow so far although it leaves the cache
 _BYTES_FOR_A_NUMBER = 8 * 8  # with the copies that statistics and smoothing make
 _ROOMY_BYTES_OF_FIELDS = 2**28  # their steps stay in the cache at any size
-_VECTOR = 16  # members that cost no more than one
 _COUNTABLE_MEMBERS = 1e18
-
-
-def in_whole_vectors(members: float) -> int:
-    return _VECTOR * math.ceil(members / _VECTOR - 1e-9)
 
 
 def joint_bias(of_step: Floats, of_size: Floats | float) -> Floats:
@@ -52,9 +47,9 @@ class Sizing:
     def of(cls, program: Program) -> "Sizing":
         problem, rows, replicas = program.problem, program.rows, program.problem.job.method.replicas
         if not (program.noises or problem.prior.spread.any()):  # all members are alike, and stay so
-            return cls(replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
+            return cls(replicas or 2, 2 * VECTOR, VECTOR, VECTOR, 2 * VECTOR, 2 * VECTOR)
         to_match = [program.members_to_match(draws) for draws in (program.noises, rows.readings)]
-        for_matching = int(max([_VECTOR, *(size for size in to_match if size < math.inf)]))
+        for_matching = int(max([VECTOR, *(size for size in to_match if size < math.inf)]))
         for_the_gain = _MEMBERS_FOR_A_VARIABLE * (rows.readings + rows.states) if problem.taper is None else 0
         pilot = max(_LEAST_PILOT_MEMBERS, for_matching, for_the_gain)
         least = max(_LEAST_MEMBERS, 2 * pilot)  # so that a pilot run can serve as the smaller of two sizes
@@ -74,13 +69,13 @@ class Sizing:
         problem, pilot = program.problem, max(_LEAST_PILOT_MEMBERS, _MEMBERS_FOR_A_VARIABLE * program.rows.readings)
         least = max(_LEAST_MEMBERS, 2 * pilot)
         if not (program.noises or (problem.field_prior and problem.field_prior.length)):
-            return cls(problem.job.method.replicas or 2, 2 * _VECTOR, _VECTOR, _VECTOR, 2 * _VECTOR, 2 * _VECTOR)
+            return cls(problem.job.method.replicas or 2, 2 * VECTOR, VECTOR, VECTOR, 2 * VECTOR, 2 * VECTOR)
         shares = np.ones(1) if totals is None else np.minimum(totals / totals[0], 1)
         small, large = (replace(design, members=tuple(math.ceil(k * s) for s in shares)) for k in (2**10, 2**20))
         for_a_member = (replica_bytes(program, large) - replica_bytes(program, small)) / (2**20 - 2**10)
         most = max(int(problem.limits.memory / 2 / for_a_member), least)
         roomy = min(max(int(_ROOMY_BYTES_OF_FIELDS / for_a_member), _LEAST_ROOM * least), most)
-        return cls(problem.job.method.replicas or _REPLICAS, least, _VECTOR, in_whole_vectors(pilot), most, roomy)
+        return cls(problem.job.method.replicas or _REPLICAS, least, VECTOR, in_whole_vectors(pilot), most, roomy)
 
     def against_bias(self, bias_of_one: float) -> "Sizing":
         """With replicas large enough for a bias of that many tolerances, divided by their members."""
@@ -94,4 +89,4 @@ class Sizing:
         replicas = np.maximum(2 * np.ceil(to_stay_roomy / 2), self.replicas)
         least = np.where(np.arange(totals.shape[-1]) > 0, self.least_pairs, self.least_members)
         members = np.clip(totals / replicas[..., None], least, self.most_members)
-        return np.where(totals > 0, _VECTOR * np.ceil(members / _VECTOR), 0), replicas
+        return np.where(totals > 0, VECTOR * np.ceil(members / VECTOR), 0), replicas

@@ -12,6 +12,12 @@ from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
 from mlenkf_engine.fields.axis import Cells
 
+VECTOR = 16  # members that cost no more than one
+
+
+def in_whole_vectors(members: float) -> int:
+    return VECTOR * math.ceil(members / VECTOR - 1e-9)
+
 
 def count_steps(spans: Floats, longest: Floats | float) -> Floats:
     """Whole numbers, held as floats so that a count too large to run is still known."""

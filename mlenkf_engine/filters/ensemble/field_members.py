@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.fields.axis import Cells, meshed
+from mlenkf_engine.fields.axis import Cells, cell_centres
 from mlenkf_engine.fields.equation import GivenValue
 from mlenkf_engine.fields.readout import Readout
 from mlenkf_engine.fields.schemes import stages
@@ -105,7 +105,7 @@ class FieldEnsemble(Ensemble):
     def taper(self, row: int) -> Taper | None:
         problem, readout, axes = self._program.problem, self.system.readout, self._field.axes
         if problem.taper and not self._taper:
-            centres = meshed([axis.centres(count) for axis, count in zip(axes, self._grids[-1], strict=True)])
+            centres = cell_centres(axes, self._grids[-1])
             self._taper = replace(problem.taper, states=np.tile(centres.T, (len(self._field.names), 1)))
         localization = problem.job.method.localization
         if not (self._taper and readout and readout.moves and localization and not localization.observation_positions):

@@ -11,9 +11,8 @@ from mlenkf_engine.fields.lines import band_reach, is_tridiagonal
 from mlenkf_engine.fields.noise import draws_and_taps
 from mlenkf_engine.fields.schemes import DAMPED, DAMPED_STEPS
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.problem.design import Design, GridRun
+from mlenkf_engine.problem.design import VECTOR, Design, GridRun, in_whole_vectors
 
-_VECTOR = 16  # members that cost no more than one
 # For one member: a normal number, one term of a sum, and one unknown of a tridiagonal system.
 _DRAW, _TERM, _UNKNOWN = 0.6, 0.07, 0.8
 _PASSES_IN_A_ROW = 16  # over the cells: copying them, their moments, and the probes
@@ -36,7 +35,9 @@ class FieldWork:
 
     def of_replica(self) -> float:
         runs, steps = self._design.grid_runs(), np.array(self._steps.sum())
-        return float(sum(self._of_member(run, steps) * _whole(run.members) for run in runs) + self._beside(runs))
+        return float(
+            sum(self._of_member(run, steps) * in_whole_vectors(run.members) for run in runs) + self._beside(runs)
+        )
 
     def of_candidates(self, grids: list[Cells], steps: Floats, levels: Integers) -> tuple[Floats, Floats, Flags]:
         """The work of a member or pair (grids, steps, levels), given how many steps level 0 takes over all rows.
@@ -46,9 +47,9 @@ class FieldWork:
         of_members = np.zeros((len(grids), len(steps), len(levels)))
         beside, fits = np.full((len(grids), len(levels)), np.inf), np.zeros((len(grids), len(levels)), dtype=bool)
         for k, grid in enumerate(grids):
-            runs, numbers = replace(self._design, grid=grid, members=(_VECTOR,) * len(levels)).grid_runs(), 0
+            runs, numbers = replace(self._design, grid=grid, members=(VECTOR,) * len(levels)).grid_runs(), 0
             for count, run in enumerate(runs, 1):
-                numbers += self._workspace(run) + _VECTOR * self._size(run.cells) * (4 if run.level else 64)
+                numbers += self._workspace(run) + VECTOR * self._size(run.cells) * (4 if run.level else 64)
                 if 8 * (numbers + self._gain(runs[:count])) > self._program.problem.limits.memory:
                     of_members[k, :, run.level :] = 1
                     break
@@ -97,7 +98,7 @@ class FieldWork:
     @property
     def member_numbers(self) -> int:
         """In all cells of one replica."""
-        return sum(self._size(run.cells) * _whole(run.members) for run in self._design.grid_runs())
+        return sum(self._size(run.cells) * in_whole_vectors(run.members) for run in self._design.grid_runs())
 
     @property
     def working_numbers(self) -> int:
@@ -110,11 +111,7 @@ class FieldWork:
     def _workspace(self, run: GridRun) -> int:
         planes = (self._tapes.planes.count + 2 * self._fields) * math.prod(count + 2 for count in run.cells)
         draws = len(self._tapes.draws) * math.prod(draws for draws, _ in self._lattice(run))
-        return _VECTOR * (planes + draws + (4 * max(self._reaches) + 6) * self._fields * max(run.cells))
+        return VECTOR * (planes + draws + (4 * max(self._reaches) + 6) * self._fields * max(run.cells))
 
     def _gain(self, runs: list[GridRun]) -> int:
         return _COPIES_OF_A_GAIN * self._program.rows.readings * self._size(max(run.cells for run in runs))
-
-
-def _whole(members: int) -> int:
-    return _VECTOR * math.ceil(members / _VECTOR)

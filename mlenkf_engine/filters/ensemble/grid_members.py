@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Keys
-from mlenkf_engine.fields.axis import meshed
+from mlenkf_engine.fields.axis import cell_centres
 from mlenkf_engine.fields.cell_tape import CellTape
 from mlenkf_engine.fields.coefficients import in_cells
 from mlenkf_engine.fields.equation import FieldPrior
@@ -50,7 +50,7 @@ class GridMembers:
             noise = random_fields(axes, prior.length, cells, self.run.shared_with, slots)
             workspace, room = np.empty((self._rows, WIDTH)), np.empty((room_to_draw(noise), WIDTH))
             kernels.draw_fields(self.values, self._keys, self.run.level, workspace, noise, room)
-            centres = meshed([axis.centres(count) for axis, count in zip(axes, cells, strict=True)])
+            centres = cell_centres(axes, cells)
             roots = symmetric_root(prior.covariances_at(centres))
             fields[:] = np.einsum("nij,rjnk->rink", roots, fields)
         fields += np.array([in_cells(mean, axes, cells) for mean in prior.mean])[..., None]
