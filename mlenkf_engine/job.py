@@ -201,7 +201,7 @@ class Method(Section):
     rates: Rates | None = None
     """For `allocation: theorem`. Default: the scheme's own."""
     scheme: Literal[
-        "auto", "euler", "milstein", "heun", "rk4", "rosenbrock", "exact", "crank_nicolson", "rannacher"
+        "auto", "euler", "milstein", "heun", "rk4", "srk4", "rosenbrock", "exact", "crank_nicolson", "rannacher"
     ] = "auto"
     """How the equation is stepped. `rosenbrock` is for stiff ones and adapts its steps; `exact` is for linear ones.
 

@@ -105,7 +105,7 @@ def _schemes(method: Method, system: System, rows: int) -> tuple[list[str], Line
         return [*FIELD_SCHEMES] if method.scheme == "auto" else [method.scheme], None
     if method.scheme == EXACT:
         return [EXACT], _for_the_exact_scheme(system, rows)
-    schemes = schemes_for(method.scheme, system.equation)
+    schemes = schemes_for(method.scheme, system.equation, not method.members and method.allocation != "theorem")
     if method.scheme == "auto" and not method.step:  # a job that names a step means it to be taken
         with suppress(JobError):
             return [EXACT, *schemes], _for_the_exact_scheme(system, rows)

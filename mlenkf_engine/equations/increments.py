@@ -49,14 +49,16 @@ def twice_iterated(equation: Equation, j: int, k: int) -> Expr:
     return symmetric + math.sqrt(0.5) * (bend(equation, j) * draw(k) - draw(j) * bend(equation, k))
 
 
-def second_order(equation: Equation, drifted: list[Expr], dampings: Sequence[Expr] = ()) -> Iterator[Term]:
+def second_order(
+    equation: Equation, drifted: list[Expr], dampings: Sequence[Expr] = (), ahead_in_time: Expr = STEP_END
+) -> Iterator[Term]:
     """What Platen's scheme adds to b dW: differences of b_k on either side of the state, along each b_j.
 
     In a stiff equation b_j moves the state less far than it would alone, by the factor dampings[j].
     """
     now = [state(i) for i in range(len(drifted))]
     for j, k in sorted({*equation.couplings, *((k, k) for k in range(len(equation.diffusion)))}):
-        centre, time = (drifted, STEP_END) if j == k else (now, TIME)
+        centre, time = (drifted, ahead_in_time) if j == k else (now, TIME)
         reach = root_h * dampings[j] if dampings else root_h
         for i, entry in equation.diffusion[k].items():
             along = {n: reach * equation.diffusion[j].get(n, ZERO) for n in entry.state_indices}

@@ -15,10 +15,11 @@ from mlenkf_engine.equations.rosenbrock import MOST_STATES, is_small_enough, ros
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import substitute
-from mlenkf_engine.symbolic.graph import STEP_END, ZERO, Expr, apply, state, walk
+from mlenkf_engine.symbolic.graph import STEP_END, TIME, ZERO, Expr, apply, state, walk
 
 EXACT = "exact"  # no scheme of graphs: a linear equation's transition over the whole interval
 ADAPTIVE = "rosenbrock"  # the scheme whose steps follow the equation
+WITH_PLATENS_NOISE = ("heun", "srk4")
 _STEEPEST_FALL = 1e-6  # in one step, of a state that must stay positive
 
 
@@ -56,12 +57,17 @@ def heun(equation: Equation) -> list[Expr]:
 
 
 def rk4(equation: Equation) -> list[Expr]:
-    """The classical scheme. Additive noise enters its last two stages whole, which gives weak order 2."""
-    now = [state(i) for i in range(len(equation.drift))]
-    columns = [dict(zip(b, substitute([*b.values()], {}, MIDDLE), strict=True)) for b in equation.diffusion]
-    shaken = plus(now, brownian(columns))
-    k1 = equation.drift
-    k2 = equation.drift_at(_moved(now, h / 2, k1), MIDDLE)
+    """The classical scheme. The noise of the step's middle enters its last two stages whole, which gives weak order 2.
+
+    Noise that varies with the states is Platen's, as if there were no drift.
+    """
+    now, k1 = [state(i) for i in range(len(equation.drift))], equation.drift
+    halfway, noise = _moved(now, h / 2, k1), [*brownian(equation.diffusion)]
+    noise += second_order(equation, now, ahead_in_time=TIME) if equation.noise_varies else []
+    inside = {i: equation.clip(i, value) for i, value in enumerate(halfway)}
+    moved = iter(substitute([entry for vector, _ in noise for entry in vector.values()], inside, MIDDLE))
+    shaken = plus(now, (({i: next(moved) for i in vector}, factor) for vector, factor in noise))
+    k2 = equation.drift_at(halfway, MIDDLE)
     k3 = equation.drift_at(_moved(shaken, h / 2, k2), MIDDLE)
     k4 = equation.drift_at(_moved(shaken, h, k3), STEP_END)
     return _moved(_moved(_moved(_moved(shaken, h / 6, k1), h / 3, k2), h / 3, k3), h / 6, k4)
@@ -119,6 +125,7 @@ SCHEMES = {
         Scheme("milstein", milstein, _FIRST_ORDER, False),
         Scheme("heun", heun, _SECOND_ORDER),
         Scheme("rk4", rk4, {Noise.NONE: Orders(4, 4), Noise.ADDITIVE: Orders(2, 1)}),
+        Scheme("srk4", rk4, _SECOND_ORDER | {Noise.NONE: Orders(4, 4)}),
         Scheme(ADAPTIVE, rosenbrock, _SECOND_ORDER | {Noise.NONE: Orders(3, 3)}),
     ]
 }
@@ -126,25 +133,27 @@ SCHEMES = {
 _WORTH_TRYING = {
     Noise.NONE: ["rk4"],
     Noise.ADDITIVE: ["rk4", "heun"],
-    Noise.COMMUTATIVE: ["heun", "milstein", "euler"],
-    Noise.GENERAL: ["heun", "euler"],
+    Noise.COMMUTATIVE: ["srk4", "heun", "milstein", "euler"],
+    Noise.GENERAL: ["srk4", "heun", "euler"],
 }
 
 
-def schemes_for(name: str, equation: Equation) -> list[str]:
+def schemes_for(name: str, equation: Equation, is_planned: bool = True) -> list[str]:
     """The scheme of that name or, for `auto`, those worth trying with the likeliest first."""
     stepped = InLogarithms.of(equation)
     if name == "auto":
         if stepped.equation.is_densely_coupled:
             return ["euler"]
         names = [n for n in _WORTH_TRYING[stepped.equation.noise] if SCHEMES[n].uses_logarithms or not stepped.logs]
+        if not is_planned:  # srk4 repays its stages only with the longer steps that a planner would give it
+            return [other for other in names if other != "srk4"]
         return [*names, ADAPTIVE] if len(equation.drift) <= MOST_STATES else names
     if (noise := SCHEMES[name].noise_in(equation)) not in SCHEMES[name].orders:
         others = " or ".join(other.name for other in SCHEMES.values() if other.noise_in(equation) in other.orders)
         reason = f"{name} does not keep its order when the noise is {noise.value}, as it is here"
         raise refusal("method.scheme", f"{reason}; use {others}")
-    if name == "heun" and stepped.equation.is_densely_coupled:
-        raise refusal("method.scheme", "heun has too many terms for noise with so many coupled entries; use euler")
+    if name in WITH_PLATENS_NOISE and stepped.equation.is_densely_coupled:
+        raise refusal("method.scheme", f"{name} has too many terms for noise with so many coupled entries; use euler")
     if name == ADAPTIVE and not is_small_enough(equation):
         raise refusal("method.scheme", f"{name} cannot factor the Jacobian of so large a model; use auto")
     return [name]

@@ -3,30 +3,41 @@
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.kernels.algebra import combine, copy_row, deviations, mean_and_variance, moments, row_address, whiten
+from mlenkf_engine.kernels.algebra import combine, copy_row, dot, row_address, transform, whiten
 from mlenkf_engine.kernels.jit import helper
-from mlenkf_engine.kernels.normals import draw_normals
+from mlenkf_engine.kernels.paths import Source, increments, independent
+from mlenkf_engine.kernels.segments import (
+    ALONE,
+    CENTRED,
+    JOINT_COARSE,
+    JOINT_FINE,
+    MATCHED,
+    MATCHED_TO_SQUARE,
+    MERGED,
+    SORTED,
+)
 from mlenkf_engine.kernels.simd import WIDTH, load, spread, store, total
+from mlenkf_engine.kernels.sums import deviations, mean_and_variance, moments
 
-PLAIN, CENTRED, MATCHED, MATCHED_TO_SQUARE = range(4)  # the manners of drawing
-ALONE, MERGED, JOINT_COARSE, JOINT_FINE = range(4)  # how a step's draws are tied to those of another ensemble
-_VECTORS, _COVARIANCE, _WHITENER = range(3)  # the three squares of `room`
-
+_VECTORS, _COVARIANCE, _WHITENER = range(3)  # the three squares of a source's room
 _HEAVY_TAILS = 6.0  # the variance of a standardised square, beyond what the state explains. A Gaussian has 2
 
 
 @helper
-def _match(rows: Floats, states: int, mean: Floats, scratch: Floats, covariance: Floats, whitener: Floats) -> None:
+def _match_to_states(rows: Floats, states: int, room: Floats, is_unbiased: bool) -> None:
     """Give the draws below the states mean zero, unit covariance, and no correlation with the states."""
+    size, mean, offsets = len(rows), room[_VECTORS, 0], room[_VECTORS, 1]
+    covariance, whitener = room[_COVARIANCE, :size, :size], room[_WHITENER, :size]
     moments(rows, rows, mean, covariance)
     for state in range(states):  # keeps a state that is nearly a copy of others from adding rounding noise
         covariance[state, state] *= 1 + 1e-13
-    whiten(covariance, whitener, scratch)
-    for row in range(len(rows) - 1, states - 1, -1):  # from the last, which needs those above it unchanged
-        offset = 0.0
-        for other in range(row + 1):
-            offset -= whitener[row, other] * mean[other]
-        combine(row_address(rows, row), whitener[row, row], offset, whitener[row, :row], rows)
+    whiten(covariance, whitener, offsets)
+    scale = 1.0 if is_unbiased else np.sqrt(rows.shape[1] / (rows.shape[1] - 1))
+    for row in range(states, size):
+        for other in range(0 if is_unbiased else row + 1):
+            whitener[row, other] *= scale
+        offsets[row] = -dot(whitener[row], mean, row + 1)
+    transform(rows[states:], offsets[states:size], whitener[states:], rows, True)
 
 
 @helper
@@ -66,45 +77,55 @@ def _match_to_square(rows: Floats) -> None:
 
 
 @helper
-def draw(stream: Floats, rows: Floats, states: int, size: int, merged: bool, manner: int, room: Floats) -> None:
-    """Fill the rows below the states. `merged` draws are those of two successive calls, joined.
-
-    Only the first `size` rows take part in matching, for which `room` is scratch: (3, k, k), with k at least that.
-    """
-    for turn in range(1 + merged):
-        for row in range(states, len(rows)):
-            draw_normals(stream, row_address(rows, row), rows.shape[1], turn > 0)
-    if manner == MATCHED_TO_SQUARE:
+def _match(source: Source, rows: Floats, states: int) -> None:
+    """The draws below the states, in the source's manner."""
+    if source.manner == MATCHED_TO_SQUARE:
         _match_to_square(rows)
-    elif manner == MATCHED and size > states:
-        mean, scratch = room[_VECTORS, 0], room[_VECTORS, 1]
-        _match(rows[:size], states, mean, scratch, room[_COVARIANCE, :size], room[_WHITENER, :size])
-    elif manner == CENTRED:
-        for row in range(states, size):
-            combine(row_address(rows, row), 1.0, -mean_and_variance(rows, row)[0], room[_VECTORS, 0, :0], rows)
+    elif source.manner >= MATCHED and len(rows) > states:
+        _match_to_states(rows, states, source.room, source.manner != SORTED)
+    elif source.manner == CENTRED:
+        for row in range(states, len(rows)):
+            combine(row_address(rows, row), 1.0, -mean_and_variance(rows, row)[0], source.room[_VECTORS, 0, :0], rows)
+
+
+@helper
+def draw(source: Source, rows: Floats, states: int) -> None:
+    """Fill the rows below the states."""
+    increments(source, rows[states:], 0, 1, False)
+    _match(source, rows, states)
 
 
 @helper
 def draw_for_step(
-    stream: Floats, rows: Floats, states: int, draws: int, matched: int, step: int, tie: int, manner: int, room: Floats
+    source: Source, rows: Floats, states: int, draws: int, matched: int, step: int, steps: int, tie: int
 ) -> None:
-    """A joint pair matches the draws of two fine steps together, which takes `matched` spare rows after the draws.
+    """For one of a piece's steps. A coarse step joins the draws of two fine ones.
 
+    A joint pair matches the draws of two fine steps together, which takes `matched` spare rows after the draws.
     Matching each step alone would scale the fine and the coarse draws differently, however short the steps.
     """
-    if tie in (ALONE, MERGED):
-        draw(stream, rows[: states + draws], states, states + matched, tie == MERGED, manner, room)
-        return
     count, second, spare = rows.shape[1], states + matched, states + draws
+    halves = 2 if tie in (MERGED, JOINT_COARSE) else 1
+    if tie in (ALONE, MERGED):
+        for half in range(halves):
+            increments(source, rows[states:second], halves * step + half, halves * steps, half > 0)
+            independent(source, rows[second:spare], half > 0)
+        _match(source, rows[:second], states)
+        return
     if tie == JOINT_FINE and step % 2:
         for k in range(matched):
             copy_row(row_address(rows, states + k), row_address(rows, spare + k), count)
     else:
-        draw(stream, rows[: second + matched], states, second + matched, False, manner, room)
-        room[_VECTORS, 0, 0] = 0.5**0.5
+        for half in range(2):
+            own = rows[states + half * matched : second + half * matched]
+            increments(source, own, halves * step + half, halves * steps, False)
+        _match(source, rows[: second + matched], states)
+        weight = source.room[_VECTORS, 0, :1]
+        weight[0] = 0.5**0.5
         for k in range(matched - 1, -1, -1):
             if tie == JOINT_FINE:
                 copy_row(row_address(rows, spare + k), row_address(rows, second + k), count)
             else:
-                combine(row_address(rows, states + k), 0.5**0.5, 0.0, room[_VECTORS, 0, :1], rows[second + k :])
-    draw(stream, rows[second:spare], 0, 0, tie == JOINT_COARSE, PLAIN, room)
+                combine(row_address(rows, states + k), 0.5**0.5, 0.0, weight, rows[second + k :])
+    for half in range(halves):
+        independent(source, rows[second:spare], half > 0)

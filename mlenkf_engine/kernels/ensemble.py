@@ -1,4 +1,4 @@
-"""The kernels that act on a batch of multilevel ensembles.
+"""The kernels that move the members of a batch of multilevel ensembles.
 
 `members` is (replicas, rows, columns). A row is a variable: a predicted reading, a state or a draw. A column is
 a member. Columns are grouped in `segments`: level 0, then the fine and the coarse half of each further level.
@@ -10,22 +10,24 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
-from mlenkf_engine.kernels.algebra import (
-    combine,
-    copy_row,
-    difference_moments,
-    kurtosis,
-    mean_and_variance,
-    moments,
-    row_address,
-)
-from mlenkf_engine.kernels.draws import MATCHED, PLAIN, draw, draw_for_step
-from mlenkf_engine.kernels.jit import helper, inline, kernel
+from mlenkf_engine.kernels.algebra import combine, copy_row, row_address, transform
+from mlenkf_engine.kernels.draws import draw, draw_for_step
+from mlenkf_engine.kernels.jit import helper, kernel
 from mlenkf_engine.kernels.machine import BLOCK, Machine, execute, point_at, set_up
-from mlenkf_engine.kernels.normals import STREAM_SIZE, open_stream
+from mlenkf_engine.kernels.paths import Source, further_on, opened, scratch_for
+from mlenkf_engine.kernels.segments import (
+    JOINT_COARSE,
+    MERGED,
+    PLAIN,
+    REFINEMENT,
+    STEP_DRAWS,
+    TIE,
+    UPDATE_DRAWS,
+    columns_of,
+)
+from mlenkf_engine.kernels.simd import WIDTH, load, store
+from mlenkf_engine.kernels.sums import mean_and_variance
 
-# The columns of `segments`.
-START, COUNT, SIGN, LEVEL, REFINEMENT, TIE, STEP_DRAWS, UPDATE_DRAWS = range(8)
 # The columns of `pieces`: where one begins after the interval's start, its length, and its steps on level 0.
 BEGIN, LENGTH, STEPS = range(3)
 
@@ -40,20 +42,6 @@ class Stepping(NamedTuple):
     matched: int  # so many of them may be matched
 
 
-@inline
-def _end(segment: Integers) -> int:
-    return int(segment[START] + segment[COUNT])
-
-
-@inline
-def _room(segments: Integers, column: int, size: int) -> tuple[int, int, int]:
-    """The shape of the scratch that `draw` needs."""
-    for segment in segments:
-        if segment[column] == MATCHED:
-            return 3, size + 1, size + 1
-    return 3, 2, 2
-
-
 @helper
 def _all_finite(rows: Floats) -> bool:
     finite = True
@@ -66,12 +54,12 @@ def _all_finite(rows: Floats) -> bool:
 def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int, mean: Floats, root: Floats) -> None:
     """Set the states, which must be zero, to mean + root N(0, I). A single column of `root` is its diagonal."""
     states = len(mean)
-    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, UPDATE_DRAWS, states))
+    scratch = scratch_for(segments, UPDATE_DRAWS, 0, states, 1.0)
     for replica in range(len(members)):
         for segment in segments:
-            rows = members[replica, first_state : first_state + 2 * states, segment[START] : _end(segment)]
-            open_stream(stream, keys[replica], segment[LEVEL], 0)
-            draw(stream, rows[states:], 0, states, False, segment[UPDATE_DRAWS], room)
+            source = opened(scratch, members[replica], segment, UPDATE_DRAWS, keys[replica], 0)
+            rows = members[replica, first_state : first_state + 2 * states, columns_of(segment)]
+            draw(source, rows[states:], 0)
             for i in range(states):
                 combine(row_address(rows, i), 0.0, mean[i], root[i], rows[states + (i if root.shape[1] == 1 else 0) :])
 
@@ -86,8 +74,7 @@ def _take_steps(
     pieces: Floats,
     inputs: Floats,
     stop: Flags,
-    stream: Floats,
-    room: Floats,
+    source: Source,
 ) -> int:
     """The inner loop of `advance`. As a helper it counts no references, which small ensembles would feel."""
     machine, first_state, states, draws, matched = stepping
@@ -101,11 +88,12 @@ def _take_steps(
                 return faults
             if machine.timed or not step:
                 time = start + pieces[piece, BEGIN] + step * size
-                faults |= set_up(machine, time + inset, time + size - inset, size, inputs)
-            draw_for_step(stream, moving, states, draws, matched, step, segment[TIE], segment[STEP_DRAWS], room)
+                faults |= set_up(machine, time + inset, time + size - inset, size, inputs, rows.shape[1])
+            draw_for_step(source, moving, states, draws, matched, step, count, segment[TIE])
             for column in range(0, rows.shape[1], BLOCK):
                 point_at(machine, rows, column)
                 faults |= execute(machine.body, machine.registers, min(BLOCK, rows.shape[1] - column), machine.room)
+        source = further_on(source, matched, count * (2 if segment[TIE] in (MERGED, JOINT_COARSE) else 1))
     return faults
 
 
@@ -123,16 +111,19 @@ def advance(
     stop: Flags,
 ) -> int:
     """Take every member through pieces of the interval from `start` to `end`. Returns the tape's faults."""
-    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, stepping.states + 2 * stepping.matched))
-    faults = 0
-    for segment in segments:
-        # Members that no sum ties together go through the whole interval while they are in the cache.
-        group = segment[COUNT] if segment[STEP_DRAWS] != PLAIN and stepping.matched else 4 * BLOCK
-        for replica in range(len(members)):
-            open_stream(stream, keys[replica], segment[LEVEL], event)
-            for left in range(segment[START], _end(segment), group):
-                rows = members[replica, :, left : min(left + group, _end(segment))]
-                faults |= _take_steps(rows, segment, stepping, start, end, pieces, inputs, stop, stream, room)
+    most_steps, faults = 1.0, 0
+    for piece in pieces:
+        most_steps = max(most_steps, piece[STEPS] * 2 ** len(segments))
+    scratch = scratch_for(segments, STEP_DRAWS, stepping.states + stepping.matched, stepping.matched, most_steps)
+    for replica in range(len(members)):
+        for segment in segments:
+            source = opened(scratch, members[replica], segment, STEP_DRAWS, keys[replica], event)
+            rows = members[replica, :, columns_of(segment)]
+            # Members that no sum ties together go through the whole interval while they are in the cache.
+            group = rows.shape[1] if source.manner != PLAIN and stepping.matched else 4 * BLOCK
+            for left in range(0, rows.shape[1], group):
+                own = rows[:, left : left + group]
+                faults |= _take_steps(own, segment, stepping, start, end, pieces, inputs, stop, source)
     return faults
 
 
@@ -142,18 +133,15 @@ def advance_exactly(
 ) -> None:
     """Set the d states to weights (d, d + draws + 1) times the states, new draws and 1."""
     states, size = weights.shape[0], weights.shape[1] - 1
-    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, STEP_DRAWS, size))
-    new = np.empty((states, BLOCK))
+    scratch, new = scratch_for(segments, STEP_DRAWS, states, size - states, 1.0), np.empty((states, BLOCK))
+    offsets = weights[:, size].copy()
     for replica in range(len(members)):
         for segment in segments:
-            rows = members[replica, first_state : first_state + size, segment[START] : _end(segment)]
-            open_stream(stream, keys[replica], segment[LEVEL], event)
-            draw(stream, rows, states, size, False, segment[STEP_DRAWS], room)
-            for column in range(0, segment[COUNT], BLOCK):
+            rows = members[replica, first_state : first_state + size, columns_of(segment)]
+            draw(opened(scratch, members[replica], segment, STEP_DRAWS, keys[replica], event), rows, states)
+            for column in range(0, rows.shape[1], BLOCK):
                 block = rows[:, column : column + BLOCK]
-                for i in range(states):
-                    copy_row(row_address(new, i), row_address(block, i), block.shape[1])  # over any stale NaN
-                    combine(row_address(new, i), 0.0, weights[i, size], weights[i, :size], block)
+                transform(new, offsets, weights, block, False)
                 for i in range(states):
                     copy_row(row_address(block, i), row_address(new, i), block.shape[1])
 
@@ -161,97 +149,14 @@ def advance_exactly(
 @kernel
 def evaluate(members: Floats, machine: Machine, time: float, inputs: Floats) -> int:
     """Run a tape once on every member. Returns its faults."""
-    faults = set_up(machine, time, time, 0.0, inputs)
+    if not len(machine.body):
+        return 0
+    faults = set_up(machine, time, time, 0.0, inputs, members.shape[2])
     for replica in range(len(members)):
         for column in range(0, members.shape[2], BLOCK):
             point_at(machine, members[replica], column)
             faults |= execute(machine.body, machine.registers, min(BLOCK, members.shape[2] - column), machine.room)
     return faults
-
-
-@kernel
-def marginals(members: Floats, first: int, segments: Integers, mean: Floats, variance: Floats) -> bool:
-    """The multilevel mean and variance (replicas, k) of k rows. Returns whether all are finite."""
-    finite = True
-    for replica in range(len(members)):
-        for row in range(mean.shape[1]):
-            mean[replica, row] = variance[replica, row] = 0.0
-            for segment in segments[::-1]:  # the small differences first
-                own = mean_and_variance(members[replica, :, segment[START] : _end(segment)], first + row)
-                mean[replica, row] += segment[SIGN] * own[0]
-                variance[replica, row] += segment[SIGN] * own[1]
-            finite &= np.isfinite(mean[replica, row] + variance[replica, row])
-    return finite
-
-
-@kernel
-def kurtoses(members: Floats, first: int, segments: Integers, found: Floats) -> None:
-    """Of k rows (replicas, k), on level 0. A row without spread has 0."""
-    for replica in range(len(members)):
-        for row in range(found.shape[1]):
-            found[replica, row] = kurtosis(members[replica, :, : segments[0, COUNT]], first + row)
-
-
-@kernel
-def covariances(
-    a: Floats, first_a: int, b: Floats, first_b: int, segments: Integers, mean: Floats, covariance: Floats
-) -> bool:
-    """The multilevel mean (replicas, k) of k rows of `a`, and their covariance (replicas, k, n) with n of `b`."""
-    _, k, n = covariance.shape
-    own_mean, own_covariance = np.empty(k), np.empty((k, n))
-    finite = True
-    for replica in range(len(a)):
-        for index in range(len(segments) - 1, -1, -1):
-            segment, fresh = segments[index], index == len(segments) - 1
-            left, right, sign = segment[START], _end(segment), segment[SIGN]
-            rows_a, rows_b = (
-                a[replica, first_a : first_a + k, left:right],
-                b[replica, first_b : first_b + n, left:right],
-            )
-            moments(rows_a, rows_b, own_mean, own_covariance)
-            for i in range(k):
-                mean[replica, i] = sign * own_mean[i] + (0.0 if fresh else mean[replica, i])
-                for j in range(n):
-                    so_far = 0.0 if fresh else covariance[replica, i, j]
-                    covariance[replica, i, j] = so_far + sign * own_covariance[i, j]
-                    finite &= np.isfinite(own_covariance[i, j])
-    return finite
-
-
-@kernel
-def decorrelate(members: Floats, segments: Integers, centre: Floats, factor: Floats) -> None:
-    """Write the k rows as centre + factor new rows, by regressing each on those before it over level 0.
-
-    `factor` (replicas, k, k) is unit lower triangular.
-    """
-    size, left, right = members.shape[1], segments[0, START], _end(segments[0])
-    mean, covariance = np.empty(size), np.empty((size, 1))
-    for replica in range(len(members)):
-        rows = members[replica]
-        for i in range(size):
-            factor[replica, i, i], centre[replica, i] = 1.0, rows[i, left]
-            combine(row_address(rows, i), 1.0, -centre[replica, i], mean[:0], rows)
-        for i in range(size - 1):
-            moments(rows[i:, left:right], rows[i : i + 1, left:right], mean, covariance)
-            for j in range(1, size - i if covariance[0, 0] > 1e-290 else 0):
-                factor[replica, i + j, i] = slope = covariance[j, 0] / covariance[0, 0]
-                mean[0] = -slope
-                combine(row_address(rows, i + j), 1.0, 0.0, mean[:1], rows[i:])
-
-
-@kernel
-def level_differences(members: Floats, first: int, segments: Integers, mean: Floats, variance: Floats) -> None:
-    """Of each level's difference: the mean (replicas, levels, d) and the summed variance (replicas, levels)."""
-    for replica in range(len(members)):
-        for level in range(mean.shape[1]):
-            fine, coarse = segments[max(2 * level - 1, 0)], segments[2 * level]
-            fine_rows = members[replica, :, fine[START] : _end(fine)]
-            coarse_rows = members[replica, :, coarse[START] : _end(coarse)]
-            variance[replica, level] = 0.0
-            for row in range(first, first + mean.shape[2]):
-                own = difference_moments(fine_rows, coarse_rows, row) if level else mean_and_variance(fine_rows, row)
-                mean[replica, level, row - first] = own[0]
-                variance[replica, level] += own[1]
 
 
 @kernel
@@ -269,12 +174,13 @@ def innovate(
     A single column of `noise_root` is its diagonal.
     """
     readings = len(reading)
-    stream, room = np.empty(STREAM_SIZE), np.empty(_room(segments, UPDATE_DRAWS, states + readings))
+    scratch = scratch_for(segments, UPDATE_DRAWS, states, readings, 1.0)
     for replica in range(len(members)):
         for segment in segments:
-            rows = members[replica, : 2 * readings + states, segment[START] : _end(segment)]
-            open_stream(stream, keys[replica], segment[LEVEL], event)
-            draw(stream, rows[readings:], states, states + readings, False, segment[UPDATE_DRAWS], room)
+            rows = members[replica, : 2 * readings + states, columns_of(segment)]
+            draw(
+                opened(scratch, members[replica], segment, UPDATE_DRAWS, keys[replica], event), rows[readings:], states
+            )
             draws = rows[readings + states :]
             for j in range(readings):
                 value = 0.0 if np.isnan(reading[j]) else reading[j]
@@ -282,11 +188,21 @@ def innovate(
 
 
 @kernel
-def correct(targets: Floats, first: int, members: Floats, gain: Floats) -> None:
-    """Add gain (replicas, k, m) times the innovations, the first rows of `members`, to k rows of `targets`."""
+def correct(members: Floats, gain: Floats) -> None:
+    """Add gain (replicas, d, m) times the innovations, which are the first rows, to the d rows after them."""
+    _, states, readings = gain.shape
     for replica in range(len(members)):
         for column in range(0, members.shape[2], BLOCK):
-            innovations = members[replica, :, column : column + BLOCK]
-            for row in range(gain.shape[1]):
-                out = row_address(targets[replica], first + row) + 8 * column
-                combine(out, 1.0, 0.0, gain[replica, row], innovations)
+            block = members[replica, : readings + states, column : column + BLOCK]
+            transform(block[readings:], gain[replica, 0, :0], gain[replica], block[:readings], False)
+
+
+@kernel
+def inflate(members: Floats, first: int, mean: Floats, factors: Floats) -> None:
+    """Scale the deviations of k rows from their mean (replicas, k), by each replica's factor."""
+    for replica in range(len(members)):
+        for i in range(mean.shape[1] if factors[replica] != 1 else 0):
+            row = row_address(members[replica], first + i)
+            for column in range(0, members.shape[2], WIDTH):
+                value = load(row, column)
+                store(row, column, value + (value - mean[replica, i]) * (factors[replica] - 1))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
-from mlenkf_engine.kernels.algebra import combine, moments, row_address
+from mlenkf_engine.kernels.algebra import combine, row_address
 from mlenkf_engine.kernels.field_tables import (
     BEGINS,
     IMPLICITNESS,
@@ -27,6 +27,7 @@ from mlenkf_engine.kernels.lines import SLOT_BYTES, get, put, solve_lines
 from mlenkf_engine.kernels.machine import BLOCK, Machine, execute, set_up
 from mlenkf_engine.kernels.normals import STREAM_SIZE, draw_normals, open_stream
 from mlenkf_engine.kernels.simd import WIDTH, Lanes, address_of, load, select, spread, store
+from mlenkf_engine.kernels.sums import moments
 
 
 class CellMachine(NamedTuple):
@@ -131,11 +132,11 @@ def _take_stages(
         _fill_ghosts(base, slots, offsets[min(number, len(offsets) - 1)])
         if stage[BEGINS] and len(noise.slots):
             if kick.timed or is_new_size:
-                set_up(kick, stage[MIDDLE], stage[MIDDLE], stage[SIZE], inputs)
+                set_up(kick, stage[MIDDLE], stage[MIDDLE], stage[SIZE], inputs, BLOCK)
             _draw_fields(base, noise, stream, merged, room)
             _run_on_cells(base, stepping.kick, slots.span)
         if drift.timed or is_new_size:
-            set_up(drift, stage[TIME], stage[TIME], stage[SIZE], inputs)
+            set_up(drift, stage[TIME], stage[TIME], stage[SIZE], inputs, BLOCK)
         _run_on_cells(base, stepping.stage, slots.span)
         for lines in stepping.lines:
             solve_lines(base, lines, stage[IMPLICITNESS], room)
@@ -162,7 +163,7 @@ def advance_fields(
     """Take every member through the stages of an interval. `offsets` are those of the ghost cells, for each stage."""
     base, stream = address_of(workspace), np.empty(STREAM_SIZE)
     for tape in (stepping.once, stepping.kick, stepping.stage):
-        set_up(tape.machine, stages[-1, TIME], stages[-1, TIME], stages[-1, SIZE], inputs)
+        set_up(tape.machine, stages[-1, TIME], stages[-1, TIME], stages[-1, SIZE], inputs, BLOCK)
     _run_on_cells(base, stepping.once, slots.span)
     for replica in range(len(cells)):
         open_stream(stream, keys[replica], level, event)
@@ -202,7 +203,7 @@ def probe_fields(
 ) -> None:
     """Probe k is the sum of weights times the slots `sources`, from entry ends[k] to ends[k + 1]."""
     base = address_of(workspace)
-    set_up(tape.machine, time, time, 0.0, inputs)
+    set_up(tape.machine, time, time, 0.0, inputs, BLOCK)
     for replica in range(len(cells)):
         rows, out = cells[replica], found[replica]
         for column in range(0, cells.shape[2], WIDTH):

@@ -1,4 +1,4 @@
-"""The three ways in which functions here are compiled."""
+"""The ways in which functions here are compiled."""
 
 import logging
 from collections.abc import Callable
@@ -57,20 +57,28 @@ class _Cache(caching.FunctionCache):  # type: ignore[misc]
             _Cache._has_warned = True
 
 
+def _for_any_constant(compiled: Any) -> Any:
+    """Otherwise numba compiles it again, with all that it calls, for each constant that it is passed."""
+    template = compiled.get_call_template
+    compiled.get_call_template = lambda arguments, named: template([*map(numba.types.unliteral, arguments)], named)
+    return compiled
+
+
 def kernel(function: Function) -> Function:
     """Called from Python: compiled once, cached on disk, and run without the interpreter's lock."""
-    compiled = numba.njit(function, **_ALWAYS)
+    compiled = _for_any_constant(numba.njit(function, **_ALWAYS))
     compiled._cache = _Cache(function)
     return cast(Function, compiled)
 
 
 def helper(function: Function) -> Function:
     """Called from kernels."""
-    compiled = numba.njit(function, **_INTERNAL)
-    # Otherwise numba compiles it again, with all that it calls, for each constant that it is passed.
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda arguments, named: template([*map(numba.types.unliteral, arguments)], named)
-    return cast(Function, compiled)
+    return cast(Function, _for_any_constant(numba.njit(function, **_INTERNAL)))
+
+
+def counting_helper(function: Function) -> Function:
+    """Called from kernels, to which it may return arrays, since it counts their references."""
+    return cast(Function, _for_any_constant(numba.njit(function, no_cpython_wrapper=True, **_ALWAYS)))
 
 
 def inline(function: Function) -> Function:

@@ -1,25 +1,17 @@
 """Runs a tape over one block of members. A register is the address of a row of that block."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+from numba import types
 
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.kernels import elementary
+from mlenkf_engine.kernels.arithmetic import DEFINITIONS, WHOLE, emit_loop
 from mlenkf_engine.kernels.jit import helper, inline
+from mlenkf_engine.kernels.native import SIGNATURE
 from mlenkf_engine.kernels.noncentral import noncentral_gamma
 from mlenkf_engine.kernels.operations import Op
-from mlenkf_engine.kernels.simd import (
-    WIDTH,
-    Lanes,
-    absolute,
-    address_of,
-    anywhere,
-    floor,
-    load,
-    select,
-    spread,
-    sqrt,
-    store,
-)
+from mlenkf_engine.kernels.simd import WIDTH, Lanes, address_of, anywhere, floor, load, spread, store, typed_code
 
 BLOCK = 256  # members; a small model's registers then fit the first-level cache
 
@@ -36,32 +28,39 @@ class Machine(NamedTuple):
     room: Floats  # (4, BLOCK + WIDTH), for `noncentral_gamma`
 
 
+@typed_code
+def _run_arithmetic(_: Any, op: Any, registers: Any, count: Any) -> Any:
+    """`registers` are the addresses of the result and of five operands. Returns -1 if the operation is of another kind."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        rows = {place: builder.extract_value(values[1], place) for place in range(6)}
+        end = builder.append_basic_block()
+        switch, outcomes = builder.switch(values[0], end), [(WHOLE(-1), builder.block)]
+        for known in DEFINITIONS:
+            builder.position_at_end(builder.append_basic_block())
+            switch.add_case(WHOLE(int(known)), builder.block)
+            outcomes.append((emit_loop(builder, [[known, *rows]], rows, [], [0], values[2], WIDTH), builder.block))
+            builder.branch(end)
+        builder.position_at_end(end)
+        faults = builder.phi(WHOLE)
+        for outcome in outcomes:
+            faults.add_incoming(*outcome)
+        return faults
+
+    return types.int64(types.int64, types.UniTuple(types.int64, 6), types.int64), generate
+
+
+@typed_code
+def _run_native(_: Any, code: Any, registers: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        function = builder.inttoptr(values[0], SIGNATURE.as_pointer())
+        return builder.call(function, [builder.inttoptr(values[1], WHOLE.as_pointer()), values[2]])
+
+    return types.int64(types.int64, types.int64, types.int64), generate
+
+
 @inline
-def _rare_operation(op: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
-    if op == Op.COPY:
-        return a
-    if op == Op.DIVIDE:
-        return a / b
-    if op == Op.SQRT:
-        return sqrt(a)
-    if op == Op.NEGATE:
-        return -a
-    if op == Op.LESS:
-        return select(a < b, 1.0, 0.0)
-    if op == Op.LESS_EQUAL:
-        return select(a <= b, 1.0, 0.0)
-    if op == Op.EQUAL:
-        return select(a == b, 1.0, 0.0)
-    if op == Op.NOT_EQUAL:
-        return select(a != b, 1.0, 0.0)
-    if op == Op.WHERE:
-        return select(a != 0.0, b, c)
-    if op == Op.MIN:
-        return select((a < b) | (a != a), a, b)
-    if op == Op.MAX:
-        return select((a > b) | (a != a), a, b)
-    if op == Op.ABS:
-        return absolute(a)
+def _rare_function(op: int, a: Lanes, b: Lanes) -> Lanes:
     if op == Op.FLOOR:
         return floor(a)
     if op == Op.MOD:
@@ -82,14 +81,23 @@ def _rare_operation(op: int, a: Lanes, b: Lanes, c: Lanes) -> Lanes:
 
 
 @helper
-def _run_rare(op: int, out: int, a: int, b: int, c: int, count: int) -> int:
+def _run_function(op: int, out: int, a: int, b: int, c: int, count: int, room: Floats) -> int:
     faults = 0
-    for i in range(0, count, WIDTH):
-        operand = load(a, i)
-        value = _rare_operation(op, operand, load(b, i), load(c, i))
-        store(out, i, value)
-        if anywhere((value != value) & (operand < 0.0) & (operand > -1e100)):
-            faults = 1 << op
+    if op == Op.EXP:
+        for i in range(0, count, WIDTH):
+            store(out, i, elementary.exp(load(a, i)))
+    elif op == Op.SIN:
+        for i in range(0, count, WIDTH):
+            store(out, i, elementary.sin(load(a, i)))
+    elif op == Op.NONCENTRAL_GAMMA:
+        noncentral_gamma(out, a, b, c, count, room)
+    else:
+        for i in range(0, count, WIDTH):
+            operand = load(a, i)
+            value = _rare_function(op, operand, load(b, i))
+            store(out, i, value)
+            if anywhere((value != value) & (operand < 0.0) & (operand > -1e100)):
+                faults = 1 << op
     return faults
 
 
@@ -97,54 +105,14 @@ def _run_rare(op: int, out: int, a: int, b: int, c: int, count: int) -> int:
 def execute(instructions: Integers, registers: Integers, count: int, room: Floats) -> int:
     """Returns a bit for each operation that a negative operand turned into NaN."""
     faults = 0
-    for line in range(len(instructions)):
-        op, out = instructions[line, 0], registers[instructions[line, 1]]
-        a, b = registers[instructions[line, 2]], registers[instructions[line, 3]]
-        c, d = registers[instructions[line, 4]], registers[instructions[line, 5]]
-        if op == Op.MULTIPLY_ADD:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) * load(b, i) + load(c, i))
-        elif op == Op.MULTIPLY_SUBTRACT:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) * load(b, i) - load(c, i))
-        elif op == Op.SUBTRACT_PRODUCT:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(c, i) - load(a, i) * load(b, i))
-        elif op == Op.ADD_TWO_PRODUCTS:
-            e = registers[instructions[line, 6]]
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) * load(b, i) + (load(c, i) * load(d, i) + load(e, i)))
-        elif op == Op.ADD_TRIPLE_PRODUCT:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) * load(b, i) * load(c, i) + load(d, i))
-        elif op == Op.SUBTRACT_TRIPLE_PRODUCT:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(d, i) - load(a, i) * load(b, i) * load(c, i))
-        elif op == Op.SCALE_DIFFERENCE_ADD:
-            for i in range(0, count, WIDTH):
-                store(out, i, (load(a, i) - load(b, i)) * load(c, i) + load(d, i))
-        elif op == Op.SCALE_DIFFERENCE_SUBTRACT:
-            for i in range(0, count, WIDTH):
-                store(out, i, (load(a, i) - load(b, i)) * load(c, i) - load(d, i))
-        elif op == Op.ADD:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) + load(b, i))
-        elif op == Op.SUBTRACT:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) - load(b, i))
-        elif op == Op.MULTIPLY:
-            for i in range(0, count, WIDTH):
-                store(out, i, load(a, i) * load(b, i))
-        elif op == Op.EXP:
-            for i in range(0, count, WIDTH):
-                store(out, i, elementary.exp(load(a, i)))
-        elif op == Op.SIN:
-            for i in range(0, count, WIDTH):
-                store(out, i, elementary.sin(load(a, i)))
-        elif op == Op.NONCENTRAL_GAMMA:
-            noncentral_gamma(out, a, b, c, count, room)
-        else:
-            faults |= _run_rare(op, out, a, b, c, count)
+    for place in range(len(instructions)):
+        line = instructions[place]
+        if line[0] == Op.NATIVE:
+            faults |= _run_native(line[6], address_of(registers), count)
+            continue
+        out, a, b, c = registers[line[1]], registers[line[2]], registers[line[3]], registers[line[4]]
+        found = _run_arithmetic(line[0], (out, a, b, c, registers[line[5]], registers[line[6]]), count)
+        faults |= found if found >= 0 else _run_function(line[0], out, a, b, c, count, room)
     return faults
 
 
@@ -156,8 +124,8 @@ def point_at(machine: Machine, rows: Floats, column: int) -> None:
 
 
 @helper
-def set_up(machine: Machine, time: float, step_end: float, step_size: float, inputs: Floats) -> int:
-    """Compute what is the same for all members."""
+def set_up(machine: Machine, time: float, step_end: float, step_size: float, inputs: Floats, count: int) -> int:
+    """Compute what is the same for all members, for blocks of up to `count`."""
     clock = (time, step_end, step_size)
     for register in range(len(clock) + len(inputs)):
         value = spread(clock[register] if register < len(clock) else inputs[register - len(clock)])
@@ -165,6 +133,6 @@ def set_up(machine: Machine, time: float, step_end: float, step_size: float, inp
     faults = execute(machine.setup, machine.registers, WIDTH, machine.room)
     for register in machine.shared:
         address = machine.registers[register]
-        for i in range(WIDTH, BLOCK, WIDTH):
+        for i in range(WIDTH, min(count, BLOCK), WIDTH):
             store(address, i, load(address, 0))
     return faults

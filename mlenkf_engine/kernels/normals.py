@@ -1,12 +1,13 @@
-"""Normal draws: one xoshiro256++ generator for each lane, and a branch-free Box-Muller transform.
+"""Normal draws: by Box-Muller from one xoshiro256++ generator for each lane, or by inversion from a lattice.
 
-The transform runs in single precision, so a draw has about seven digits and reaches 6.66 standard deviations.
+Both transforms run in single precision, so a draw has about seven digits and reaches 6.66 standard deviations.
 A stream is named by a key, not by what was drawn before it; any thread or machine can therefore open it.
 """
 
 import math
 
 import numpy as np
+from scipy.special import ndtri
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.elementary import polynomial
@@ -44,6 +45,15 @@ _minus_two_log1p_over_x = polynomial(*(-2 * c for c in _economised(np.log1p, 0.5
 _sin_over_x = polynomial(*_economised(np.sin, 0, (math.pi / 4) ** 2, 3, of_root=True))
 _cos = polynomial(*((-1) ** k / math.factorial(2 * k) for k in range(5)))
 
+_HALF_THE_LARGEST_RADIUS = 3.34
+_quantile_of_radius = polynomial(
+    *np.polynomial.Chebyshev.interpolate(
+        lambda x: -ndtri(np.exp(-(((x + 1) * _HALF_THE_LARGEST_RADIUS) ** 2) / 2) / 2), 18
+    )
+    .convert(kind=np.polynomial.Polynomial)
+    .coef.tolist()
+)
+
 
 @inline
 def _scramble(value: np.uint64) -> np.uint64:
@@ -55,11 +65,12 @@ def _scramble(value: np.uint64) -> np.uint64:
 
 
 @helper
-def open_stream(stream: Floats, key: np.uint64, level: int, event: int) -> None:
-    """Seed the generators of one replica's level for one event, such as the prediction of a row."""
+def open_stream(stream: Floats, key: np.uint64, level: int, event: int) -> np.uint64:
+    """Seed the generators of one replica's level for one event, such as the prediction of a row. Returns its name."""
     key = _scramble(_scramble(_scramble(key) ^ np.uint64(level)) ^ np.uint64(event))
     for word in range(STREAM_SIZE):
         stream[word] = np.uint64(_scramble(key + np.uint64(word) * np.uint64(0x9E3779B97F4A7C15))).view(np.float64)
+    return key
 
 
 @inline
@@ -68,14 +79,19 @@ def _rotate(word: Lanes, bits: int) -> Lanes:
 
 
 @inline
-def box_muller(bits: Lanes) -> tuple[Lanes, Lanes]:
-    high, low = low_half(bits >> 32), low_half(bits)
-
-    uniform = bits_of_single(integer_to_single(high & 0x7FFFFFFF) + 0.5)  # times 2^31
+def _radius(bits: Lanes) -> Lanes:
+    """The root of -2 log u, for the uniform number u that these 31 bits stand for."""
+    uniform = bits_of_single(integer_to_single(bits) + 0.5)  # times 2^31
     exponent = (uniform + ((127 << 23) - _ROOT_HALF_BITS)) >> 23  # biased, since the shift knows no sign
     excess = single_from_bits(uniform - ((exponent - 127) << 23)) - 1.0
     halvings = integer_to_single(127 + 31 - exponent)
-    radius = sqrt(halvings * (2 * math.log(2)) + excess * _minus_two_log1p_over_x(excess))
+    return sqrt(halvings * (2 * math.log(2)) + excess * _minus_two_log1p_over_x(excess))
+
+
+@inline
+def box_muller(bits: Lanes) -> tuple[Lanes, Lanes]:
+    high, low = low_half(bits >> 32), low_half(bits)
+    radius = _radius(high & 0x7FFFFFFF)
 
     # An angle within a quarter of the circle; two more bits mirror it into the other three.
     angle = integer_to_single(low) * (math.pi / 4 / 2**31)
@@ -102,3 +118,28 @@ def draw_normals(stream: Floats, row: int, count: int, merge: bool) -> None:
     store(state, WIDTH, double_from_bits(b))
     store(state, 2 * WIDTH, double_from_bits(c))
     store(state, 3 * WIDTH, double_from_bits(d))
+
+
+@inline
+def _folded(number: Lanes) -> Lanes:
+    """The tent map, from 32 bits to 31."""
+    return select(number < 0, number ^ -1, number)
+
+
+@inline
+def folded_quantile(uniform: Lanes) -> Lanes:
+    """The normal quantile of the tent map of 32 bits. Folding makes an integrand periodic, as a lattice wants it."""
+    probability = _folded(uniform) << 1
+    size = _quantile_of_radius(_radius(_folded(probability)) * (1 / _HALF_THE_LARGEST_RADIUS) - 1.0)
+    return single_to_double(select(probability < 0, size, -size))
+
+
+@helper
+def lattice_normals(name: np.uint64, dimension: int, stride: int, ranks: int, row: int, count: int) -> None:
+    """One coordinate of a randomly shifted rank-1 lattice: rank times stride, in units of 2^-32 and modulo 1.
+
+    `ranks` and `row` are addresses. Whatever its rank, a member's draws are independent and normal.
+    """
+    shift = np.int64(_scramble(name ^ _scramble(np.uint64(dimension))))
+    for i in range(0, count, WIDTH):
+        store(row, i, folded_quantile(low_half(bits_of_double(load(ranks, i) + 2.0**52)) * stride + shift))

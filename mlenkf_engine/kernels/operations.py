@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from enum import IntEnum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from mlenkf_engine.arrays import Integers
 
 
 class Op(IntEnum):
@@ -18,6 +20,7 @@ class Op(IntEnum):
     SCALE_DIFFERENCE_ADD = auto()  # (a - b) c + d
     SCALE_DIFFERENCE_SUBTRACT = auto()  # (a - b) c - d
     COPY = auto()
+    NATIVE = auto()  # calls the machine code at the address e, which stands for a run of arithmetic
 
     ADD = auto()
     SUBTRACT = auto()
@@ -56,6 +59,13 @@ class Op(IntEnum):
     INPUT = auto()
 
 
+class Native(NamedTuple):
+    """A tape's body with one instruction NATIVE for each run of arithmetic."""
+
+    body: Integers
+    owner: object  # of the machine code, which is freed with it
+
+
 IN_NUMPY: dict[Op, Callable[..., Any]] = {
     Op.ADD: np.add,
     Op.SUBTRACT: np.subtract,
@@ -85,11 +95,13 @@ IN_NUMPY: dict[Op, Callable[..., Any]] = {
 }
 
 JUMPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.WHERE, Op.FLOOR, Op.MOD})
+# They are no arithmetic: each takes a series, or a call to the C library.
+FUNCTIONS = frozenset(op for op in Op if Op.EXP <= op <= Op.NONCENTRAL_GAMMA) | {Op.POWER, Op.FLOOR, Op.MOD}
 KINKS = frozenset({Op.MIN, Op.MAX, Op.ABS, Op.ATAN2})
 NEAR_BOUND = 16.0  # NONCENTRAL_GAMMA is computed only where its mean a + b is below this, and may be 0 elsewhere
 
 # Work is counted in units of about a nanosecond of one core; these are for one member.
-CHEAP_WORK = 0.2
+CHEAP_WORK, COMPILED_WORK = 0.2, 0.06  # arithmetic on the tape, and as machine code
 WORK = {
     Op.DIVIDE: 0.7,
     Op.SQRT: 0.9,

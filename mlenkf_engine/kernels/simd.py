@@ -2,35 +2,44 @@
 
 Spelling vectors out makes speed independent of the moods of an auto-vectoriser, and fixes the order of
 every sum. LLVM maps them to whatever the CPU has: AVX-512, AVX2 or NEON. A scalar operand is spread over
-all lanes.
+all lanes. A loop that holds many values takes narrow lanes, which are one register wide.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 16
+
+class Cpu(NamedTuple):
+    triple: str
+    name: str
+    features: str
+
+
+CPU = Cpu(*cpu_target.target_context.codegen().magic_tuple())  # that numba compiles for
+WIDTH, NARROW = 16, 8 if "+avx512f" in CPU.features else 4
 
 Lanes: TypeAlias = Any  # exists only inside compiled code
 _Emit: TypeAlias = Callable[..., Any]
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = WIDTH) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"lanes({width} x {dtype})")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
     def __init__(self, manager: Any, lanes: _LanesType) -> None:
         element = ir.IntType(1) if lanes.dtype == types.boolean else manager[lanes.dtype].get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: _LanesType) -> Any:
@@ -38,14 +47,14 @@ def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: _Lanes
         return value
     vector = ir.Constant(context.get_value_type(wanted), None)
     first = builder.insert_element(vector, context.cast(builder, value, given, wanted.dtype), ir.IntType(32)(0))
-    return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), WIDTH)(None))
+    return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), wanted.width)(None))
 
 
 def _llvm(name: str) -> _Emit:
     def emit(builder: Any, *values: Any) -> Any:
         vector = values[0].type
         signature = ir.FunctionType(vector, [vector] * len(values))
-        full_name = f"llvm.{name}.v{WIDTH}{vector.element.intrinsic_name}"
+        full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
         return builder.call(cgutils.get_or_insert_function(builder.module, signature, full_name), values)
 
     return emit
@@ -59,7 +68,7 @@ def _define(function: Any, on_floats: _Emit, on_integers: _Emit | None = None, r
 
     def typer(a: Any, b: Any = None) -> Any:
         lanes = lanes_among((a, b))
-        return _LanesType(result) if lanes and result else lanes
+        return _LanesType(result, lanes.width) if lanes and result else lanes
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = lanes_among(signature.args)
@@ -115,15 +124,15 @@ sqrt, floor, absolute, nearest_integer = map(builtin, ("sqrt", "floor", "fabs", 
 remainder = builtin("fmod", _instruction("frem"))
 
 
-def _intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+def typed_code(definition: Callable[..., Any]) -> Callable[..., Any]:
     """The definition takes types, and returns a signature and a generator of code."""
     compiled: Callable[..., Any] = intrinsic(definition)
     return compiled
 
 
-@_intrinsic
+@typed_code
 def select(_: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
-    lanes = next((x for x in (if_true, if_false) if isinstance(x, _LanesType)), _LanesType(types.float64))
+    lanes = next((x for x in (if_true, if_false) if isinstance(x, _LanesType)), _LanesType(types.float64, mask.width))
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(
@@ -133,24 +142,32 @@ def select(_: Any, mask: Any, if_true: Any, if_false: Any) -> Any:
     return lanes(mask, if_true, if_false), generate
 
 
-@_intrinsic
-def spread(_: Any, number: Any) -> Any:
-    lanes = _LanesType(types.unliteral(number))
-    return lanes(number), lambda context, builder, _, values: _as_lanes(context, builder, values[0], number, lanes)
+def _spreading(width: int) -> Callable[[Any], Lanes]:
+    def definition(_: Any, number: Any) -> Any:
+        lanes = _LanesType(types.unliteral(number), width)
+        return lanes(number), lambda context, builder, _, values: _as_lanes(context, builder, values[0], number, lanes)
+
+    return typed_code(definition)
 
 
-@_intrinsic
-def first_lanes(_: Any, count: Any) -> Any:
+def _first_lanes(width: int) -> Callable[[int], Lanes]:
     """A mask of the first `count` lanes."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        limit = _as_lanes(context, builder, values[0], count, _LanesType(types.int64))
-        return builder.icmp_signed("<", limit.type(list(range(WIDTH))), limit)
+    def definition(_: Any, count: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            limit = _as_lanes(context, builder, values[0], count, _LanesType(types.int64, width))
+            return builder.icmp_signed("<", limit.type(list(range(width))), limit)
 
-    return _LanesType(types.boolean)(count), generate
+        return _LanesType(types.boolean, width)(count), generate
+
+    return typed_code(definition)
 
 
-@_intrinsic
+spread, spread_narrow = _spreading(WIDTH), _spreading(NARROW)
+first_lanes, first_narrow_lanes = _first_lanes(WIDTH), _first_lanes(NARROW)
+
+
+@typed_code
 def anywhere(_: Any, mask: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         bits = ir.IntType(WIDTH)
@@ -159,7 +176,7 @@ def anywhere(_: Any, mask: Any) -> Any:
     return types.boolean(mask), generate
 
 
-@_intrinsic
+@typed_code
 def total(_: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         vector = values[0]
@@ -179,7 +196,7 @@ def _conversion(instruction: str, dtype: Any) -> Callable[[Lanes], Lanes]:
 
         return _LanesType(dtype)(lanes), generate
 
-    return _intrinsic(definition)
+    return typed_code(definition)
 
 
 low_half = _conversion("trunc", types.int32)
@@ -189,30 +206,35 @@ bits_of_single, single_from_bits = _conversion("bitcast", types.int32), _convers
 bits_of_double, double_from_bits = _conversion("bitcast", types.int64), _conversion("bitcast", types.float64)
 
 
-def _pointer(builder: Any, address: Any, index: Any) -> Any:
+def _pointer(builder: Any, address: Any, index: Any, width: int) -> Any:
     doubles = builder.inttoptr(address, ir.DoubleType().as_pointer())
-    return builder.bitcast(builder.gep(doubles, [index]), ir.VectorType(ir.DoubleType(), WIDTH).as_pointer())
+    return builder.bitcast(builder.gep(doubles, [index]), ir.VectorType(ir.DoubleType(), width).as_pointer())
 
 
-@_intrinsic
-def load(_: Any, address: Any, index: Any) -> Any:
+def _loading(width: int) -> Callable[[int, int], Lanes]:
     """The doubles from `index` on, of the row that starts at `address`."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.load(_pointer(builder, *values), align=8)
+    def definition(_: Any, address: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+            return builder.load(_pointer(builder, values[0], values[1], width), align=8)
 
-    return _LanesType(types.float64)(types.int64, types.int64), generate
+        return _LanesType(types.float64, width)(types.int64, types.int64), generate
+
+    return typed_code(definition)
 
 
-@_intrinsic
+load, load_narrow = _loading(WIDTH), _loading(NARROW)
+
+
+@typed_code
 def store(_: Any, address: Any, index: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
-        builder.store(values[2], _pointer(builder, *values[:2]), align=8)
+        builder.store(values[2], _pointer(builder, values[0], values[1], lanes.width), align=8)
 
     return types.none(types.int64, types.int64, lanes), generate
 
 
-@_intrinsic
+@typed_code
 def store_one(_: Any, address: Any, index: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> None:
         builder.store(values[2], builder.gep(builder.inttoptr(values[0], ir.DoubleType().as_pointer()), [values[1]]))
@@ -220,7 +242,7 @@ def store_one(_: Any, address: Any, index: Any, number: Any) -> Any:
     return types.none(types.int64, types.int64, types.float64), generate
 
 
-@_intrinsic
+@typed_code
 def address_of(_: Any, array: Any) -> Any:
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, ir.IntType(64))

@@ -6,10 +6,12 @@
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
-from mlenkf_engine.kernels.algebra import copy_row, mean_and_variance, row_address
-from mlenkf_engine.kernels.ensemble import BEGIN, COUNT, LENGTH, START, Stepping, advance, evaluate
+from mlenkf_engine.kernels.algebra import copy_row, row_address
+from mlenkf_engine.kernels.ensemble import BEGIN, LENGTH, Stepping, advance, evaluate
 from mlenkf_engine.kernels.jit import helper, kernel
 from mlenkf_engine.kernels.machine import Machine
+from mlenkf_engine.kernels.segments import COUNT, START
+from mlenkf_engine.kernels.sums import mean_and_variance
 
 _LOCAL_ERROR = 0.005  # of a deviation, in one step
 _NEGLIGIBLE = 1e-7  # of the largest mean or deviation that a state has had in the piece

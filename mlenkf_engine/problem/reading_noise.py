@@ -26,6 +26,14 @@ class ReadingNoise:
         return np.ascontiguousarray(held[:, :, None] * np.eye(held.shape[1]) if self.is_diagonal else held)
 
     @cached_property
+    def as_matrices(self) -> tuple[Floats, Floats]:
+        """Both fields as (1 or N, m, m or 1), where a single column is a diagonal."""
+        shape = *self.covariances.shape[:2], -1
+        return np.array(self.covariances.reshape(shape), order="C"), np.array(
+            self.square_roots.reshape(shape), order="C"
+        )
+
+    @cached_property
     def _varies(self) -> bool:
         return len(self.covariances) > 1
 

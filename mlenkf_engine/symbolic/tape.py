@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
 from mlenkf_engine.arrays import Floats, Integers
-from mlenkf_engine.kernels.operations import CHEAP_WORK, WORK, Op
+from mlenkf_engine.kernels.operations import CHEAP_WORK, COMPILED_WORK, FUNCTIONS, WORK, Op
 from mlenkf_engine.symbolic.graph import Expr, walk
 from mlenkf_engine.symbolic.optimise import fuse, share
 
+MOST_COMPILED = 2000  # instructions; more would take seconds, and their values fit no cache anyway
+_COMPILING, _COMPILING_A_RUN, _COMPILING_AN_INSTRUCTION = 4e6, 1.5e6, 2e5  # counted work
 _CLOCK = (Op.TIME, Op.STEP_END, Op.STEP_SIZE)
 
 
@@ -53,6 +56,8 @@ class Tape:
     scratch: Floats  # the initial value of each register after the rows
     timed: bool  # whether `setup` changes from step to step
     work: float  # of `body`, for one member
+    compiled_work: float  # the same once its arithmetic is machine code
+    work_of_compiling: float
 
 
 def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
@@ -74,7 +79,7 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
             registers[node] = new_register()
             setup.append(instruction(node.op, registers[node], [registers[a] for a in node.arguments]))
 
-    steps = [node for node in nodes if node.arguments and not node.is_shared]
+    steps = _in_runs([node for node in nodes if node.arguments and not node.is_shared])
     last_use = {argument: line for line, node in enumerate(steps) for argument in node.arguments}
     last_use |= dict.fromkeys(outputs.values(), len(steps))
     last_read = {registers[node]: line for node, line in last_use.items() if node in registers}
@@ -98,14 +103,31 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
     body += [instruction(Op.COPY, row, [source]) for row, source in copies.items()]
 
     changing = {*range(rows.total, rows.total + len(_CLOCK) + rows.inputs), *(line[1] for line in setup)}
+    operations = [Op(line[0]) for line in body]
+    work = sum(WORK.get(op, CHEAP_WORK) for op in operations)
+    cheap = sum(op not in FUNCTIONS for op in operations) if len(body) <= MOST_COMPILED else 0
+    runs = sum(not is_function for is_function, _ in groupby(op in FUNCTIONS for op in operations))
     return Tape(
         setup=np.array(setup, dtype=np.int64).reshape(-1, 7),
         body=np.array(body, dtype=np.int64).reshape(-1, 7),
         shared=np.array(sorted(changing & {register for line in body for register in line[2:]}), dtype=np.int64),
         scratch=np.array(scratch),
         timed=any(node.uses(Op.TIME, Op.STEP_END) for node in outputs.values()),
-        work=sum(WORK.get(Op(line[0]), CHEAP_WORK) for line in body),
+        work=work,
+        compiled_work=work - (CHEAP_WORK - COMPILED_WORK) * max(cheap - runs, 0),
+        work_of_compiling=_COMPILING + _COMPILING_A_RUN * runs + _COMPILING_AN_INSTRUCTION * cheap,
     )
+
+
+def _in_runs(steps: list[Expr]) -> list[Expr]:
+    """Arithmetic and functions such as exp in turns, and as few turns as can be, since each run is compiled whole."""
+    if len(steps) > MOST_COMPILED:
+        return steps
+    turns: dict[Expr, int] = {}
+    for node in steps:
+        latest = max(turns.get(argument, 0) for argument in node.arguments)
+        turns[node] = latest + (latest % 2 != (node.op in FUNCTIONS))
+    return sorted(steps, key=turns.__getitem__)
 
 
 def _place_leaves(nodes: list[Expr], rows: Rows) -> tuple[dict[Expr, int], list[float]]:

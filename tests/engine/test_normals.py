@@ -3,9 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlenkf_engine.kernels.draws import CENTRED, MATCHED, PLAIN
 from mlenkf_engine.kernels.ensemble import draw_prior, innovate
 from mlenkf_engine.kernels.normals import box_muller
+from mlenkf_engine.kernels.segments import CENTRED, MATCHED, PLAIN
 from mlenkf_engine.kernels.simd import WIDTH, spread, total
 
 COUNT = 2**22

@@ -126,5 +126,5 @@ def test_an_epidemic_with_demographic_noise_takes_few_steps():
     job["model"]["bounds"] = {"x": [0, None], "y": [0, None]}
     result, euler = run(job), run(job | {"method": plan(1 / 2000, [500], scheme="euler", sampling="auto")})
     assert_met(result, euler.mean[-1], euler.variance[-1] ** 0.5)
-    assert result.plan.scheme == "heun"
+    assert result.plan.scheme == "srk4"
     assert result.plan.levels[0].cost <= 6 * 20

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from mlenkf_engine.arrays import Arrays, Flags
+from mlenkf_engine.filters.ensemble.compiled_rows import compiled_rows
+from mlenkf_engine.filters.ensemble.compiling import compile_if_repaid
 from mlenkf_engine.filters.ensemble.field_members import FieldEnsemble
 from mlenkf_engine.filters.ensemble.filter import filter_rows
 from mlenkf_engine.filters.ensemble.members import Ensemble
@@ -21,7 +23,7 @@ from mlenkf_engine.filters.ensemble.memory import (
     smoothing_numbers,
 )
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.filters.ensemble.readings import readings_of, tuning_of
+from mlenkf_engine.filters.ensemble.readings import reading_at, tuning_of
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import work_of
@@ -32,6 +34,7 @@ from mlenkf_engine.problem.problem import Problem
 _MOST_RECORDED_NUMBERS = 2_000_000  # in a batch
 _NUMBERS_OF_FIELDS = 2_000_000  # the same: their steps stay in the cache anyway, and their rows make many calls
 _WORK_WORTH_A_THREAD = 2e7
+_WORK_AT_ONCE = 1e7  # in the compiled loop, which reports no progress
 # In a row: threads wait for each other during its Python, so its kernels must take longer than that.
 _WORK_WORTH_SPLITTING, _WORK_OF_A_PART = 150_000, 500_000
 _CALLS_OF_FIELDS = 8  # for each level, as a multiple of those of states
@@ -42,22 +45,29 @@ def ensemble_of(program: Program, design: Design, replicas: range, stop: Flags) 
     return (FieldEnsemble if program.fields else StateEnsemble)(program, design, replicas, stop)
 
 
-def rows_filtered(problem: Problem, ensemble: Ensemble, record: Record) -> Iterator[int]:
-    readings = readings_of(problem.series, problem.reading_noise)
+def rows_in_python(problem: Problem, ensemble: Ensemble, record: Record) -> Iterator[int]:
+    readings = (reading_at(problem.series, problem.reading_noise, row) for row in range(len(problem.series)))
     return filter_rows(ensemble, readings, tuning_of(problem), record)
 
 
-def run_batch(
-    problem: Problem, ensemble: Ensemble, record: Record, stop: Flags, report: Callable[[float], None]
-) -> Arrays:
+def rows_filtered(program: Program, ensemble: Ensemble, record: Record, one_by_one: bool = False) -> Iterator[int]:
+    """Yields the last row that is done, every now and then."""
+    if not (program.has_compiled_rows and isinstance(ensemble, StateEnsemble)):
+        return rows_in_python(program.problem, ensemble, record)
+    design = ensemble.design
+    share = ensemble.replicas / design.filters_in_a_replica / design.replicas
+    in_a_row = share * work_of(program, design) / len(program.series)
+    return compiled_rows(program.problem, ensemble, record, 1 if one_by_one else math.ceil(_WORK_AT_ONCE / in_a_row))
+
+
+def run_batch(rows: Iterator[int], record: Record, stop: Flags, report: Callable[[float], None]) -> Arrays:
     def heartbeat(share: float = 1) -> None:
         report(share)
         if stop[0]:
             raise CancelledError
 
-    rows = len(problem.series)
-    for row in rows_filtered(problem, ensemble, record):
-        heartbeat((row + 1) / rows)
+    for row in rows:
+        heartbeat((row + 1) / record.rows)
     record.finish(heartbeat)
     return record.arrays
 
@@ -73,7 +83,7 @@ class Batch:
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Arrays:
         ensemble = ensemble_of(self.program, self.design, self.replicas, stop)
         record = Record(self.program, ensemble, self.shared, self.keeps_members)
-        return run_batch(self.program.problem, ensemble, record, stop, report)
+        return run_batch(rows_filtered(self.program, ensemble, record), record, stop, report)
 
 
 def cut(program: Program, design: Design, first: int = 0) -> list[range]:
@@ -104,6 +114,7 @@ def run_batches(
     pool: ThreadPool, program: Program, design: Design, batches: Sequence[Task[Arrays]]
 ) -> Generator[Arrays, None, None]:
     """In order, and as many side by side as pay and as fit in memory."""
+    compile_if_repaid(program, design)
     if _parts(program, design) > 1:
         return pool.run(batches, at_once=max(program.problem.limits.memory // replica_bytes(program, design), 1))
     return pool.run(batches) if work_of(program, design) >= _WORK_WORTH_A_THREAD else pool.run_here(batches)

@@ -19,8 +19,9 @@ from mlenkf_engine.fields.schemes import stages
 from mlenkf_engine.filters.ensemble.grid_members import GridMembers
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.kernels import ensemble as kernels
+from mlenkf_engine.kernels import moments as kernels
 from mlenkf_engine.kernels.fields import weigh_along
+from mlenkf_engine.kernels.segments import START
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.taper import Taper
@@ -34,7 +35,7 @@ class FieldEnsemble(Ensemble):
         super().__init__(program, design, replicas, stop)
         assert program.fields, "only a model with a space has a design with a grid"
         self._fields, self._field = program.fields, program.fields.field
-        starts = self._segments[:, kernels.START].tolist()
+        starts = self._segments[:, START].tolist()
         self.parts = [
             GridMembers(self._fields, *each, self.keys) for each in zip(design.grid_runs(), starts, strict=True)
         ]
@@ -70,7 +71,7 @@ class FieldEnsemble(Ensemble):
         }
         for part in self.parts:
             part.advance(
-                self._prediction_event(row), tables[part.run.refinement], self.series.held_inputs[row], self._stop
+                self._prediction_event(row), tables[part.run.refinement], self.series.held_inputs[row], self.stop
             )
 
     def observe(self, row: int) -> None:
@@ -117,7 +118,7 @@ class FieldEnsemble(Ensemble):
         """The gain needs no mean of the cells, which is left out."""
         m = self.rows.readings
         own_mean, own_covariance = np.empty((self.replicas, m)), np.empty((self.replicas, m, m))
-        kernels.covariances(self.members, 0, self.members, 0, self._segments, own_mean, own_covariance)
+        kernels.covariances(self.members, 0, self._segments, own_mean, own_covariance)
         mean[:, :m], covariance[:, :m] = own_mean, own_covariance
         covariance[:, m:] = self._sum_on_finest([part.covariances_with(self.members, m) for part in self.parts])
         return bool(np.isfinite(covariance.sum()))
@@ -184,7 +185,7 @@ class FieldEnsemble(Ensemble):
     def covariances(self, row: int, mean: Floats, covariance: Floats) -> bool:
         """Its diagonal holds the variances that `marginals` gives, so that asking for it changes no other number."""
         states, variance = self.states_of_members(row), np.empty_like(mean)
-        kernels.covariances(states, 0, states, 0, self._segments, mean, covariance)
+        kernels.covariances(states, 0, self._segments, mean, covariance)
         is_finite, own = self.marginals(row, mean, variance), np.diagonal(covariance, axis1=1, axis2=2)
         stretch = np.sqrt(np.where((own > 0) & (variance > 0), variance / own, 0))
         covariance *= stretch[:, :, None] * stretch[:, None, :]

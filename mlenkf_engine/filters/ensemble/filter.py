@@ -8,6 +8,7 @@ Level 0 holds single members, and each level l above it holds pairs of a fine an
     update     v <- v + K (y + eta - h(v))       a pair shares its eta ~ N(0, R)
 
 There are d states and m readings. Arrays begin with the replicas, which are independent copies of all this.
+`kernels/rows.py` is the same loop compiled, which most jobs take.
 """
 
 from collections.abc import Iterable, Iterator
@@ -52,14 +53,18 @@ def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning,
 
         ensemble.observe(row)
         ensemble.to_update_scale(row)
-        scores = assimilate(ensemble, row, reading, tuning, record)
-        if tuning.inflation is None:
-            ensemble.inflations = adapted(ensemble.inflations, reading, scores)
-        if tuning.inflation != 1 and not reading.is_missing:
-            ensemble.inflate(scores.inflations(ensemble.inflations))
-        ensemble.from_update_scale(row)
-        record.note_update(row, scores)
+        finish_row(ensemble, row, reading, tuning, record)
         yield row
+
+
+def finish_row(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record) -> None:
+    scores = assimilate(ensemble, row, reading, tuning, record)
+    if tuning.inflation is None:
+        ensemble.inflations = adapted(ensemble.inflations, reading, scores)
+    if tuning.inflation != 1 and not reading.is_missing:
+        ensemble.inflate(scores.inflations(ensemble.inflations))
+    ensemble.from_update_scale(row)
+    record.note_update(row, scores)
 
 
 def assimilate(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record) -> ReadingScores:
@@ -116,12 +121,10 @@ def drop_negative_directions(covariance: Floats, noise: Floats) -> Floats | None
 
 def kalman_gain(moments: JointMoments, reading: Reading, outlier_sigma: float) -> Gain:
     """K = C_vh S^-1, with S = C_hh + R over the readings that are present and no outliers."""
-    replicas, _, m = moments.covariance.shape
-    whitener = np.empty((replicas, m, m))  # W, with W' W = S^-1
-    scores = np.empty((replicas, CHANNELS, m))
-    weigh(reading.value, reading.covariance, outlier_sigma, moments.mean, moments.covariance, whitener, scores)
-    cross_covariance = moments.covariance[:, m:]
-    return Gain(cross_covariance @ whitener.mT @ whitener, ReadingScores(scores))
+    replicas, size, m = moments.covariance.shape
+    gain, scores = np.empty((replicas, size - m, m)), np.empty((replicas, CHANNELS, m))
+    weigh(reading.value, reading.noise.reshape(m, -1), outlier_sigma, moments.mean, moments.covariance, gain, scores)
+    return Gain(gain, ReadingScores(scores))
 
 
 def update(ensemble: Ensemble, row: int, gain: Gain, reading: Reading) -> None:

@@ -16,7 +16,7 @@ from mlenkf_engine.fields.workspace import Workspace
 from mlenkf_engine.filters.ensemble.layout import aligned_zeros, machine_for
 from mlenkf_engine.gaussians.covariance import symmetric_root
 from mlenkf_engine.kernels import fields as kernels
-from mlenkf_engine.kernels.ensemble import marginals
+from mlenkf_engine.kernels.moments import marginals
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import GridRun
 

@@ -8,19 +8,26 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.lattice import MOST_DIMENSIONS, generating_vector
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.kernels.draws import (
+from mlenkf_engine.kernels.machine import BLOCK, Machine
+from mlenkf_engine.kernels.segments import (
     ALONE,
     CENTRED,
+    COUNT,
     JOINT_COARSE,
     JOINT_FINE,
+    LATTICE,
     MATCHED,
     MATCHED_TO_SQUARE,
     MERGED,
     PLAIN,
+    REFINEMENT,
+    SIGN,
+    SORTED,
+    START,
+    TIE,
 )
-from mlenkf_engine.kernels.ensemble import COUNT, REFINEMENT, SIGN, START, TIE
-from mlenkf_engine.kernels.machine import BLOCK, Machine
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.symbolic.tape import Tape
@@ -45,6 +52,8 @@ class _Segment(NamedTuple):
 def _manner(program: Program, design: Design, count: int, draws: int) -> int:
     if not design.matched:
         return PLAIN
+    if program.sorts(design, count):
+        return SORTED
     return MATCHED if count >= program.members_to_match(draws) else CENTRED
 
 
@@ -66,7 +75,7 @@ class Layout:
             in_a_step = PLAIN if program.fields else _step_manner(program, design, level)
             in_an_update = _manner(program, design, count, program.rows.readings)
             # In a stiff step the states move too far for draws that were matched before its first half.
-            is_joint = in_a_step == MATCHED and design.has_equal_steps
+            is_joint = in_a_step in (MATCHED, SORTED) and design.has_equal_steps
             self._fine_tie, coarse_tie = (JOINT_FINE, JOINT_COARSE) if is_joint else (ALONE, MERGED)
             if level:
                 halves = [(1, 2**level, self._fine_tie), (-1, 2**level // 2, coarse_tie)]
@@ -76,6 +85,10 @@ class Layout:
                 segments.append(_Segment(self.columns, count, sign, level, refinement, tie, in_a_step, in_an_update))
                 self.columns += math.ceil(count / WIDTH) * WIDTH
         self.segments: Integers = np.array(segments, dtype=np.int64)
+        if any(segment.update_manner == SORTED for segment in segments):
+            self.segments = np.hstack([self.segments, np.zeros((len(segments), MOST_DIMENSIONS), dtype=np.int64)])
+            for line, segment in zip(self.segments, segments, strict=True):
+                line[LATTICE:] = generating_vector(segment.members) if segment.update_manner == SORTED else 0
 
     @cached_property
     def with_half_the_step(self) -> Integers:
@@ -109,8 +122,10 @@ def aligned_zeros(*shape: int) -> Floats:
     return memory[first : first + math.prod(shape)].reshape(shape)
 
 
-def machine_for(tape: Tape, rows: int) -> Machine:
+def machine_for(tape: Tape, rows: int, body: Integers | None = None) -> Machine:
+    """`body` stands in for the tape's own."""
     scratch = aligned_zeros(len(tape.scratch), BLOCK)
     scratch[:] = tape.scratch[:, None]
     registers = scratch.ctypes.data + scratch.strides[0] * np.arange(-rows, len(scratch))
-    return Machine(tape.setup, tape.body, tape.shared, registers, scratch, tape.timed, np.zeros((4, BLOCK + WIDTH)))
+    body, room = tape.body if body is None else body, np.zeros((4, BLOCK + WIDTH))
+    return Machine(tape.setup, body, tape.shared, registers, scratch, tape.timed, room)

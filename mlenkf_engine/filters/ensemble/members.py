@@ -10,6 +10,8 @@ from mlenkf_engine.filters.ensemble.layout import Layout, aligned_zeros, machine
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.machine import Machine
+from mlenkf_engine.kernels.moments import marginals
+from mlenkf_engine.kernels.segments import COUNT, START
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.symbolic.graph import Expr
@@ -27,7 +29,7 @@ class Ensemble(ABC):
 
     def __init__(self, program: Program, design: Design, replicas: range, stop: Flags) -> None:
         self.design, self.rows, self.system, self.series = design, program.rows, program.system, program.series
-        self._program, self._stop = program, stop
+        self._program, self.stop = program, stop
         self._replica_numbers = list(replicas) * design.filters_in_a_replica  # if coupled, the coarse filters first
         self.replicas, self.levels = len(self._replica_numbers), len(design.members)
         self.layout = Layout(program, design)
@@ -116,13 +118,13 @@ class Ensemble(ABC):
 
     def marginals_of_rows(self, first: int, count: int) -> tuple[Floats, Floats]:
         mean, variance = np.empty((2, self.replicas, count))
-        kernels.marginals(self.members, first, self._segments, mean, variance)
+        marginals(self.members, first, self._segments, mean, variance)
         return mean, variance
 
     def deviations(self, rows: Floats) -> Floats:
         """Of rows (replicas, k, columns) from their mean in each segment, with zeros in the padding."""
         found = np.zeros(rows.shape)
-        for start, count in self._segments[:, [kernels.START, kernels.COUNT]]:
+        for start, count in self._segments[:, [START, COUNT]]:
             own = rows[..., start : start + count]
             found[..., start : start + count] = own - own.mean(axis=2, keepdims=True)
         return found

@@ -14,7 +14,7 @@ _COPIES_OF_A_RECORD = 6  # itself, its differences and their squares, the runnin
 _MATRICES_TO_SMOOTH = 28  # for each row
 _COPIES_OF_A_GAIN, _COPIES_OF_DEVIATIONS = 4, 4
 _NUMBERS_FOR_A_PAIR = 10  # of a state and a reading near it: its place, its taper, its covariance, and their copies
-_COPIES_TO_SORT, _COPIES_TO_INFLATE, _COPIES_TO_SMOOTH = 6, 2, 2  # of the members' states
+_COPIES_TO_SORT, _COPIES_TO_INFLATE, _COPIES_TO_SMOOTH = 6, 2, 3  # of the members' states
 CACHED_NUMBERS = 100_000  # what the second-level cache holds
 
 

@@ -1,6 +1,7 @@
 """A problem's graphs compiled to the tapes that an ensemble runs."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -11,18 +12,20 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.equation import Noise
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.rosenbrock import fastest_rate
-from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, count_draws
+from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, WITH_PLATENS_NOISE, count_draws
 from mlenkf_engine.fields.program import FieldProgram
+from mlenkf_engine.filters.ensemble.lattice import is_lattice_size
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.transitions import discretise
-from mlenkf_engine.kernels.operations import Op
-from mlenkf_engine.problem.design import Design
+from mlenkf_engine.kernels.operations import Native, Op
+from mlenkf_engine.problem.design import Design, Purpose
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.symbolic.graph import Expr, apply, state
 from mlenkf_engine.symbolic.tape import Rows, Tape, compile_tape
 
-_MOST_MATCHED_ROWS = 24  # matching costs the square of the rows
+_MOST_MATCHED_ROWS = 48  # matching costs the square of the rows
 _MEMBERS_FOR_EACH_MATCHED_ROW = 6
+_MOST_SORTED_STATES = 8  # with more, neighbours in the order are hardly nearer than any others
 _NUMBERS_AT_ONCE = 2**18
 
 
@@ -45,11 +48,20 @@ class Program:
             states, draws = len(system.readout.probes), readings
         else:
             draws = max(_most_draws(problem), readings, states, *(len(each.integrands) for each in self.statistics))
-        self.rows = Rows(readings, states, draws, problem.series.inputs.shape[1])
+        # Whether the compiled loop can run its rows, and whether that may sort the members. Ranks take one more row.
+        self.has_compiled_rows = (
+            not (system.field or problem.taper)
+            and problem.inflation is not None
+            and problem.job.method.update == "perturbed"
+        )
+        self.may_sort = self.has_compiled_rows and problem.matches_draws and states <= _MOST_SORTED_STATES
+        self.rows = Rows(readings, states, draws + self.may_sort, problem.series.inputs.shape[1])
         self.is_scalar = states == self.noises == 1
         self.counted_work: dict[Design, float] = {}
         self.adapted: Mesh | None = None  # the adaptive scheme's steps, once they are laid out
         self.transitions: Floats | None = None  # the exact scheme's, as `advance_exactly` takes them, once computed
+        self.native: dict[str, Native] = {}  # the schemes whose steps have been compiled
+        self.lost_on_tape: dict[str, float] = defaultdict(float)  # the work that compiling each would have saved
         self._steps: dict[str, Step] = {}
         self._integrands: dict[tuple[Expr, ...], Tape] = {}
 
@@ -123,6 +135,12 @@ class Program:
             self._integrands.setdefault(expressions, tape)  # another thread's may be in use already
         return self._integrands[expressions]
 
+    def sorts(self, design: Design, members: int) -> bool:
+        """Whether a level of that size takes a lattice. A fit's does not, since its likelihood must be smooth."""
+        if not (self.may_sort and design.matched and is_lattice_size(members)) or design.purpose is Purpose.FIT:
+            return False
+        return members >= self.members_to_match(max(self.step(design.scheme).matched, self.rows.readings))
+
     def members_to_match(self, draws: int) -> float:
         """The least size at which a level matches so many draws to the states."""
         rows = self.rows.states + draws
@@ -133,7 +151,9 @@ def _most_draws(problem: Problem) -> int:
     """The rows that a step of any of the job's schemes fills, found without building it."""
     equation = problem.system.equation
     noises, noisy_bounded = len(equation.diffusion), sum(bool(equation.noise_of(i)) for i in equation.bounds)
-    has_areas = "heun" in problem.schemes and SCHEMES["heun"].noise_in(equation) is Noise.GENERAL
+    has_areas = any(
+        name in problem.schemes and SCHEMES[name].noise_in(equation) is Noise.GENERAL for name in WITH_PLATENS_NOISE
+    )
     bends = has_areas or ADAPTIVE in problem.schemes
     has_pairs = not problem.design or len(problem.design.members) > 1
     spare = has_pairs and len(equation.drift) + noises <= _MOST_MATCHED_ROWS  # for matching two steps' draws at once

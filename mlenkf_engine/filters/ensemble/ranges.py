@@ -22,7 +22,7 @@ class MemberRanges:
         program = self.program
         ensemble = ensemble_of(program, replace(self.design, with_statistics=False, coupled=False), range(1), stop)
         low, high = np.zeros((2, len(program.series), len(program.system.states)))
-        for row in rows_filtered(program.problem, ensemble, Record(program, ensemble)):
+        for row in rows_filtered(program, ensemble, Record(program, ensemble), one_by_one=True):
             values = ensemble.states_of_members(row)[0, :, ensemble.layout.occupied]
             low[row], high[row] = values.min(axis=0), values.max(axis=0)
             if stop[0]:

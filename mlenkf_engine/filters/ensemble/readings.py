@@ -1,6 +1,5 @@
 """What an update takes from a problem: each row's readings, and how the job tunes it."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,10 +34,9 @@ class Tuning(NamedTuple):
     inflation: float | None  # None if it adapts
 
 
-def readings_of(series: Series, noise: ReadingNoise) -> Iterator[Reading]:
-    for row, is_missing in enumerate(np.all(np.isnan(series.values), axis=1)):
-        covariance, root = noise.at(row)
-        yield Reading(series.values[row], covariance, root, is_missing)
+def reading_at(series: Series, noise: ReadingNoise, row: int) -> Reading:
+    values = series.values[row]
+    return Reading(values, *noise.at(row), bool(np.isnan(values).all()))
 
 
 def tuning_of(problem: Problem) -> Tuning:

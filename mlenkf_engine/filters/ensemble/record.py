@@ -30,8 +30,8 @@ class Record:
         shapes = moment_shapes(program.problem, ensemble.levels, design.with_statistics)
         if design.scheme == EXACT:  # it matches on the scale on which the noise is additive
             shapes = {name: shape for name, shape in shapes.items() if "kurtosis" not in name}
-        self._rows = len(program.series)
-        self.arrays = {name: np.zeros((self._rows, ensemble.replicas, *shape)) for name, shape in shapes.items()}
+        self.rows = len(program.series)
+        self.arrays = {name: np.zeros((self.rows, ensemble.replicas, *shape)) for name, shape in shapes.items()}
         self._statistics = program.statistics if design.with_statistics else []
         self._of_states = of_states = ensemble if isinstance(ensemble, StateEnsemble) else None
         self._smoother = Smoother(of_states, program.problem) if of_states and "smoothed_mean" in shapes else None
@@ -45,7 +45,7 @@ class Record:
         if self._of_states and "kurtosis" in arrays:
             self._of_states.kurtoses(arrays["predicted_kurtosis"][row])
         if self._smoother:
-            self._smoother.note_prediction(row)
+            self._smoother.predicted[:] = ensemble.values
 
     def note_repair(self, row: int, shares: Floats | None) -> None:
         if shares is not None:
@@ -62,15 +62,31 @@ class Record:
             raise update_failure(ensemble, row)
         if self._of_states and "kurtosis" in arrays:
             self._of_states.kurtoses(arrays["kurtosis"][row])
-        if self._smoother:
-            self._smoother.note_update(row)
         if "inflation" in arrays:
             arrays["inflation"][row] = scores.inflations(ensemble.inflations)
+        if "level_mean" in arrays:
+            ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
+        self.note_members(row)
+
+    def next_row_for_members(self, row: int) -> int:
+        """The first from this one on for which `note_members` has something to do, or else the last."""
+        if self._smoother or self._statistics:
+            return row
+        return self.rows - 1 if self._row_to_keep is None or self._row_to_keep < row else self._row_to_keep
+
+    @property
+    def predicted_members(self) -> Floats:
+        """Where the states belong before each update. It is empty unless they are smoothed."""
+        return self._smoother.predicted if self._smoother else np.empty((0, 0, 0))
+
+    def note_members(self, row: int) -> None:
+        """All that takes more than their moments."""
+        ensemble, arrays = self._ensemble, self.arrays
+        if self._smoother:
+            self._smoother.note_update(row)
         if row == self._row_to_keep:
             arrays[f"{KEPT}members"] = ensemble.kept()
             arrays |= {f"{KEPT}inflations": ensemble.inflations} if "inflation" in arrays else {}
-        if "level_mean" in arrays:
-            ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
         if self._statistics:
             self._note_statistics(row)
 
@@ -79,7 +95,7 @@ class Record:
         for statistic in self._statistics:
             for name, values in statistic.of_sample(sample, shared).items():
                 if not row:
-                    self.arrays[name] = np.zeros((self._rows, *values.shape))
+                    self.arrays[name] = np.zeros((self.rows, *values.shape))
                 self.arrays[name][row] = values
 
     def finish(self, heartbeat: Callable[[], None]) -> None:

@@ -11,7 +11,7 @@ from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal, square_root
 from mlenkf_engine.gaussians.smoothing import smooth
-from mlenkf_engine.kernels.ensemble import covariances, decorrelate
+from mlenkf_engine.kernels.moments import covariances, decorrelate
 from mlenkf_engine.problem.problem import Problem
 
 _RESOLUTION = 1e-11  # of a state's deviation: in narrower directions, members differ by little more than rounding
@@ -27,34 +27,34 @@ class Smoother:
         (replicas, d, columns), rows = ensemble.states.shape, self._problem.series.observed
         self._pair = aligned_zeros(replicas, 2 * d, columns)  # each member at one row, and as predicted for the next
         self._filtered, self._predicted = self._pair[:, :d], self._pair[:, d:]
+        self.predicted = aligned_zeros(replicas, d, columns)
         self._mean, self._centre = np.zeros((2, rows, replicas, 2 * d))
         self._factor, self._covariance = np.zeros((2, rows, replicas, 2 * d, 2 * d))
 
-    def note_prediction(self, row: int) -> None:
-        if 0 < row < len(self._mean):
-            self._hold(self._predicted)
-            self._measure(row - 1)
-
     def note_update(self, row: int) -> None:
+        """`predicted` must hold the states as they were before it."""
+        if 0 < row < len(self._mean):
+            self._hold(self._predicted, self.predicted)
+            self._measure(row - 1)
         if row < len(self._mean):
-            self._hold(self._filtered)
+            self._hold(self._filtered, self._ensemble.states)
             if row == len(self._mean) - 1:
                 self._predicted[:] = 0
                 self._measure(row)
 
-    def _hold(self, half: Floats) -> None:
-        half[:] = self._ensemble.states
+    def _hold(self, half: Floats, states: Floats) -> None:
+        half[:] = states
         for i in self._problem.system.log_states:
             np.log(half[:, i], out=half[:, i])
 
     def _measure(self, row: int) -> None:
         pair, segments = self._pair, self._ensemble.layout.segments
         decorrelate(pair, segments, self._centre[row], self._factor[row])
-        covariances(pair, 0, pair, 0, segments, self._mean[row], self._covariance[row])
+        covariances(pair, 0, segments, self._mean[row], self._covariance[row])
 
     def finish(self, record: dict[str, Floats], heartbeat: Callable[[], None]) -> None:
         """Fills the record's smoothed moments."""
-        del self._pair, self._filtered, self._predicted
+        del self._pair, self._filtered, self._predicted, self.predicted
         problem, (rows, _, size) = self._problem, self._mean.shape
         now, then, logs = slice(size // 2), slice(size // 2, None), problem.system.log_states
         both = self._centre + np.matvec(self._factor, self._mean)

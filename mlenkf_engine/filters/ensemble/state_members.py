@@ -5,9 +5,13 @@ import numpy as np
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.layout import machine_for
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.kernels import ensemble as kernels
+from mlenkf_engine.kernels import moments
+from mlenkf_engine.kernels import rows as compiled
+from mlenkf_engine.kernels.ranks import rank
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.symbolic.graph import Expr
@@ -22,16 +26,15 @@ class StateEnsemble(Ensemble):
         """`mesh` stands in for the one that the scheme would take."""
         super().__init__(program, design, replicas, stop)
         self.states = self.members[:, self.rows.first_state : self.rows.first_draw]
-        self._stepped_alike = [(self.members, self._segments, self.keys)]
-        if design.coupled:
-            segments = [self._segments, self.layout.with_half_the_step]
-            self._stepped_alike = [*zip(np.split(self.members, 2), segments, np.split(self.keys, 2), strict=True)]
+        # Of each filter, if two are coupled.
+        self._stepped = np.array([self._segments, *([self.layout.with_half_the_step] if design.coupled else [])])
 
         mesh = program.mesh(design.scheme) if mesh is None else mesh
         self._pieces = np.column_stack([mesh.begins, mesh.lengths, design.steps(mesh)])
-        self._first_pieces = mesh.first_pieces.tolist()
+        self._first_pieces = mesh.first_pieces
         tape, draws, matched = program.step(design.scheme)
-        machine = self._machine(tape, self.rows.total)
+        self._native = program.native.get(design.scheme)  # its code lives as long as this
+        machine = machine_for(tape, self.rows.total, self._native.body if self._native else None)
         self._stepping = kernels.Stepping(machine, self.rows.first_state, self.rows.states, draws, matched)
 
     def begin(self) -> None:
@@ -40,6 +43,7 @@ class StateEnsemble(Ensemble):
             self.states[:] = parent["members"][self._replica_numbers]
             return
         root = prior.spread.reshape(len(prior.mean), -1)
+        self._rank()
         kernels.draw_prior(self.members, self._segments, self.keys, self.rows.first_state, prior.mean, root)
         self.from_update_scale(0)
 
@@ -47,6 +51,7 @@ class StateEnsemble(Ensemble):
         series, pieces, event = self.series, self._pieces_of(row), self._prediction_event(row)
         if not len(pieces):
             return
+        self._rank()
         if self.design.scheme == EXACT:
             assert self._program.transitions is not None, "the solver finds them first"
             self.to_update_scale(row)
@@ -55,10 +60,47 @@ class StateEnsemble(Ensemble):
             self.from_update_scale(row)
             return
         start, end, inputs, self.faults = series.starts[row], series.times[row], series.held_inputs[row], 0
-        for members, segments, keys in self._stepped_alike:
+        filters = len(self._stepped)
+        for members, segments, keys in zip(
+            np.split(self.members, filters), self._stepped, np.split(self.keys, filters), strict=True
+        ):
             self.faults |= kernels.advance(
-                members, segments, keys, event, self._stepping, start, end, pieces, inputs, self._stop
+                members, segments, keys, event, self._stepping, start, end, pieces, inputs, self.stop
             )
+
+    def innovate(self, row: int, reading: Floats, noise_root: Floats) -> None:
+        self._rank()
+        super().innovate(row, reading, noise_root)
+
+    def _rank(self) -> None:
+        if self._program.may_sort:
+            rank(self.members, self._segments, self.rows.first_state, self.rows.states, len(self._stepped))
+
+    def for_the_compiled_loop(self, predicted: Floats) -> tuple[compiled.Members, compiled.Tapes, compiled.Schedule]:
+        program, series, (noises, roots) = self._program, self.series, self._program.problem.reading_noise.as_matrices
+        tapes = program.observe, program.to_update_scale, program.from_update_scale
+        is_exact = self.design.scheme == EXACT
+        schedule = compiled.Schedule(
+            first_event=self._prediction_event(0),
+            starts=series.starts,
+            times=series.times,
+            first_pieces=self._first_pieces,
+            pieces=self._pieces,
+            transitions=program.transitions if is_exact and program.transitions is not None else np.empty((0, 0, 0)),
+            held_inputs=series.held_inputs,
+            inputs=series.inputs,
+            readings=series.values,
+            noises=noises,
+            noise_roots=roots,
+            outlier_sigma=program.problem.job.method.outlier_sigma or np.inf,
+            inflation=program.problem.inflation or 1.0,
+        )
+        machines = (self._machine(tape, self.rows.total) for tape in tapes)
+        return (
+            compiled.Members(self.members, self._stepped, self.keys, predicted),
+            compiled.Tapes(self._stepping, *machines),
+            schedule,
+        )
 
     def _pieces_of(self, row: int) -> Floats:
         return self._pieces[self._first_pieces[row] : self._first_pieces[row + 1]]
@@ -84,28 +126,26 @@ class StateEnsemble(Ensemble):
         return self._program.problem.taper
 
     def joint_moments(self, mean: Floats, covariance: Floats) -> bool:
-        first = self.rows.first_reading
-        return kernels.covariances(self.members, first, self.members, first, self._segments, mean, covariance)
+        return moments.covariances(self.members, self.rows.first_reading, self._segments, mean, covariance)
 
     def correct(self, gain: Floats) -> None:
-        kernels.correct(self.members, self.rows.first_state, self.members, gain)
+        kernels.correct(self.members, gain)
 
     def inflate(self, factors: Floats) -> None:
         mean, _ = self.marginals_of_rows(self.rows.first_state, self.rows.states)
-        self.states += (factors[:, None, None] - 1) * (self.states - mean[:, :, None])
+        kernels.inflate(self.members, self.rows.first_state, mean, factors)
 
     def marginals(self, row: int, mean: Floats, variance: Floats) -> bool:
-        return kernels.marginals(self.members, self.rows.first_state, self._segments, mean, variance)
+        return moments.marginals(self.members, self.rows.first_state, self._segments, mean, variance)
 
     def covariances(self, row: int, mean: Floats, covariance: Floats) -> bool:
-        first = self.rows.first_state
-        return kernels.covariances(self.members, first, self.members, first, self._segments, mean, covariance)
+        return moments.covariances(self.members, self.rows.first_state, self._segments, mean, covariance)
 
     def states_of_members(self, row: int) -> Floats:
         return self.states
 
     def level_differences(self, mean: Floats, variance: Floats) -> None:
-        kernels.level_differences(self.members, self.rows.first_state, self._segments, mean, variance)
+        moments.level_differences(self.members, self.rows.first_state, self._segments, mean, variance)
 
     def moments_of(self, integrands: tuple[Expr, ...], row: int) -> tuple[Floats, Floats]:
         self._evaluate(self._program.integrands(integrands), row, self.members)
@@ -115,4 +155,4 @@ class StateEnsemble(Ensemble):
         return self.states.copy()
 
     def kurtoses(self, found: Floats) -> None:
-        kernels.kurtoses(self.members, self.rows.first_state, self._segments, found)
+        moments.kurtoses(self.members, self.rows.first_state, self._segments, found)

@@ -13,13 +13,12 @@ from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.errors import FilterError
-from mlenkf_engine.filters.ensemble.batches import run_batch
+from mlenkf_engine.filters.ensemble.batches import rows_in_python, run_batch
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import WorkModel
-from mlenkf_engine.kernels.draws import MATCHED
-from mlenkf_engine.kernels.ensemble import STEP_DRAWS
+from mlenkf_engine.kernels.segments import MATCHED, STEP_DRAWS
 from mlenkf_engine.kernels.step_control import choose_steps
 from mlenkf_engine.problem.design import Design, Purpose
 
@@ -49,7 +48,8 @@ class StepControl:
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Mesh:
         ensemble = _AdaptingEnsemble(self.program, _design(self.program), stop, int(min(self.most_steps, _MOST_STEPS)))
-        run_batch(self.program.problem, ensemble, Record(self.program, ensemble), stop, report)
+        record = Record(self.program, ensemble)
+        run_batch(rows_in_python(self.program.problem, ensemble, record), record, stop, report)
         rows = np.repeat(np.array(ensemble.rows_taken, dtype=int), [len(ends) for ends in ensemble.ends])
         return self.program.problem.forcing.resolved.cut_at(rows, np.concatenate([np.zeros(0), *ensemble.ends]))
 
@@ -86,10 +86,10 @@ class _AdaptingEnsemble(StateEnsemble):
                 piece,
                 series.intervals[row] / self._least_steps,
                 series.held_inputs[row],
-                self._stop,
+                self.stop,
                 self._room,
             )
-            if self._stop[0]:
+            if self.stop[0]:
                 raise CancelledError
             if not count:
                 raise FilterError(

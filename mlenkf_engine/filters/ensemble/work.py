@@ -28,7 +28,7 @@ class WorkModel:
 
         self._rows, self._row = len(program.series), _ROW + factoring_work(program.problem)
         step = program.step(scheme)
-        self.step = step.tape.work + draws(step.matched) + (step.draws - step.matched) * _DRAW
+        self.step = step.tape.compiled_work + draws(step.matched) + (step.draws - step.matched) * _DRAW
         self.step += _PASS * d * (d + step.draws + 4) if scheme == EXACT else 0
         self._second_draws = step.draws * _DRAW
         self._update = program.observe.work + draws(m) + _PASS * (_products_in_an_update(program) + 3 * m + 4 * d)

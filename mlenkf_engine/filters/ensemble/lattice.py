@@ -1,0 +1,58 @@
+"""Rank-1 lattices for the levels whose members are sorted: member i of n gets the point i z / n, modulo 1.
+
+A level takes one if its size is a prime in the range below. So a plan's `members` say how it draws, and repeat it.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy import fft
+
+from mlenkf_engine.arrays import Integers
+
+MOST_DIMENSIONS = 64
+SMALLEST, LARGEST = 100, 2**16  # beyond the second, 32 bits no longer hold a point
+
+
+def _prime_factors(number: int) -> list[int]:
+    divisor = next((k for k in range(2, math.isqrt(number) + 1) if number % k == 0), None)
+    return [divisor, *_prime_factors(number // divisor)] if divisor else [number]
+
+
+@lru_cache(maxsize=1024)
+def is_lattice_size(members: int) -> bool:
+    return SMALLEST <= members <= LARGEST and len(_prime_factors(members)) == 1
+
+
+@lru_cache(maxsize=1024)
+def lattice_size(least: int) -> int:
+    """The first prime that nearly fills a vector of 16. Large ones are rounded up further, so that few occur."""
+    unit = max(16, 2 ** (max(least, 1).bit_length() - 3))
+    top = max(math.ceil(least / unit) * unit, 112)
+    return next(size for size in range(min(top, LARGEST), 0, -1) if is_lattice_size(size))
+
+
+@lru_cache(maxsize=64)
+def generating_vector(members: int) -> Integers:
+    """z / n in units of 2^-32, without its first entry 1, which belongs to the rank. Zeros follow its end.
+
+    It is built component by component, by Nuyens and Cools's FFT: each has the least worst-case error given the
+    earlier ones, for periodic functions whose k-th variable has the weight 1 / 2k.
+    """
+    half, orders = (members - 1) // 2, [(members - 1) // factor for factor in {*_prime_factors(members - 1)}]
+    root = next(g for g in range(2, members) if all(pow(g, order, members) != 1 for order in orders))
+    powers = np.ones(1, dtype=np.int64)
+    while len(powers) < half:
+        powers = np.append(powers, powers * pow(root, len(powers), members) % members)
+    x = powers[:half] / members  # with their negatives, all points but 0
+    kernel, length = 2 * np.pi**2 * (x * x - x + 1 / 6), fft.next_fast_len(2 * half, real=True)
+    spectrum, products = fft.rfft(np.tile(kernel, 2), length), 1 + kernel
+    vector, is_taken = np.zeros(MOST_DIMENSIONS, dtype=np.int64), np.arange(half) == 0
+    for k in range(min(MOST_DIMENSIONS, members // 8)):
+        errors = fft.irfft(spectrum * fft.rfft(products, length).conj(), length)[:half]
+        errors[is_taken] = np.inf
+        best = int(np.argmax(errors <= errors.min() + 1e-9 * np.abs(products).max()))  # ties must not fall to rounding
+        vector[k], is_taken[best] = round(int(powers[best]) * 2**32 / members), True
+        products *= 1 + np.roll(kernel, -best) / (2 * (k + 1))
+    return vector
