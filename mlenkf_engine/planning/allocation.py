@@ -36,6 +36,8 @@ _TYPICAL_BIAS = np.array(0.45)  # about half the aim; it serves only to weigh th
 _COST_OF_A_LEVEL = 0.03  # as a share of the work: in a near tie, fewer levels
 _COST_OF_A_NEW_STEP = 0.4  # the same: it needs a pilot run of its own, and may fail that
 _WORK_OF_LEVELS_IN_A_ROW = 3e5  # that of their sizing run and of their further calls, whatever their size
+_WORTH_SORTING = 400  # members in a replica
+_COST_OF_SIZING = 1.15  # as a factor on the work: a sorted design always needs that run
 _NO_LIMIT = 1e100  # as a factor on one
 _MOST_DOUBLINGS, _BISECTIONS = 400.0, 14  # of the limits, to fit a budget; the search ends within 2%
 
@@ -44,7 +46,7 @@ _MOST_DOUBLINGS, _BISECTIONS = 400.0, 14  # of the limits, to fit a budget; the 
 class Proposal:
     design: Design
     work: float
-    totals: Floats  # the members that each level needs over all replicas, before rounding and floors
+    totals: Floats  # the unsorted members that each level needs over all replicas, before rounding and floors
     sizing: Sizing
     relaxation: Floats  # (K,), the factor by which each limit was widened to fit the budget
     pilot: PilotRun  # the last
@@ -53,6 +55,7 @@ class Proposal:
     coarse_share: float  # of that run's gap, by which this design's answer lies from its fine filter's
     is_checked: bool  # whether that run measured this bias, in every part of the result
     smaller: Summary | None = None  # a pilot run that can stand in for a run of this design with fewer members
+    unsorted: "Proposal | None" = None  # if this one sorts, the best that does not
 
 
 class _StepBias(NamedTuple):
@@ -130,23 +133,42 @@ class Allocator(Allocation):
         self._steps = candidates[candidates >= piloted / _MOST_SHORTENING]
         self._step_bias = _StepBias.of(self._steps, piloted, steps, self.convergence)
         self._work_model = WorkModel(program, base.scheme, base.matched)
-        self._member_work = self._work_model.member(steps.count(self._steps)[:, None], _LEVELS)
+        counts = steps.count(self._steps)[:, None]
+        self._member_work = self._work_model.member(counts, _LEVELS)
+        self._sorting_work = self._work_model.sorting(counts) * (_LEVELS == 0)
+        self._sorted_sizing = sizing.with_sorting(program)
         self._work_of_having_levels = _WORK_OF_LEVELS_IN_A_ROW * len(program.series)
 
     def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
         relaxation = np.where(self._last.promises.by_tolerance, of_tolerance, of_the_rest)
-        size_bias, level_variances = self._last.size_bias / of_tolerance, self._level_variances(relaxation)
-        sizing = self._sizing.against_bias(size_bias)
+        size_bias, variances = self._last.size_bias / of_tolerance, self._level_variances(relaxation)
+        best_with = partial(self._cheapest_with, most_levels, relaxation, size_bias, variances)
+        unsorted = best_with(self._sizing)
+        if not (unsorted and self._sorted_sizing and unsorted.design.members[0] > _WORTH_SORTING):
+            return unsorted
+        # Pairs are not sorted: their difference lies in the fine detail of a path, which a lattice hardly evens out.
+        found = best_with(self._sorted_sizing)
+        return replace(found, unsorted=unsorted) if found and found.work * _COST_OF_SIZING < unsorted.work else unsorted
+
+    def _cheapest_with(
+        self, most_levels: int, relaxation: Floats, size_bias: float, level_variances: Floats, sizing: Sizing
+    ) -> Proposal | None:
+        sizing = sizing.against_bias(size_bias)
         # Without the floor on members, sampling alone would ask for about as many as level 0's variance says.
-        likely_members = np.maximum(level_variances[:, :1] / sizing.replicas, sizing.least_members)
-        allowances = self._sampling_allowances(relaxation, size_bias / likely_members, most_levels)
+        likely_worth = np.maximum(level_variances[:, :1] / sizing.replicas, sizing.worth(sizing.least_members))
+        allowances = self._sampling_allowances(relaxation, size_bias / likely_worth, most_levels)
 
         is_feasible = allowances > 0
         step, top = np.nonzero(is_feasible & (np.cumsum(is_feasible, axis=1) <= _LEVELS_TO_TRY))
         if not len(step):
             return None
         member_work, variances = self._member_work[step], level_variances[step] * (top[:, None] >= _LEVELS)
-        totals = optimal_members(variances, member_work, allowances[step, top])
+        costs = member_work
+        if sizing.sorting:  # level 0's is then that of one more unsorted member's worth
+            member_work = member_work + self._sorting_work[step]
+            share = sizing.members_worth(likely_worth[step]) / likely_worth[step] / (1 + sizing.sorting)
+            costs = member_work * np.where(_LEVELS, 1, share)
+        totals = optimal_members(variances, costs, allowances[step, top])
         members, replicas = sizing.split(totals)
         work = replicas * self._work_model.replica(member_work, members)
 

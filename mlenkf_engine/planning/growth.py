@@ -55,22 +55,25 @@ class Growth:
         """The design, or what the budget leaves of it. Its replicas shrink before they get few."""
         if (left := self._replicas_left(design)) >= min(self.sizing.replicas, design.replicas):
             return replace(design, replicas=min(design.replicas, int(left)))
-        totals = np.array(design.members) * max(left, 1e-9)  # above 0, which would drop the level
-        members, _ = self.sizing.split(totals)
-        design = replace(design, members=tuple(map(int, np.minimum(members, design.members))))
+        sizing, share = self.sizing, left / self.sizing.replicas
+        first = sizing.rounded(max(share * design.members[0], sizing.least_members))
+        pairs = (in_whole_vectors(max(share * count, sizing.least_pairs)) for count in design.members[1:])
+        design = replace(design, members=tuple(map(min, (first, *pairs), design.members)))
         replicas = np.clip(self._replicas_left(design), _FEWEST_REPLICAS, self.sizing.replicas)
         return replace(design, replicas=int(replicas))
 
     def _with_larger_replicas(self, design: Design, more: float, larger: float) -> Design | None:
-        sizing = self.sizing
+        sizing, first = self.sizing, design.members[0]
         if more >= _WORTH_STARTING_OVER:
-            with_fewest_replicas = more * design.replicas / sizing.replicas
-            larger = max(larger, min(with_fewest_replicas, sizing.roomy_members / design.members[0]))
-        larger = min(larger, more, sizing.most_members / design.members[0])
-        if larger < _LEAST_ENLARGEMENT:
+            with_fewest_replicas = sizing.members_worth(more * design.replicas / sizing.replicas * sizing.worth(first))
+            larger = max(larger, min(float(with_fewest_replicas), sizing.roomy_members) / first)
+        larger = min(larger, more, sizing.most_members / first)
+        if larger < _LEAST_ENLARGEMENT or (enlarged := sizing.rounded(larger * first)) <= first:
             return None
-        members = tuple(in_whole_vectors(larger * count) for count in design.members)
-        grown = replace(design, members=members, replicas=max(_even(design.replicas * more / larger), sizing.replicas))
+        worth = float(sizing.worth(enlarged) / sizing.worth(first))
+        pairs = (in_whole_vectors(min(worth, max(more, larger)) * count) for count in design.members[1:])
+        replicas = max(_even(design.replicas * more / worth), sizing.replicas)
+        grown = replace(design, members=(enlarged, *pairs), replicas=replicas)
         return grown if work_of(self.program, grown) <= self.budget.left else None
 
     def _with_more_replicas(self, design: Design, more: float) -> Design | None:

@@ -15,7 +15,6 @@ from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, Sizing
 from mlenkf_engine.problem.design import Design, in_whole_vectors
 
 _REPLICAS, _MOST_REPLICAS = 8, 512
-_FREE_WORK_IN_A_ROW, _MOST_FREE_GROWTH = 1e5, 2  # so much is hardly noticed beside a row's Python
 _SHARE_OF_THE_PLAN = 0.15  # of its work, for the run that checks it
 _MOST_WORK, _MOST_PLANS = 3e9, 4  # a run may cost so much, or so many times the plan, when its noise demands it
 _SPARE_SHARE = 0.5  # of that, for a run that is enlarged only in hope: a later one may need the rest
@@ -44,9 +43,7 @@ class PilotDesigns:
             with_statistics=False,
             coupled=design.scheme != EXACT,
         )
-        least_work = work_of(self.program, least)
-        for_free = min(_FREE_WORK_IN_A_ROW * len(self.program.series) / least_work, _MOST_FREE_GROWTH)
-        return replace(self._scaled(least, max(for_free, work / least_work)), with_statistics=with_statistics)
+        return replace(self._scaled(least, work / work_of(self.program, least)), with_statistics=with_statistics)
 
     def most_work(self, proposal: Proposal | None) -> float:
         in_proportion = max(_MOST_WORK, _MOST_PLANS * proposal.work) if proposal else math.inf

@@ -18,16 +18,16 @@ from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
 from mlenkf_engine.planning.selection import SchemeSelection
 from mlenkf_engine.planning.size_bias import size_bias
-from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.verdict import Verdict
-from mlenkf_engine.problem.design import Design, Purpose
+from mlenkf_engine.problem.design import Design, Purpose, in_whole_vectors
 
 _SIZING_SHARE = 1 / 16  # of the members, for the run that sizes the design
+_MOST_SIZED_BY_PILOT = 10  # times its members
 _MOST_ROUNDS = 12
 _TELLING_RATIO = 4  # between two runs' sizes: below it, their gap is mostly noise
 # Levels give way to one that costs so many times less: before they have run, and after.
 _MARGIN_BEFORE, _MARGIN_AFTER = 1.2, 3
-_LEAST_SHARE = 1e-30  # of level 0's members; 0 would drop the level
+_LEAST_TOTAL = 1e-9  # of a level's members; 0 would drop the level
 # The pilot's share of the job's progress, and the share that a run takes of what is then left.
 _PROGRESS_OF_PILOT, _PROGRESS_OF_SIZING, _PROGRESS_OF_A_RUN = 0.05, 0.1, 0.9
 
@@ -69,20 +69,29 @@ class Planner:
             return proposal, proposal.smaller
         if _pilot_can_size(proposal):
             return proposal, proposal.pilot.between(proposal.coarse_share)
-        design, growth = proposal.design, Growth(self._program, proposal.sizing, self._budget)
-        small = growth.affordable(_sizing_design(design, proposal.sizing))
+        design, sizing, growth = proposal.design, proposal.sizing, Growth(self._program, proposal.sizing, self._budget)
+        small = growth.affordable(_sizing_design(proposal))
         smaller = Summary.of(self._run(small), self._program.statistics)
 
-        verdict = self._judge(proposal, smaller, None)
-        guessed_bias = np.where(verdict.promises.by_tolerance, proposal.pilot.size_bias / design.members[0], 0)
+        verdict, worth = self._judge(proposal, smaller, None), float(sizing.worth(design.members[0]))
+        guessed_bias = np.where(verdict.promises.by_tolerance, proposal.pilot.size_bias / worth, 0)
         needs = replace(verdict.errors, size_bias=guessed_bias).more_needed(verdict.relaxation)
-        on_level_zero = growth.granted(small, needs, verdict.promises) * smaller.replicas * smaller.members
+        if sizing.sorting:
+            foretold = proposal.totals[0] / smaller.replicas / float(sizing.worth(smaller.members))
+            sizing = sizing.after_measuring(smaller.members, float(needs.max()) / foretold)
+            growth = replace(growth, sizing=sizing)
+        more = growth.granted(small, needs, verdict.promises)
+        on_level_zero = more * smaller.replicas * float(sizing.worth(smaller.members))
         # The levels keep their proportions, but for the members that a floor added to level 0.
-        shares = np.maximum(proposal.totals / max(proposal.totals[0], design.total_members), _LEAST_SHARE)
-        shares[0] = 1
-        members, replicas = proposal.sizing.split(max(on_level_zero, 1) * shares)
+        on_pairs = more * smaller.replicas * float(proposal.sizing.worth(smaller.members))
+        totals = on_pairs * proposal.totals / max(proposal.totals[0], design.replicas * worth)
+        totals[0] = on_level_zero
+        members, replicas = sizing.split(np.maximum(totals, _LEAST_TOTAL))
         design = replace(design, members=tuple(map(int, members)), replicas=int(replicas))
-        return replace(proposal, design=design, work=work_of(self._program, design)), smaller
+        work = work_of(self._program, design)
+        if proposal.unsorted and proposal.unsorted.work * _MARGIN_BEFORE < work:
+            return self._size(proposal.unsorted)
+        return replace(proposal, design=design, sizing=sizing, work=work), smaller
 
     def _run_until_met(self, proposal: Proposal, smaller: Summary) -> Planned | None:
         """None if the levels do so much worse than the pilot foretold that one level would cost less."""
@@ -134,13 +143,16 @@ class Planner:
 
 
 def _pilot_can_size(proposal: Proposal) -> bool:
-    """For a design near the smallest, a pilot run at its steps with half its members does as well as a further run."""
-    members = proposal.design.members
-    is_small = len(members) == 1 and members[0] <= 2 * proposal.sizing.least_members
-    return is_small and proposal.is_checked and 2 * proposal.pilot.design.members[0] <= members[0]
+    """For a small design, a pilot run at its steps with at most half its members does as well as a further run."""
+    members, piloted = proposal.design.members, proposal.pilot.design.members[0]
+    is_small = len(members) == 1 and members[0] <= _MOST_SIZED_BY_PILOT * piloted and not proposal.sizing.sorting
+    return is_small and proposal.is_checked and 2 * piloted <= members[0]
 
 
-def _sizing_design(design: Design, sizing: Sizing) -> Design:
-    floors = [sizing.pilot_members] + [sizing.least_pairs // 2] * len(design.members[1:])
-    members = (max(round(_SIZING_SHARE * count), floor) for count, floor in zip(design.members, floors, strict=True))
-    return replace(design, members=tuple(members), purpose=Purpose.SIZING)
+def _sizing_design(proposal: Proposal) -> Design:
+    design, sizing = proposal.design, proposal.sizing
+    first = max(round(_SIZING_SHARE * design.members[0]), sizing.pilot_members)
+    first = sizing.rounded(first) if sizing.sorting else in_whole_vectors(first)
+    share = float(sizing.worth(first) / sizing.worth(design.members[0])) if sizing.sorting else _SIZING_SHARE
+    pairs = (in_whole_vectors(max(share * count, sizing.least_pairs // 2)) for count in design.members[1:])
+    return replace(design, members=(first, *pairs), purpose=Purpose.SIZING)

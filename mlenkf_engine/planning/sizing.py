@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
 from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS, replica_bytes
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.problem.design import VECTOR, Design, in_whole_vectors
@@ -15,13 +16,20 @@ MOST_SIZE_BIAS = 0.35  # of the tolerance: what a replica's finite size should c
 MOST_STEP_BIAS = 0.8  # of the tolerance: more would leave sampling too little room
 
 _REPLICAS = 16  # enough for standard errors that are good to about a fifth
-_LEAST_MEMBERS = 256  # fewer cost hardly less, beside a row's fixed work
+_LEAST_MEMBERS = 128  # fewer cost hardly less, beside a row's fixed work
+_AMPLE_MEMBERS, _AMPLE_FACTOR = 256, 4  # up to so many, a run takes so many times its need rather than risk a second
 _LEAST_PILOT_MEMBERS = 64
 _MEMBERS_FOR_A_VARIABLE = 4  # without localisation, a gain needs many more members than states and readings
 _LEAST_ROOM = 16  # times the smallest replica: a large model's may grow so far although it leaves the cache
 _BYTES_FOR_A_NUMBER = 8 * 8  # with the copies that statistics and smoothing make
 _ROOMY_BYTES_OF_FIELDS = 2**28  # their steps stay in the cache at any size
 _COUNTABLE_MEMBERS = 1e18
+# Sorting divides the variance by (members / 32)^exponent. The exponents were measured on the benchmark's models.
+_MEMBERS_WITHOUT_GAIN = 32
+_EXPONENT_OF_ONE_STATE, _LEAST_EXPONENT, _MOST_EXPONENT = 0.65, 0.02, 0.8
+_LEAST_SORTED = 2  # among the planned sizes: the sizing run needs one of half as many
+_ROUNDED_DOWN = 0.78  # a lattice with this share of the wanted members costs less than the next
+_WEIGHT_OF_THE_GUESS = 1.5  # beside a measured gain, whose weight is the logarithm of members / 32
 
 
 def joint_bias(of_step: Floats, of_size: Floats | float) -> Floats:
@@ -42,6 +50,7 @@ class Sizing:
     pilot_members: int
     most_members: int  # that memory allows on a level
     roomy_members: int  # beyond this, more replicas are faster than larger ones
+    sorting: float = 0  # the exponent of its gain, if level 0 is sorted
 
     @classmethod
     def of(cls, program: Program) -> "Sizing":
@@ -67,7 +76,7 @@ class Sizing:
     def of_fields(cls, program: Program, design: Design, totals: Floats | None = None) -> "Sizing":
         """For the design's grid, with levels in the proportions of `totals`. A gain's size is that of the readings."""
         problem, pilot = program.problem, max(_LEAST_PILOT_MEMBERS, _MEMBERS_FOR_A_VARIABLE * program.rows.readings)
-        least = max(_LEAST_MEMBERS, 2 * pilot)
+        least = max(_AMPLE_MEMBERS, 2 * pilot)
         if not (program.noises or (problem.field_prior and problem.field_prior.length)):
             return cls(problem.job.method.replicas or 2, 2 * VECTOR, VECTOR, VECTOR, 2 * VECTOR, 2 * VECTOR)
         shares = np.ones(1) if totals is None else np.minimum(totals / totals[0], 1)
@@ -77,16 +86,59 @@ class Sizing:
         roomy = min(max(int(_ROOMY_BYTES_OF_FIELDS / for_a_member), _LEAST_ROOM * least), most)
         return cls(problem.job.method.replicas or _REPLICAS, least, VECTOR, in_whole_vectors(pilot), most, roomy)
 
+    def with_sorting(self, program: Program) -> "Sizing | None":
+        """None if the job's members cannot be sorted."""
+        if not program.may_sort or self.roomy_members < PLANNED_SIZES[_LEAST_SORTED]:
+            return None
+        return replace(self, sorting=_EXPONENT_OF_ONE_STATE / math.sqrt(program.rows.states))
+
+    def after_measuring(self, members: int, variance_over_foretold: float) -> "Sizing":
+        """With the gain of sorting that a run of so many members showed."""
+        if not self.sorting:
+            return self
+        weight = math.log(members / _MEMBERS_WITHOUT_GAIN) + _WEIGHT_OF_THE_GUESS
+        exponent = self.sorting - math.log(max(variance_over_foretold, 1e-9)) / weight
+        return replace(self, sorting=min(max(exponent, _LEAST_EXPONENT), _MOST_EXPONENT))
+
+    def worth(self, members: Floats | float) -> Floats:
+        """How many unsorted members on level 0 of a replica have the same variance as these."""
+        return np.asarray(members * (members / _MEMBERS_WITHOUT_GAIN) ** self.sorting)
+
+    def members_worth(self, unsorted: Floats | float) -> Floats:
+        return np.asarray((unsorted * _MEMBERS_WITHOUT_GAIN**self.sorting) ** (1 / (1 + self.sorting)))
+
+    def rounded(self, members: float) -> int:
+        """Up, to a size that level 0 may have."""
+        if not self.sorting:
+            return in_whole_vectors(members)
+        return int(PLANNED_SIZES[min(np.searchsorted(PLANNED_SIZES, members), len(PLANNED_SIZES) - 1)])
+
     def against_bias(self, bias_of_one: float) -> "Sizing":
-        """With replicas large enough for a bias of that many tolerances, divided by their members."""
-        needed = min(bias_of_one / MOST_SIZE_BIAS, self.most_members)
+        """With replicas large enough for a bias of that many tolerances, divided by what their members are worth."""
+        needed = min(float(self.members_worth(bias_of_one / MOST_SIZE_BIAS)), self.most_members)
         return replace(self, least_members=int(max(self.least_members, needed)))
 
     def split(self, totals: Floats) -> tuple[Floats, Floats]:
-        """Members (..., levels) in whole vectors and an even number of replicas (...), for these totals."""
+        """Members (..., levels) in whole vectors and an even number of replicas (...), worth these totals."""
         totals = np.minimum(totals, _COUNTABLE_MEMBERS)
-        to_stay_roomy = totals[..., 0] / max(self.roomy_members, self.least_members)
-        replicas = np.maximum(2 * np.ceil(to_stay_roomy / 2), self.replicas)
-        least = np.where(np.arange(totals.shape[-1]) > 0, self.least_pairs, self.least_members)
-        members = np.clip(totals / replicas[..., None], least, self.most_members)
-        return np.where(totals > 0, VECTOR * np.ceil(members / VECTOR), 0), replicas
+        if self.sorting:
+            lattice = self._lattice_for(totals[..., 0])
+            replicas = np.maximum(2 * np.ceil(totals[..., 0] / self.worth(lattice) / 2), self.replicas)
+        else:
+            to_stay_roomy = totals[..., 0] / max(self.roomy_members, self.least_members)
+            replicas = np.maximum(2 * np.ceil(to_stay_roomy / 2), self.replicas)
+        members = totals / replicas[..., None]
+        least = np.full(members.shape, float(self.least_pairs))
+        least[..., 0] = np.maximum(np.minimum(_AMPLE_FACTOR * members[..., 0], _AMPLE_MEMBERS), self.least_members)
+        members = VECTOR * np.ceil(np.minimum(np.maximum(members, least), self.most_members) / VECTOR)
+        if self.sorting:
+            members[..., 0] = lattice
+        return np.where(totals > 0, members, 0), replicas
+
+    def _lattice_for(self, total: Floats) -> Floats:
+        """The nearest size to what the fewest replicas need. Where it is smaller, further replicas make up for it."""
+        sizes = PLANNED_SIZES[: np.searchsorted(PLANNED_SIZES, self.most_members, side="right")]
+        wanted = np.minimum(self.members_worth(total / self.replicas), self.roomy_members)
+        nearest = np.searchsorted(sizes, wanted * _ROUNDED_DOWN)
+        least = max(np.searchsorted(sizes, self.least_members), _LEAST_SORTED)
+        return np.asarray(sizes[np.minimum(np.maximum(nearest, least), len(sizes) - 1)], dtype=float)

@@ -25,12 +25,13 @@ def is_lattice_size(members: int) -> bool:
     return SMALLEST <= members <= LARGEST and len(_prime_factors(members)) == 1
 
 
-@lru_cache(maxsize=1024)
-def lattice_size(least: int) -> int:
-    """The first prime that nearly fills a vector of 16. Large ones are rounded up further, so that few occur."""
-    unit = max(16, 2 ** (max(least, 1).bit_length() - 3))
-    top = max(math.ceil(least / unit) * unit, 112)
-    return next(size for size in range(min(top, LARGEST), 0, -1) if is_lattice_size(size))
+def _planned_size(near: float) -> int:
+    """A prime that nearly fills an odd number of vectors: rows of an even number compete for the same cache lines."""
+    sizes = range(16 * (math.floor(near / 16) | 1), 0, -1)
+    return next(size for size in sizes if is_lattice_size(size) and math.ceil(size / 16) % 2)
+
+
+PLANNED_SIZES = np.array([_planned_size(110 * 2 ** (k / 2)) for k in range(19)])  # few, so that their vectors are kept
 
 
 @lru_cache(maxsize=64)

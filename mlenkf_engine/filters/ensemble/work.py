@@ -11,6 +11,7 @@ from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
 
 _DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a sum over members
+_RANK, _RANK_ON_AN_AXIS, _LATTICE_DRAW = 2.5, 0.8, 0.8  # the last beyond a draw from a stream
 _IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members
 _ROW = 3000  # for one replica
 _SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on
@@ -33,12 +34,18 @@ class WorkModel:
         self._second_draws = step.draws * _DRAW
         self._update = program.observe.work + draws(m) + _PASS * (_products_in_an_update(program) + 3 * m + 4 * d)
         self._update += d * sum(statistic.work_for_a_value for statistic in program.statistics)
+        self._sorting_in_a_row = 2 * (_RANK + _RANK_ON_AN_AXIS * d) + m * _LATTICE_DRAW
+        self._sorting_in_a_step = step.matched * _LATTICE_DRAW
 
     def member(self, steps: ArrayLike, level: ArrayLike) -> Floats:
         """Of one member or pair over all rows, given the steps that these take on level 0."""
         steps, halves = np.asarray(steps, dtype=float), 2.0 ** (np.asarray(level) - 1)
         pair = steps * halves * (3 * self.step + self._second_draws) + 2 * self._rows * self._update
         return np.asarray(np.where(np.asarray(level) > 0, pair, steps * self.step + self._rows * self._update))
+
+    def sorting(self, steps: ArrayLike) -> Floats:
+        """What it adds for a member or pair whose finest steps over all rows are so many."""
+        return np.asarray(self._rows * self._sorting_in_a_row + np.asarray(steps) * self._sorting_in_a_step)
 
     def replica(self, member_work: Floats, members: Floats) -> Floats:
         """Levels are the last axis, and those with no members do not count."""
@@ -84,7 +91,8 @@ def _count(program: Program, design: Design) -> float:
         return design.replicas * FieldWork(program, design).of_replica()
     model = WorkModel(program, design.scheme, design.matched)
     levels = np.arange(len(design.members)) + design.coupled  # two coupled filters cost what a level of pairs does
-    member_work = model.member(min(total_steps(program, design), _MOST_STEPS), levels)
+    steps, is_sorted = min(total_steps(program, design), _MOST_STEPS), [program.sorts(design, n) for n in design.members]
+    member_work = model.member(steps, levels) + is_sorted * model.sorting(steps * 2.0**levels)
     filtering = float(model.replica(member_work, np.array(design.members, dtype=float)))
     smoothing = smoothing_work(program.problem) if design.with_statistics else 0
     return design.replicas * (filtering + smoothing * design.filters_in_a_replica)
