@@ -40,7 +40,9 @@ class Promise:
     def scaled_by_replica(self, errors: Floats) -> Floats:
         """(replicas, entries, k), from (replicas, N, ..., k)."""
         scaled, checks = errors[:, self.rows] / self.allowed, len(self.names)
-        return scaled.reshape(len(errors), -1, checks, self.points).swapaxes(2, 3).reshape(len(errors), -1, checks)
+        if self.points > 1:
+            scaled = scaled.reshape(len(errors), -1, checks, self.points).swapaxes(2, 3)
+        return scaled.reshape(len(errors), -1, checks)
 
 
 def over_points(values: Floats, points: int) -> Floats:

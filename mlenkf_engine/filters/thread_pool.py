@@ -34,8 +34,8 @@ class ThreadPool:
     """It also keeps the job's progress, its clock and its deadline. All stand still while `progress` is called."""
 
     def __init__(self, threads: int | None, progress: Callable[[float], None] | None) -> None:
-        self._threads = threads or available_cores()
-        self._executor = ThreadPoolExecutor(self._threads, thread_name_prefix="mlenkf")
+        self.threads = threads or available_cores()
+        self._executor = ThreadPoolExecutor(self.threads, thread_name_prefix="mlenkf")
         self._progress = progress
         self._reported, self._reported_at = 0.0, time.monotonic()
         self._paused_seconds, self._may_run = 0.0, threading.Event()
@@ -89,7 +89,7 @@ class ThreadPool:
 
         waiting = iter(range(len(tasks)))
         running: deque[Future[Outcome]] = deque()
-        window = at_once if at_once <= self._threads else 2 * self._threads
+        window = at_once if at_once <= self.threads else 2 * self.threads
         try:
             for _ in tasks:
                 running.extend(self._executor.submit(work, index) for index in islice(waiting, window - len(running)))

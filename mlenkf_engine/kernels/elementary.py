@@ -20,8 +20,8 @@ from mlenkf_engine.kernels.simd import (
     select,
 )
 
-atan, atan2 = builtin("atan"), builtin("atan2")
-_libm_exp, _libm_log, _libm_sin, _libm_cos, _libm_pow = map(builtin, ("exp", "log", "sin", "cos", "pow"))
+_libm_exp, _libm_log, _libm_pow = map(builtin, ("exp", "log", "pow"))
+_libm_sin, _libm_cos, _libm_atan2 = map(builtin, ("sin", "cos", "atan2"))
 
 # Constants in pieces short enough that a whole multiple of each leading piece is exact.
 _LN2 = (0.6931471803691238, 1.9082149292705877e-10)
@@ -47,8 +47,8 @@ def polynomial(*coefficients: float) -> Callable[[Lanes], Lanes]:
 
 _expm1_over_x = polynomial(*(1 / math.factorial(k + 1) for k in range(13)))
 _atanh_over_x = polynomial(*(1 / (2 * k + 1) for k in range(11)))
-_sin_over_x = polynomial(*((-1) ** k / math.factorial(2 * k + 1) for k in range(9)))
-_cos = polynomial(*((-1) ** k / math.factorial(2 * k) for k in range(9)))
+_sin_over_x = polynomial(*((-1) ** k / math.factorial(2 * k + 1) for k in range(11)))
+_atan_over_x = polynomial(*((-1) ** k / (2 * k + 1) for k in range(20)))
 
 
 @inline
@@ -99,11 +99,12 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
 
 @inline
 def _turned_sine(x: Lanes, quarter_turns: int) -> Lanes:
-    k = nearest_integer(x * (2 / math.pi))
+    half_turns = nearest_integer(x * (1 / math.pi) + quarter_turns / 2)
+    k = 2.0 * half_turns - quarter_turns
     rest = x - k * _HALF_PI[0] - k * _HALF_PI[1] - k * _HALF_PI[2]
-    quadrant = bits_of_double(k + _SHIFT) + quarter_turns
-    value = select((quadrant & 1) == 0, rest * _sin_over_x(rest * rest), _cos(rest * rest))
-    return select((quadrant & 2) == 0, value, -value)
+    size = rest * _sin_over_x(rest * rest)
+    size = select(size > 1.0, 1.0, select(size < -1.0, -1.0, size))
+    return double_from_bits(bits_of_double(size) ^ (bits_of_double(half_turns + _SHIFT) << 63))
 
 
 @inline
@@ -114,6 +115,20 @@ def sin(x: Lanes) -> Lanes:
 @inline
 def cos(x: Lanes) -> Lanes:
     return _libm_cos(x) if anywhere(absolute(x) > 1e6) else _turned_sine(x, 1)
+
+
+@inline
+def atan2(y: Lanes, x: Lanes) -> Lanes:
+    is_steep = absolute(y) > absolute(x)
+    small, large = absolute(select(is_steep, x, y)), absolute(select(is_steep, y, x))
+    if _any_not_ordinary(large):
+        return _libm_atan2(y, x)
+    is_wide = small > math.tan(math.pi / 8) * large  # then it is measured from the diagonal
+    ratio = select(is_wide, small - large, small) / select(is_wide, small + large, large)
+    angle = ratio * _atan_over_x(ratio * ratio) + select(is_wide, math.pi / 4, 0.0)
+    angle = select(is_steep, math.pi / 2 - angle, angle)
+    angle = select(x < 0.0, math.pi - angle, angle)
+    return double_from_bits(bits_of_double(angle) | ((bits_of_double(y) >> 63) << 63))
 
 
 @inline

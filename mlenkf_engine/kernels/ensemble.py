@@ -75,6 +75,7 @@ def _take_steps(
     inputs: Floats,
     stop: Flags,
     source: Source,
+    is_set_up: bool,
 ) -> int:
     """The inner loop of `advance`. As a helper it counts no references, which small ensembles would feel."""
     machine, first_state, states, draws, matched = stepping
@@ -86,7 +87,7 @@ def _take_steps(
         for step in range(count):
             if stop[0] or ((piece + step) % 64 == 63 and not _all_finite(moving[:states])):
                 return faults
-            if machine.timed or not step:
+            if machine.timed or not (step or is_set_up):
                 time = start + pieces[piece, BEGIN] + step * size
                 faults |= set_up(machine, time + inset, time + size - inset, size, inputs, rows.shape[1])
             draw_for_step(source, moving, states, draws, matched, step, count, segment[TIE])
@@ -111,7 +112,7 @@ def advance(
     stop: Flags,
 ) -> int:
     """Take every member through pieces of the interval from `start` to `end`. Returns the tape's faults."""
-    most_steps, faults = 1.0, 0
+    most_steps, faults, is_set_up = 1.0, 0, False
     for piece in pieces:
         most_steps = max(most_steps, piece[STEPS] * 2 ** len(segments))
     scratch = scratch_for(segments, STEP_DRAWS, stepping.states + stepping.matched, stepping.matched, most_steps)
@@ -123,7 +124,8 @@ def advance(
             group = rows.shape[1] if source.manner != PLAIN and stepping.matched else 4 * BLOCK
             for left in range(0, rows.shape[1], group):
                 own = rows[:, left : left + group]
-                faults |= _take_steps(own, segment, stepping, start, end, pieces, inputs, stop, source)
+                faults |= _take_steps(own, segment, stepping, start, end, pieces, inputs, stop, source, is_set_up)
+                is_set_up = len(segments) == len(pieces) == 1  # then all steps are equally long
     return faults
 
 

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.kernels import elementary
+from mlenkf_engine.kernels.algebra import row_address
 from mlenkf_engine.kernels.arithmetic import DEFINITIONS, WHOLE, emit_loop
 from mlenkf_engine.kernels.jit import helper, inline
 from mlenkf_engine.kernels.native import SIGNATURE
@@ -23,7 +25,7 @@ class Machine(NamedTuple):
     body: Integers
     shared: Integers
     registers: Integers
-    scratch: Floats  # (registers that are not members' rows, BLOCK)
+    scratch: Floats  # (registers that are not members' rows, BLOCK and a cache line)
     timed: bool
     room: Floats  # (4, BLOCK + WIDTH), for `noncentral_gamma`
 
@@ -75,9 +77,7 @@ def _rare_function(op: int, a: Lanes, b: Lanes) -> Lanes:
         return elementary.sin(a) / elementary.cos(a)
     if op == Op.TANH:
         return elementary.tanh(a)
-    if op == Op.ATAN:
-        return elementary.atan(a)
-    return elementary.atan2(a, b)
+    return elementary.atan2(a, spread(1.0) if op == Op.ATAN else b)
 
 
 @helper
@@ -101,6 +101,12 @@ def _run_function(op: int, out: int, a: int, b: int, c: int, count: int, room: F
     return faults
 
 
+@inline
+def _at(registers: Integers, register: int) -> int:
+    """An index without a sign needs no check for one."""
+    return int(registers[np.uint64(register)])
+
+
 @helper
 def execute(instructions: Integers, registers: Integers, count: int, room: Floats) -> int:
     """Returns a bit for each operation that a negative operand turned into NaN."""
@@ -110,8 +116,9 @@ def execute(instructions: Integers, registers: Integers, count: int, room: Float
         if line[0] == Op.NATIVE:
             faults |= _run_native(line[6], address_of(registers), count)
             continue
-        out, a, b, c = registers[line[1]], registers[line[2]], registers[line[3]], registers[line[4]]
-        found = _run_arithmetic(line[0], (out, a, b, c, registers[line[5]], registers[line[6]]), count)
+        out, a, b = _at(registers, line[1]), _at(registers, line[2]), _at(registers, line[3])
+        c, d, e = _at(registers, line[4]), _at(registers, line[5]), _at(registers, line[6])
+        found = _run_arithmetic(line[0], (out, a, b, c, d, e), count)
         faults |= found if found >= 0 else _run_function(line[0], out, a, b, c, count, room)
     return faults
 
@@ -120,7 +127,7 @@ def execute(instructions: Integers, registers: Integers, count: int, room: Float
 def point_at(machine: Machine, rows: Floats, column: int) -> None:
     """Make the first registers the rows of one replica, from that column on."""
     for row in range(len(rows)):
-        machine.registers[row] = address_of(rows) + row * rows.strides[0] + 8 * column
+        machine.registers[row] = row_address(rows, row) + 8 * column
 
 
 @helper
@@ -129,7 +136,7 @@ def set_up(machine: Machine, time: float, step_end: float, step_size: float, inp
     clock = (time, step_end, step_size)
     for register in range(len(clock) + len(inputs)):
         value = spread(clock[register] if register < len(clock) else inputs[register - len(clock)])
-        store(address_of(machine.scratch), register * BLOCK, value)
+        store(row_address(machine.scratch, register), 0, value)
     faults = execute(machine.setup, machine.registers, WIDTH, machine.room)
     for register in machine.shared:
         address = machine.registers[register]

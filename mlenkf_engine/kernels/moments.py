@@ -86,3 +86,17 @@ def level_differences(members: Floats, first: int, segments: Integers, mean: Flo
                 own = difference_moments(fine_rows, coarse_rows, row) if level else mean_and_variance(fine_rows, row)
                 mean[replica, level, row - first] = own[0]
                 variance[replica, level] += own[1]
+
+
+@kernel
+def add_replicas(values: Floats, origins: Floats, sums: Floats, squares: Floats) -> None:
+    """Add the differences of values (N, replicas, k) from their origins (N k,), in order. `squares` may be empty."""
+    rows, replicas, size = values.shape
+    for row in range(rows):
+        for replica in range(replicas):
+            for i in range(size):
+                place = row * size + i
+                difference = values[row, replica, i] - origins[place]
+                sums[place] += difference
+                if len(squares):
+                    squares[place] += difference * difference

@@ -108,12 +108,12 @@ WORK = {
     Op.MOD: 10.0,
     Op.EXP: 0.8,
     Op.LOG: 1.2,
-    Op.SIN: 1.1,
-    Op.COS: 1.1,
+    Op.SIN: 0.8,
+    Op.COS: 0.8,
     Op.TAN: 2.5,
     Op.TANH: 1.4,
     Op.POWER: 2.5,
-    Op.ATAN: 12.0,
-    Op.ATAN2: 25.0,
+    Op.ATAN: 2.0,
+    Op.ATAN2: 2.0,
     Op.NONCENTRAL_GAMMA: 10.0,  # next to nothing far from a bound, and a few times this on it
 }

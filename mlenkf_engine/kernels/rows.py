@@ -77,7 +77,7 @@ def _has_other_than(values: Floats, nothing: float) -> bool:
 
 
 @kernel
-def filter_rows(
+def run_rows(
     members: Members, tapes: Tapes, schedule: Schedule, record: Moments, first: int, last: int, stop: Flags
 ) -> tuple[int, int, int]:
     """Returns the row at which it stopped, why, and the faults of the last tape."""

@@ -120,18 +120,19 @@ class Allocation(ABC):
 
 
 class Allocator(Allocation):
-    def __init__(self, program: Program, runs: list[PilotRun], sizing: Sizing, base: Design) -> None:
+    def __init__(
+        self, program: Program, runs: list[PilotRun], sizing: Sizing, base: Design, steps: Steps, convergence: Convergence
+    ) -> None:
         """`runs` come in the order of falling steps. `base` has the longest step that may be proposed."""
         super().__init__(runs[-1], sizing)
         self._runs, self._sizing, self._base = runs, sizing, base
-        steps, piloted = Steps(base, program.mesh(base.scheme)), self._last.design.step
-        self.convergence = Convergence(program.system.equation, runs, steps)
+        self._convergence, piloted = convergence, self._last.design.step
         has_more_than_moments = program.statistics or program.problem.job.smooth
         self._covers_the_result = self._last.design.with_statistics or not has_more_than_moments
 
         candidates = base.step / _DIVISORS[: 1 if base.scheme == EXACT else None]
         self._steps = candidates[candidates >= piloted / _MOST_SHORTENING]
-        self._step_bias = _StepBias.of(self._steps, piloted, steps, self.convergence)
+        self._step_bias = _StepBias.of(self._steps, piloted, steps, self._convergence)
         self._work_model = WorkModel(program, base.scheme, base.matched)
         counts = steps.count(self._steps)[:, None]
         self._member_work = self._work_model.member(counts, _LEVELS)
@@ -182,15 +183,15 @@ class Allocator(Allocation):
             sizing=sizing,
             relaxation=relaxation,
             pilot=self._last,
-            bias=bias.share[chosen] * self.convergence.bias,
-            unaided_bias=bias.share[chosen] * self.convergence.unaided_bias,
+            bias=bias.share[chosen] * self._convergence.bias,
+            unaided_bias=bias.share[chosen] * self._convergence.unaided_bias,
             coarse_share=float(bias.coarse_share[chosen]),
-            is_checked=bool(bias.is_measured[chosen] and self._covers_the_result and self.convergence.is_trusted),
+            is_checked=bool(bias.is_measured[chosen] and self._covers_the_result and self._convergence.is_trusted),
         )
 
     def _sampling_allowances(self, relaxation: Floats, size_bias: Floats, most_levels: int) -> Floats:
         """The sampling variance that each candidate's bias leaves room for. It is 0 for those that are ruled out."""
-        step_bias = self._step_bias.share * np.max(self.convergence.bias / relaxation)
+        step_bias = self._step_bias.share * np.max(self._convergence.bias / relaxation)
         allowances = sampling_allowance(joint_bias(step_bias, size_bias)) * self._step_bias.is_covered
         allowances[step_bias > MOST_STEP_BIAS] = 0
         allowances[:, most_levels:] = 0
@@ -210,7 +211,7 @@ class Allocator(Allocation):
         # A level of pairs has the variance of the gap, which past the last run falls as it did before.
         gaps = [worst(run.gap_variance) for run in self._runs]
         decay = (gaps[-2] - gaps[-1]) / (piloted[-1] - piloted[-2]) if len(gaps) > 1 else 0
-        decay = min(max(decay, 0), 2 * self.convergence.orders.strong)
+        decay = min(max(decay, 0), 2 * self._convergence.orders.strong)
         beyond_the_last = np.maximum(of_coarse_members - piloted[-1], 0)
         logarithms = np.interp(of_coarse_members, piloted, gaps) - decay * beyond_the_last
 

@@ -24,7 +24,7 @@ _NO_GAP = 1e-30  # keeps a ratio of gaps finite
 
 # By what factor the next pilot run's step may be shorter. The better the order is known, the further it carries.
 _REACH_OF_A_GUESS, _REACH_OF_A_LOW_ORDER, _REACH_OF_A_CONFIRMED_ORDER = 3, 4, 16
-_MOST_HALVINGS_TO_TRUST = 4
+_AIMED_STIFFNESS, _MOST_SHORTENING_TO_TRUST = 1.2, 16
 _CONFIRMING_SHARE = 0.8  # of the scheme's declared order
 _SUSPECT_EXCESS = 0.75  # over the declared order: then the leading term of the bias may not lead yet
 
@@ -133,8 +133,7 @@ class Convergence:
     def reach(self) -> float:
         """By what factor the next pilot run's step may be shorter."""
         if not self.is_trusted:
-            halvings = math.floor(math.log2(max(self._stiffness / _TRUSTED_STIFFNESS, 1)))
-            return float(2 ** min(max(halvings, 1), _MOST_HALVINGS_TO_TRUST))
+            return float(math.ceil(min(max(self._stiffness / _AIMED_STIFFNESS, 2), _MOST_SHORTENING_TO_TRUST)))
         if not self._measured_order or self._measured_order.lowest > self.orders.weak + _SUSPECT_EXCESS:
             return _REACH_OF_A_GUESS
         is_confirmed = self.order > _CONFIRMING_SHARE * self.orders.weak

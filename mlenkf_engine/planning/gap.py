@@ -50,8 +50,8 @@ class Comparison(NamedTuple):
     degrees_of_freedom: Floats  # over how many independent entries a sampling error averages
 
 
-def compare(fine: Floats, coarse: Floats, pooled: bool) -> Comparison:
-    """The gap is the root-mean-square over the entries if `pooled`, and otherwise that of the worst entry."""
+def compare(fine: Floats, coarse: Floats, pooled: Flags | bool) -> Comparison:
+    """The gap is the root-mean-square over the entries where `pooled` (k,), and otherwise that of the worst entry."""
     replicas, entries, _ = fine.shape
     runs = np.array([coarse, fine, fine - coarse])  # as one array, since NumPy's calls cost more than their work
     means = runs.sum(axis=1) / replicas
@@ -60,9 +60,10 @@ def compare(fine: Floats, coarse: Floats, pooled: bool) -> Comparison:
     coarse_variance, fine_variance, gap_variance = variances.sum(axis=1) / entries
 
     low, high = _root_mean_square(runs[_GAP], means[_GAP])
-    if not pooled:
+    if not np.all(pooled):
         worst, error = _worst_entry(runs[_GAP])
-        low, high = np.maximum(low, worst - _ERRORS_BELOW_THE_WORST * error), np.maximum(high, worst)
+        low = np.where(pooled, low, np.maximum(low, worst - _ERRORS_BELOW_THE_WORST * error))
+        high = np.where(pooled, high, np.maximum(high, worst))
     freedom = _degrees_of_freedom(centred[_FINE, :, :: entries // _MOST_ENTRIES + 1])
     return Comparison(low, high, coarse_variance, fine_variance, gap_variance, freedom)
 
@@ -84,10 +85,11 @@ def _worst_entry(gaps: Floats) -> tuple[Floats, Floats]:
 
     The largest of many noisy entries is too large. So each replica is read at the entry that the others choose.
     """
-    others = gaps.sum(axis=0) - gaps
-    chosen = np.abs(others).argmax(axis=1)[:, None]
-    found = np.take_along_axis(gaps * np.sign(others), chosen, axis=1)[:, 0]
-    return found.mean(axis=0), found.std(axis=0) / (len(found) - 1) ** 0.5
+    (replicas, _, checks), others = gaps.shape, gaps.sum(axis=0) - gaps
+    chosen = np.arange(replicas)[:, None], np.abs(others).argmax(axis=1), np.arange(checks)
+    found = gaps[chosen] * np.sign(others[chosen])
+    size = found.sum(axis=0) / replicas
+    return size, rms(found - size) / (replicas - 1) ** 0.5
 
 
 def _degrees_of_freedom(centred: Floats) -> Floats:

@@ -88,14 +88,14 @@ def compared(
     program: Program, design: Design, coarse: Arrays, fine: Arrays, promises: Promises | None = None
 ) -> PilotRun:
     """From the judged replicas of two filters. Unless `promises` are given, what is allowed follows from the fine."""
-    fine_averages = {name: values.mean(axis=0) for name, values in fine.items()}
+    fine_averages = {name: values.sum(axis=0) / len(values) for name, values in fine.items()}
     promises = promises or Promises(program, fine_averages)
 
-    def of_one(promise: Promise) -> Floats:
-        of_fine, of_coarse = (promise.scaled_by_replica(run[promise.quantity]) for run in (fine, coarse))
-        return np.array(compare(of_fine, of_coarse, promise.pooled))
+    def of_some(some: list[Promise], checks: slice) -> Floats:
+        scaled = (np.concatenate([p.scaled_by_replica(run[p.quantity]) for p in some], axis=2) for run in (fine, coarse))
+        return np.array(compare(next(scaled), next(scaled), promises.pooled[checks]))
 
-    found, members = Comparison(*promises.gather(of_one)), design.members[0]
+    found, members = Comparison(*promises.gather_in_groups(of_some)), design.members[0]
     return PilotRun(
         design=design,
         coarse=Summary.of_replicas(coarse, members),
@@ -120,7 +120,7 @@ def judged_replicas(solver: Solver, design: Design, shared: Arrays) -> list[Arra
 
     batches = [partial(by_filter, replicas) for replicas in cut(program, design)]
     parts = list(run_batches(solver.pool, program, design, batches))
-    whole = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+    whole = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]} if parts[1:] else parts[0]
     return [{name: values[k] for name, values in whole.items()} for k in range(design.filters_in_a_replica)]
 
 

@@ -6,6 +6,7 @@ filtered means first, and every error in it is in units of what the promise allo
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
+from itertools import groupby
 
 import numpy as np
 
@@ -29,6 +30,7 @@ _UNJUDGED = {
     "covariance",
     "smoothed_covariance",
 }
+_FEW_NUMBERS = 2000  # of a promise: with more, a call costs nothing beside its work
 _WORST_ERROR = 1e100  # also stands for one that is not a number
 
 
@@ -64,6 +66,20 @@ class Promises:
         """(..., K), from (..., k) for each promise."""
         gathered = np.concatenate([of_one(promise) for promise in self.each], axis=-1)
         return np.asarray(np.fmin(gathered, _WORST_ERROR))
+
+    def gather_in_groups(self, of_some: Callable[[list[Promise], slice], Floats]) -> Floats:
+        """The same from neighbours with equally many entries, and their place among the checks. It saves calls."""
+
+        def entries(promise: Promise) -> int:
+            size = self._found[promise.quantity][promise.rows].size
+            return size // len(promise.names) if size < _FEW_NUMBERS else -id(promise)
+
+        parts, first = [], 0
+        for some in (list(group) for _, group in groupby(self.each, entries)):
+            last = first + sum(len(promise.names) for promise in some)
+            parts.append(of_some(some, slice(first, last)))
+            first = last
+        return np.asarray(np.fmin(np.concatenate(parts, axis=-1), _WORST_ERROR))
 
     def size_of(self, errors: Mapping[str, Floats]) -> Floats:
         """(K,), of errors (N, ..., k)."""

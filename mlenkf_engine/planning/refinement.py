@@ -11,15 +11,18 @@ from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.ensemble.work import total_steps, work_of
 from mlenkf_engine.planning.allocation import Allocator, Proposal
 from mlenkf_engine.planning.budget import Budget
+from mlenkf_engine.planning.convergence import Convergence
 from mlenkf_engine.planning.pilot import PilotRun, run_pilot
 from mlenkf_engine.planning.pilot_designs import PilotDesigns
 from mlenkf_engine.planning.sizing import Sizing
+from mlenkf_engine.planning.steps import Steps
 from mlenkf_engine.problem.design import Design, Purpose
 from mlenkf_engine.problem.series import Series
 
 _MOST_RUNS, _MOST_BREAKDOWNS = 40, 60  # each at least halves a step, or doubles a size
 _MOST_WASTED_WORK = 2e9  # on runs that broke down or were unstable
 _VERY_STIFF, _SHORTENING_IF_VERY_STIFF = 32, 8  # time scales in a step: halving it would not be nearly enough
+_SURELY_WORTH_IT = 1e8  # so cheap a run is made without asking what the plan might cost
 _FEW_STEPS = 4  # in a piece: a first run with no more is made under any budget
 _LEAST_FIRST_SHORTENING = 8  # a first step that is any nearer to the others serves for all
 
@@ -44,6 +47,7 @@ class StepRefinement:
         self._designs = PilotDesigns(self._program, sizing, budget)
         # The longest steps that have not broken down.
         self._base = Design(scheme, step, (sizing.least_members,), sizing.replicas, self._program.problem.matches_draws)
+        self._steps: Steps | None = None  # of that design
         self.runs: list[PilotRun] = []  # in the order of falling steps
         self._finished_runs, self._breakdowns, self._wasted_work = 0, 0, 0.0
 
@@ -51,8 +55,14 @@ class StepRefinement:
         """The cheapest design by what is known so far, and the next pilot run if that is too little."""
         if not self.runs:
             return self._unknown(self._first_run())
-        allocator = Allocator(self._program, self.runs, self._sizing, self._base)
-        proposal, convergence = allocator.affordable(self._budget, most_levels), allocator.convergence
+        self._steps = self._steps or Steps(self._base, self._program.mesh(self._base.scheme))
+        convergence = Convergence(self._program.system.equation, self.runs, self._steps)
+        if not convergence.is_trusted:
+            shorter = self._designs.after(self.runs[-1].design, convergence, None)
+            if shorter and self._may_run(shorter, None) and work_of(self._program, shorter) < _SURELY_WORTH_IT:
+                return self._unknown(shorter)
+        allocator = Allocator(self._program, self.runs, self._sizing, self._base, self._steps, convergence)
+        proposal = allocator.affordable(self._budget, most_levels)
         next_run = self._designs.after(self.runs[-1].design, convergence, proposal)
         if next_run and not self._may_run(next_run, proposal):
             next_run = None
@@ -124,6 +134,7 @@ class StepRefinement:
 
     def _start_again(self, design: Design) -> None:
         self._base, self.runs = replace(self._base, step=design.step, first_step=design.first_step), []
+        self._steps = None
 
     def _no_stable_step(self) -> FilterError:
         return self._budget.out_of_time() or FilterError(

@@ -12,10 +12,10 @@ _MOST_SPANS = 64  # so many stand for all pieces, since irregular rows may each 
 class Steps:
     def __init__(self, design: Design, mesh: Mesh) -> None:
         spans, repeats = np.unique(design.spans(mesh), return_counts=True)
-        chosen = np.unique(np.linspace(0, len(spans) - 1, min(len(spans), _MOST_SPANS)).round().astype(int))
-        pieces_so_far = np.cumsum(repeats)[chosen]
-        # Each stands for itself and for the shorter ones that were passed over.
-        self._spans, self._repeats = spans[chosen], np.diff(pieces_so_far, prepend=0).astype(float)
+        if len(spans) > _MOST_SPANS:  # each then stands for itself and for the shorter ones that were passed over
+            chosen = np.linspace(0, len(spans) - 1, _MOST_SPANS).round().astype(int)
+            spans, repeats = spans[chosen], np.diff(np.cumsum(repeats)[chosen], prepend=0)
+        self._spans, self._repeats = spans, repeats.astype(float)
 
     def count(self, steps: Floats) -> Floats:
         """Of a member of level 0, over all rows."""

@@ -5,6 +5,7 @@ not monotone in the step, and beyond it both can end on the same bound. Both can
 drift, or kick their members so far that they see only the average of a noise that varies.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -14,14 +15,16 @@ from mlenkf_engine.equations.logarithms import InLogarithms
 from mlenkf_engine.equations.schemes import EXACT, SCHEMES
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.problem.design import Design
-from mlenkf_engine.symbolic.calculus import evaluate
-from mlenkf_engine.symbolic.graph import ZERO, Expr, add_up
+from mlenkf_engine.symbolic.calculus import Evaluator
+from mlenkf_engine.symbolic.graph import ZERO, add_up
 
 _PIECES, _LONGEST_PIECES = 32, 4  # that are probed: evenly spread, and with the longest steps
 _POINTS_ON_THE_WAY, _NUMBERS_AT_ONCE = 256, 2**12  # at most, from one row's mean to the next
 _LEAST_PARTS_OF_THE_WAY = 64  # with fewer points than this, a slope still reaches no further
 _DIFFERENCE_STEP = 1e-7  # of a state's size: the least reach over which a difference keeps some digits
 _PUSH_OFF_A_BOUND = 1e-3  # of one step's drift: the reach of a state that lies on a bound, with no spread
+_BOTH_WAYS = np.array([1.0, -1.0])[:, None, None]
+_STEEPEST = 1e200
 _TURNS = 5  # of the power iteration
 _RARELY = 1.6  # by this factor a few steps may exceed what most should keep to, and are still stable
 _ACROSS = np.array([-1.1, -0.45, 0, 0.55, 1])[:, None]  # deviations from the mean; uneven, to miss any period
@@ -43,8 +46,11 @@ class _Probe:
     def __init__(self, program: Program, design: Design, found: Arrays) -> None:
         problem, mesh = program.problem, program.mesh(design.scheme)
         self._equation, self._scheme = problem.system.equation, SCHEMES[design.scheme]
+        self._drift = Evaluator(self._equation.drift)
         sizes = mesh.lengths / design.steps(mesh)
-        pieces = np.union1d(np.arange(0, len(mesh), len(mesh) // _PIECES + 1), np.argsort(sizes)[-_LONGEST_PIECES:])
+        pieces = np.arange(0, len(mesh), len(mesh) // _PIECES + 1)
+        if len(pieces) < len(mesh):
+            pieces = np.union1d(pieces, np.argsort(sizes)[-_LONGEST_PIECES:])
         rows, self._sizes = mesh.rows[pieces], sizes[pieces]
         self._times = mesh.starts[rows] + (mesh.begins + mesh.lengths / 2)[pieces]
         self._inputs = problem.series.held_inputs[rows]
@@ -59,14 +65,16 @@ class _Probe:
         limits = [self._equation.bounds.get(i, (None, None)) for i in range(len(mean))]
         self._low, self._high = np.array(limits, dtype=float).T[..., None, None]  # NaN where there is none
 
-    def _at(self, graphs: list[Expr], states: Floats) -> Floats:
+    def _at(self, graphs: Evaluator, states: Floats) -> Floats:
         values = np.empty_like(states)
-        for i, value in enumerate(evaluate(graphs, self._times, self._inputs, states)):
+        for i, value in enumerate(graphs(self._times, self._inputs, states)):
             values[i] = value
         return values
 
     def _drift_inside_bounds(self, states: Floats) -> Floats:
-        return self._at(self._equation.drift, np.fmin(np.fmax(states, self._low), self._high))
+        """Of states (d, 2, points, pieces)."""
+        inside = np.fmin(np.fmax(states, self._low[:, None]), self._high[:, None]) if self._equation.bounds else states
+        return self._at(self._drift, inside)
 
     def of_drift(self) -> float:
         """The step times its steepest slope, on the line from each filtered mean to the next predicted one."""
@@ -82,7 +90,7 @@ class _Probe:
         halfway_to_the_next = np.abs(travel) / (2 * max(points - 1, _LEAST_PARTS_OF_THE_WAY))
         reach += halfway_to_the_next + _DIFFERENCE_STEP * np.abs(centres) + TINY
         if on_bound.any():
-            speed = np.abs(np.nan_to_num(self._at(self._equation.drift, centres)))
+            speed = np.abs(np.nan_to_num(self._at(self._drift, centres)))
             reach += _PUSH_OFF_A_BOUND * on_bound * self._sizes * speed
 
         stiffness = self._sizes * _steepest_slopes(self._drift_inside_bounds, centres, reach)
@@ -98,7 +106,9 @@ class _Probe:
             return 0
         stepped_exactly = InLogarithms.of(equation).logs if self._scheme.uses_logarithms else []
         noises = [equation.noise_of(i).values() for i in range(len(equation.drift))]
-        rates = [ZERO if i in stepped_exactly else add_up(b * b for b in noise) for i, noise in enumerate(noises)]
+        if len(stepped_exactly) == len(noises):
+            return 0
+        rates = Evaluator([ZERO if i in stepped_exactly else add_up(b * b for b in each) for i, each in enumerate(noises)])
         centres = self._end + _ACROSS * self._end_deviation
         rate = self._at(rates, centres)
         kick = np.fmin(np.sqrt(rate * self._sizes), _LARGEST_KICK * self._end_deviation)
@@ -114,12 +124,12 @@ class _Probe:
 def _steepest_slopes(function: Callable[[Floats], Floats], centres: Floats, reach: Floats) -> Floats:
     """The spectral radius of its differences about each centre (d, ...), by power iteration."""
     direction = np.cos(1.0 + np.arange(centres.size)).reshape(centres.shape)  # irregular, yet the same in every run
-    length, growths = np.linalg.norm(direction, axis=0), []
+    length, growths, both_ways = np.sqrt((direction**2).sum(axis=0)), [], reach[:, None] * _BOTH_WAYS
     for _ in range(_TURNS if len(centres) > 1 else 1):
-        step = reach * direction / length
-        change = (function(centres + step) - function(centres - step)) / (2 * reach)
-        direction = np.where(np.isnan(change), 0, change)
-        length = np.linalg.norm(direction, axis=0)
+        ends = function(centres[:, None] + both_ways * (direction / length)[:, None])
+        direction = (ends[:, 0] - ends[:, 1]) / (2 * reach)
+        direction[np.isnan(direction)] = 0
+        length = np.sqrt((direction**2).sum(axis=0))
         growths.append(length)
     settled = growths[1:] or growths  # the first only turns the direction
-    return np.asarray(np.nan_to_num(np.prod(settled, axis=0) ** (1 / len(settled))))
+    return np.asarray(np.minimum(np.fmax(math.prod(settled) ** (1 / len(settled)), 0), _STEEPEST))

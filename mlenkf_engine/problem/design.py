@@ -91,8 +91,9 @@ class Design:
             return np.full(len(mesh), mesh.lengths.max())
         # 0.3 - 0.2 is one step of 0.1, and so is the same gap between two large times.
         spans = np.maximum(mesh.lengths - mesh.rounding, 0)
-        with np.errstate(over="ignore"):
-            spans[mesh.rows == mesh.rows[0]] /= min((self.first_step or self.step) / self.step, 1)
+        if self.first_step:
+            with np.errstate(over="ignore"):
+                spans[mesh.rows == mesh.rows[0]] /= min(self.first_step / self.step, 1)
         return spans
 
     def steps(self, mesh: Mesh) -> Floats:

@@ -1,7 +1,7 @@
 """Evaluating, substituting into and differentiating graphs."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,44 +10,53 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.operations import IN_NUMPY, Op
 from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, apply, walk
 
+States: TypeAlias = Mapping[int, Floats] | Floats
+
+
+class Evaluator:
+    """Evaluates the same graphs again and again, with NumPy's broadcasting."""
+
+    def __init__(self, roots: Sequence[Expr]) -> None:
+        self._roots, nodes = roots, walk(roots)
+        self._constants = {node: node.value for node in nodes if node.op is Op.CONSTANT}
+        self._leaves = [node for node in nodes if not (node.arguments or node in self._constants)]
+        self._steps: dict[Expr, list[Expr]] = {node: [] for node in nodes if node.arguments}  # with what each frees
+        last_uses = {argument: node for node in self._steps for argument in node.arguments}
+        for argument in last_uses.keys() - roots:
+            self._steps[last_uses[argument]].append(argument)
+
+    def __call__(self, time: ArrayLike, inputs: Floats | None, states: States | None) -> list[Floats]:
+        """The last axis of `inputs` and the first of `states` pick the variable."""
+        values: dict[Expr, ArrayLike] = {**self._constants}
+        for leaf in self._leaves:
+            if leaf.op is Op.STATE and states is not None:
+                values[leaf] = states[int(leaf.value)]
+            elif leaf.op is Op.INPUT and inputs is not None:
+                values[leaf] = inputs[..., int(leaf.value)]
+            elif leaf.op is Op.TIME:
+                values[leaf] = time
+        with np.errstate(all="ignore"):
+            for node, spent in self._steps.items():
+                values[node] = IN_NUMPY[node.op](*map(values.__getitem__, node.arguments))
+                for argument in spent:
+                    del values[argument]
+        return [np.asarray(values[root], dtype=float) for root in self._roots]
+
 
 def evaluate(
-    roots: Sequence[Expr],
-    time: ArrayLike = 0.0,
-    inputs: Floats | None = None,
-    states: Mapping[int, Floats] | Floats | None = None,
+    roots: Sequence[Expr], time: ArrayLike = 0.0, inputs: Floats | None = None, states: States | None = None
 ) -> list[Floats]:
-    """With NumPy's broadcasting. The last axis of `inputs` and the first of `states` pick the variable."""
-    nodes = walk(roots)
-    uses_left = Counter([*roots, *(argument for node in nodes for argument in node.arguments)])
-    values: dict[Expr, ArrayLike] = {}
-    with np.errstate(all="ignore"):
-        for node in nodes:
-            if node.op is Op.CONSTANT:
-                values[node] = node.value
-            elif node.op is Op.TIME:
-                values[node] = time
-            elif node.op is Op.INPUT and inputs is not None:
-                values[node] = inputs[..., int(node.value)]
-            elif node.op is Op.STATE and states is not None:
-                values[node] = states[int(node.value)]
-            else:
-                values[node] = IN_NUMPY[node.op](*(values[argument] for argument in node.arguments))
-            for argument in node.arguments:
-                uses_left[argument] -= 1
-                if not uses_left[argument]:
-                    del values[argument]
-    return [np.asarray(values[root], dtype=float) for root in roots]
+    return Evaluator(roots)(time, inputs, states)
 
 
 def rewrite(roots: Sequence[Expr], replacement: Callable[[Expr], Expr]) -> list[Expr]:
     """Offer each leaf for replacement, once. What does not change stays the same node."""
     new: dict[Expr, Expr] = {}
     for node in walk(roots):
-        arguments = tuple(new[argument] for argument in node.arguments)
-        if not arguments:
+        if not node.arguments:
             new[node] = replacement(node)
         else:
+            arguments = tuple(map(new.__getitem__, node.arguments))
             new[node] = node if arguments == node.arguments else apply(node.op, *arguments)
     return [new[root] for root in roots]
 

@@ -17,25 +17,22 @@ _OF_MEMBERS = 1 << Op.STATE | 1 << Op.DRAW
 class Expr:
     """An immutable node. Nodes compare by identity."""
 
-    __slots__ = ("arguments", "leaves", "op", "value")
+    __slots__ = ("arguments", "is_shared", "leaves", "op", "value")
 
     def __init__(self, op: Op, arguments: tuple["Expr", ...] = (), value: float = 0) -> None:
         self.op, self.arguments = op, arguments
         self.value = value  # a constant's number, or the index of a state, draw or input
-        self.leaves: int = 0 if arguments else 1 << op  # a bit for each kind of leaf that it depends on
+        leaves = 0 if arguments else 1 << op
         for argument in arguments:
-            self.leaves |= argument.leaves
+            leaves |= argument.leaves
+        self.leaves: int = leaves  # a bit for each kind of leaf that it depends on
+        self.is_shared = not leaves & _OF_MEMBERS  # whether it is the same for all members
 
     def uses(self, *kinds: Op) -> bool:
         return any(self.leaves >> kind & 1 for kind in kinds)
 
     def equals(self, number: float) -> bool:
-        return self.op is Op.CONSTANT and self.value == number
-
-    @property
-    def is_shared(self) -> bool:
-        """Whether it is the same for all members."""
-        return not self.leaves & _OF_MEMBERS
+        return self.value == number and self.op is Op.CONSTANT
 
     @property
     def has_states(self) -> bool:
@@ -87,10 +84,11 @@ TIME, STEP_END, STEP_SIZE = Expr(Op.TIME), Expr(Op.STEP_END), Expr(Op.STEP_SIZE)
 
 def apply(op: Op, *operands: Operand) -> Expr:
     arguments = tuple(map(constant, operands))
-    if all(argument.op is Op.CONSTANT for argument in arguments):
-        with np.errstate(all="ignore"):
-            return constant(float(IN_NUMPY[op](*(argument.value for argument in arguments))))
-    return _simplified(op, *arguments) or Expr(op, arguments)
+    for argument in arguments:
+        if argument.arguments or argument.op is not Op.CONSTANT:
+            return _simplified(op, *arguments) or Expr(op, arguments)
+    with np.errstate(all="ignore"):
+        return constant(float(IN_NUMPY[op](*(argument.value for argument in arguments))))
 
 
 def add_up(terms: Iterable[Expr], start: Expr = ZERO) -> Expr:

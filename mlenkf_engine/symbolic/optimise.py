@@ -6,6 +6,8 @@ from collections import Counter
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import ZERO, Expr, walk
 
+_COMMUTING = frozenset({Op.ADD, Op.MULTIPLY})
+
 
 def share(roots: list[Expr]) -> list[Expr]:
     """Make equal subexpressions one node, and divide by a constant through its reciprocal."""
@@ -13,11 +15,11 @@ def share(roots: list[Expr]) -> list[Expr]:
     new: dict[Expr, Expr] = {}
 
     def unique(op: Op, arguments: tuple[Expr, ...], value: float) -> Expr:
-        key = (op, frozenset(arguments) if op in (Op.ADD, Op.MULTIPLY) else arguments, value)
+        key = (op, frozenset(arguments) if op in _COMMUTING else arguments, value)
         return known.get(key) or known.setdefault(key, Expr(op, arguments, value))
 
     for node in walk(roots):
-        op, arguments = node.op, tuple(new[argument] for argument in node.arguments)
+        op, arguments = node.op, tuple(map(new.__getitem__, node.arguments))
         if op is Op.DIVIDE and not node.is_shared and _has_exact_reciprocal(arguments[1]):
             op, arguments = Op.MULTIPLY, (unique(Op.CONSTANT, (), 1 / arguments[1].value), arguments[0])
         new[node] = unique(op, arguments, node.value)

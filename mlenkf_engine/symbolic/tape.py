@@ -103,7 +103,7 @@ def compile_tape(assignments: Mapping[int, Expr], rows: Rows) -> Tape:
     body += [instruction(Op.COPY, row, [source]) for row, source in copies.items()]
 
     changing = {*range(rows.total, rows.total + len(_CLOCK) + rows.inputs), *(line[1] for line in setup)}
-    operations = [Op(line[0]) for line in body]
+    operations = [node.op for node in steps] + [Op.COPY] * (len(body) - len(steps))
     work = sum(WORK.get(op, CHEAP_WORK) for op in operations)
     cheap = sum(op not in FUNCTIONS for op in operations) if len(body) <= MOST_COMPILED else 0
     runs = sum(not is_function for is_function, _ in groupby(op in FUNCTIONS for op in operations))
@@ -125,7 +125,7 @@ def _in_runs(steps: list[Expr]) -> list[Expr]:
         return steps
     turns: dict[Expr, int] = {}
     for node in steps:
-        latest = max(turns.get(argument, 0) for argument in node.arguments)
+        latest = max([turns.get(argument, 0) for argument in node.arguments])
         turns[node] = latest + (latest % 2 != (node.op in FUNCTIONS))
     return sorted(steps, key=turns.__getitem__)
 

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.kernels.moments import add_replicas
 
 KEPT = "kept_"  # begins the names of a batch's arrays (replicas, ...) that a later job continues from
 
+_NONE = np.empty(0)
 _WITHOUT_ERRORS = (
     "covariance",
     "smoothed_covariance",
@@ -35,13 +37,13 @@ class ReplicaAverages:
                 self.kept.setdefault(name.removeprefix(KEPT), []).append(values)
                 continue
             if not self.count:
-                self._first[name], self._sums[name] = values[:, 0].copy(), np.zeros_like(values[:, 0])
+                self._first[name] = values[:, 0].astype(float, order="C")
+                self._sums[name] = np.zeros(self._first[name].shape)
                 if name not in _WITHOUT_ERRORS:
-                    self._squares[name] = np.zeros_like(values[:, 0])
-            differences = values.swapaxes(0, 1) - self._first[name]
-            if name in self._squares:
-                self._squares[name] = _added_in_order(self._squares[name], differences**2)
-            self._sums[name] = _added_in_order(self._sums[name], differences)
+                    self._squares[name] = np.zeros(self._first[name].shape)
+            totals = self._first[name], self._sums[name], self._squares.get(name, _NONE)
+            by_replica = np.require(values, float, "CW").reshape(*values.shape[:2], -1)
+            add_replicas(by_replica, *(each.reshape(-1) for each in totals))
         self.count += batch["mean"].shape[1]
 
     def __getitem__(self, name: str) -> Floats:
@@ -57,9 +59,3 @@ class ReplicaAverages:
             for name, squares in self._squares.items()
             if self.count > 1
         }
-
-
-def _added_in_order(total: Floats, terms: Floats) -> Floats:
-    """`sum` may pair the terms up, but a running sum cannot."""
-    terms[0] += total
-    return np.array(np.cumsum(terms, axis=0)[-1])

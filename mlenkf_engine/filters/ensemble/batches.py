@@ -37,6 +37,7 @@ _WORK_WORTH_A_THREAD = 2e7
 _WORK_AT_ONCE = 1e7  # in the compiled loop, which reports no progress
 # In a row: threads wait for each other during its Python, so its kernels must take longer than that.
 _WORK_WORTH_SPLITTING, _WORK_OF_A_PART = 150_000, 500_000
+_WORK_OF_A_COMPILED_PART = 6e6  # over all rows, where none needs Python
 _CALLS_OF_FIELDS = 8  # for each level, as a multiple of those of states
 _MOST_HALVINGS = 6
 
@@ -103,7 +104,10 @@ def cut(program: Program, design: Design, first: int = 0) -> list[range]:
 
 def _parts(program: Program, design: Design) -> int:
     """How many threads the design could keep busy, as a power of 2."""
-    in_a_row = work_of(program, design) / len(program.series)
+    work = work_of(program, design)
+    if program.has_compiled_rows and not (design.with_statistics and (program.statistics or program.problem.job.smooth)):
+        return 1 << min(int(math.log2(max(work / _WORK_OF_A_COMPILED_PART, 1))), _MOST_HALVINGS)
+    in_a_row = work / len(program.series)
     in_a_row /= _CALLS_OF_FIELDS * len(design.members) if program.fields else 1
     if in_a_row < _WORK_WORTH_SPLITTING:
         return 1
@@ -115,6 +119,7 @@ def run_batches(
 ) -> Generator[Arrays, None, None]:
     """In order, and as many side by side as pay and as fit in memory."""
     compile_if_repaid(program, design)
-    if _parts(program, design) > 1:
-        return pool.run(batches, at_once=max(program.problem.limits.memory // replica_bytes(program, design), 1))
-    return pool.run(batches) if work_of(program, design) >= _WORK_WORTH_A_THREAD else pool.run_here(batches)
+    is_split = _parts(program, design) > 1
+    if work_of(program, design) < _WORK_WORTH_A_THREAD and not (is_split and pool.threads > 1):
+        return pool.run_here(batches)
+    return pool.run(batches, max(program.problem.limits.memory // replica_bytes(program, design), 1) if is_split else 1)

@@ -9,7 +9,7 @@ from mlenkf_engine.filters.ensemble.filter import finish_row
 from mlenkf_engine.filters.ensemble.readings import reading_at, tuning_of
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
-from mlenkf_engine.kernels.rows import INDEFINITE, PREDICTION_FAILED, UPDATE_FAILED, Moments, filter_rows
+from mlenkf_engine.kernels.rows import INDEFINITE, PREDICTION_FAILED, UPDATE_FAILED, Moments, run_rows
 from mlenkf_engine.problem.problem import Problem
 
 _NOT_KEPT = dict.fromkeys(Moments._fields, np.empty((0, 0, 0))) | dict.fromkeys(
@@ -24,7 +24,7 @@ def compiled_rows(problem: Problem, ensemble: StateEnsemble, record: Record, at_
     moments, row = Moments(*(record.arrays.get(name, empty) for name, empty in _NOT_KEPT.items())), 0
     while row < record.rows:
         last = min(row + at_once, record.next_row_for_members(row) + 1)
-        row, reason, ensemble.faults = filter_rows(*arguments, moments, row, last, ensemble.stop)
+        row, reason, ensemble.faults = run_rows(*arguments, moments, row, last, ensemble.stop)
         if reason == PREDICTION_FAILED:
             raise prediction_failure(ensemble, row)
         if reason == UPDATE_FAILED:

@@ -124,7 +124,7 @@ def aligned_zeros(*shape: int) -> Floats:
 
 def machine_for(tape: Tape, rows: int, body: Integers | None = None) -> Machine:
     """`body` stands in for the tape's own."""
-    scratch = aligned_zeros(len(tape.scratch), BLOCK)
+    scratch = aligned_zeros(len(tape.scratch), BLOCK + 8)  # else all registers would compete for the same cache lines
     scratch[:] = tape.scratch[:, None]
     registers = scratch.ctypes.data + scratch.strides[0] * np.arange(-rows, len(scratch))
     body, room = tape.body if body is None else body, np.zeros((4, BLOCK + WIDTH))
