@@ -33,11 +33,10 @@ _LEVELS_TO_TRY = 3  # for each step, from the first that is feasible: further on
 _ROUNDING = 1e-9
 _LEAST_VARIANCE, _MOST_VARIANCE, _RULED_OUT = 1e-60, 1e200, 600  # the last as a logarithm, beyond the second's
 _TYPICAL_BIAS = np.array(0.45)  # about half the aim; it serves only to weigh the checks against each other
-_COST_OF_A_LEVEL = 0.03  # as a share of the work: in a near tie, fewer levels
+_COST_OF_A_LEVEL = 0.05  # as a share of the work: in a near tie, fewer levels
 _COST_OF_A_NEW_STEP = 0.4  # the same: it needs a pilot run of its own, and may fail that
-_WORK_OF_LEVELS_IN_A_ROW = 3e5  # that of their sizing run and of their further calls, whatever their size
+_WORK_OF_LEVELS_IN_A_ROW = 4e5  # that of their sizing run and of their further calls, whatever their size
 _WORTH_SORTING = 400  # members in a replica
-_COST_OF_SIZING = 1.15  # as a factor on the work: a sorted design always needs that run
 _NO_LIMIT = 1e100  # as a factor on one
 _MOST_DOUBLINGS, _BISECTIONS = 400.0, 14  # of the limits, to fit a budget; the search ends within 2%
 
@@ -55,6 +54,7 @@ class Proposal:
     coarse_share: float  # of that run's gap, by which this design's answer lies from its fine filter's
     is_checked: bool  # whether that run measured this bias, in every part of the result
     smaller: Summary | None = None  # a pilot run that can stand in for a run of this design with fewer members
+    cost: float = 0  # its work, and what that leaves out
     unsorted: "Proposal | None" = None  # if this one sorts, the best that does not
 
 
@@ -149,7 +149,7 @@ class Allocator(Allocation):
             return unsorted
         # Pairs are not sorted: their difference lies in the fine detail of a path, which a lattice hardly evens out.
         found = best_with(self._sorted_sizing)
-        return replace(found, unsorted=unsorted) if found and found.work * _COST_OF_SIZING < unsorted.work else unsorted
+        return replace(found, unsorted=unsorted) if found and found.cost < unsorted.cost else unsorted
 
     def _cheapest_with(
         self, most_levels: int, relaxation: Floats, size_bias: float, level_variances: Floats, sizing: Sizing
@@ -173,7 +173,8 @@ class Allocator(Allocation):
         members, replicas = sizing.split(totals)
         work = replicas * self._work_model.replica(member_work, members)
 
-        best = self._best(work, top, self._step_bias.is_measured[step, top])
+        cost = self._cost(work, top, self._step_bias.is_measured[step, top])
+        best = int(np.argmin(cost))
         chosen, levels, bias = (step[best], top[best]), top[best] + 1, self._step_bias
         design = self._base.with_step(float(self._steps[step[best]]))
         return Proposal(
@@ -187,6 +188,7 @@ class Allocator(Allocation):
             unaided_bias=bias.share[chosen] * self._convergence.unaided_bias,
             coarse_share=float(bias.coarse_share[chosen]),
             is_checked=bool(bias.is_measured[chosen] and self._covers_the_result and self._convergence.is_trusted),
+            cost=float(cost[best]),
         )
 
     def _sampling_allowances(self, relaxation: Floats, size_bias: Floats, most_levels: int) -> Floats:
@@ -221,11 +223,10 @@ class Allocator(Allocation):
         logarithms[of_level_zero < piloted[0] - _ROUNDING] = _RULED_OUT  # no pilot has run such long steps
         return np.asarray(2**logarithms)
 
-    def _best(self, work: Floats, top: Integers, is_measured: Flags) -> int:
-        """The cheapest candidate, once what its counted work leaves out is added."""
+    def _cost(self, work: Floats, top: Integers, is_measured: Flags) -> Floats:
+        """The candidates' counted work, with what that leaves out."""
         surcharge = 1 + _COST_OF_A_LEVEL * top + _COST_OF_A_NEW_STEP * ~is_measured
-        cost = work * surcharge + self._work_of_having_levels * (top > 0)
-        return int(np.argmin(np.nan_to_num(cost, nan=np.inf)))
+        return np.asarray(np.fmin(work * surcharge + self._work_of_having_levels * (top > 0), np.inf))
 
 
 def log_of_worst(variance: Floats, weights: Floats) -> float:

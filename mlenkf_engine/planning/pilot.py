@@ -21,6 +21,7 @@ from mlenkf_engine.filters.target import rms
 from mlenkf_engine.planning.errors import Summary
 from mlenkf_engine.planning.gap import Comparison, Gap, compare
 from mlenkf_engine.planning.promises import Promises, judged
+from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.stiffness import steps_in_time_scales
 from mlenkf_engine.problem.design import Design
 
@@ -32,7 +33,7 @@ _BIAS_OVER_ERROR = 4  # a replica's bias times its members is at most so many ti
 
 @dataclass(frozen=True)
 class PilotRun:
-    """Arrays are (K,). A variance is that of one replica's estimate, times its members."""
+    """Arrays are (K,). A variance is that of one unsorted replica's estimate, times its members."""
 
     design: Design  # the coarse filter's
     coarse: Summary
@@ -69,15 +70,19 @@ class PilotRun:
         return float(np.sqrt(np.minimum(spread, _BIAS_OVER_ERROR**2 * of_the_means).max()))
 
 
-def run_pilot(solver: Solver, design: Design) -> PilotRun:
+def run_pilot(solver: Solver, design: Design, sizing: Sizing) -> PilotRun:
     program, filters = solver.program, judged_replicas(solver, design, solver.shared(design))
     run = compared(program, design, filters[0], filters[-1])  # with exact steps, one filter is both
-    left = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1
+    left, of_gap = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1, 1.0
+    if program.sorts(design, design.members[0]) and (sorting := sizing.with_sorting(program)):
+        left = float(sorting.worth(design.members[0])) / design.members[0]
+        of_gap = left**0.5  # a gap gains less by sorting
     stiffness = steps_in_time_scales(program, design, run.fine_averages)
     return replace(
         run,
         coarse_variance=run.coarse_variance * left,
         fine_variance=run.fine_variance * left,
+        gap_variance=run.gap_variance * of_gap,
         stiffness=stiffness,
         is_stable=stiffness < _SURELY_STABLE
         or _predict_alike(run.coarse.averages, run.fine_averages, run.promises.tolerance),

@@ -11,10 +11,11 @@ from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import Proposal
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.convergence import Convergence
-from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, Sizing
+from mlenkf_engine.planning.sizing import MOST_STEP_BIAS, ROUNDED_DOWN, Sizing
 from mlenkf_engine.problem.design import Design, in_whole_vectors
 
 _REPLICAS, _MOST_REPLICAS = 8, 512
+_WORTH_SORTING = 128  # members
 _SHARE_OF_THE_PLAN = 0.15  # of its work, for the run that checks it
 _MOST_WORK, _MOST_PLANS = 3e9, 4  # a run may cost so much, or so many times the plan, when its noise demands it
 _SPARE_SHARE = 0.5  # of that, for a run that is enlarged only in hope: a later one may need the rest
@@ -96,5 +97,9 @@ class PilotDesigns:
         """Never down. Replicas are added only once they are large, since small ones have noisier gaps."""
         total = factor * design.members[0] * design.replicas
         members = max(min(in_whole_vectors(total / _REPLICAS), self.sizing.roomy_members), design.members[0])
+        # Only with one state does sorting lessen the noise of a gap by more than it costs.
+        sorting = self.sizing.with_sorting(self.program) if self.program.rows.states == 1 else None
+        if sorting and members > max(design.members[0], _WORTH_SORTING):
+            members = max(sorting.rounded(members * ROUNDED_DOWN), design.members[0])
         replicas = max(min(int(total / members), _MOST_REPLICAS), design.replicas)
         return replace(design, members=(members,), replicas=replicas)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.errors import BreakdownError
+from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution, Solver
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import MOST_LEVELS, Proposal
@@ -22,7 +23,7 @@ from mlenkf_engine.planning.verdict import Verdict
 from mlenkf_engine.problem.design import Design, Purpose, in_whole_vectors
 
 _SIZING_SHARE = 1 / 16  # of the members, for the run that sizes the design
-_MOST_SIZED_BY_PILOT = 10  # times its members
+_MOST_SIZED_BY_PILOT = 20  # times its members
 _MOST_ROUNDS = 12
 _TELLING_RATIO = 4  # between two runs' sizes: below it, their gap is mostly noise
 # Levels give way to one that costs so many times less: before they have run, and after.
@@ -70,7 +71,7 @@ class Planner:
         if _pilot_can_size(proposal):
             return proposal, proposal.pilot.between(proposal.coarse_share)
         design, sizing, growth = proposal.design, proposal.sizing, Growth(self._program, proposal.sizing, self._budget)
-        small = growth.affordable(_sizing_design(proposal))
+        small = growth.affordable(_sizing_design(self._program, proposal))
         smaller = Summary.of(self._run(small), self._program.statistics)
 
         verdict, worth = self._judge(proposal, smaller, None), float(sizing.worth(design.members[0]))
@@ -131,9 +132,10 @@ class Planner:
             """A pilot that the budget cut short did not take the statistics."""
             return np.append(known, np.full(len(promises) - len(known), otherwise, dtype=known.dtype))
 
+        gain = float(proposal.sizing.worth(run.members)) / run.members
         errors = Errors(
             step_bias=for_all_checks(proposal.bias, 0),
-            size_bias=size_bias(run, smaller, promises) if smaller else np.zeros(len(promises)),
+            size_bias=size_bias(run, smaller, promises, gain) if smaller else np.zeros(len(promises)),
             sampling=run.sampling_error(promises),
             margin=confidence_margin(for_all_checks(pilot.degrees_of_freedom, 1), promises, run.replicas),
         )
@@ -145,14 +147,16 @@ class Planner:
 def _pilot_can_size(proposal: Proposal) -> bool:
     """For a small design, a pilot run at its steps with at most half its members does as well as a further run."""
     members, piloted = proposal.design.members, proposal.pilot.design.members[0]
-    is_small = len(members) == 1 and members[0] <= _MOST_SIZED_BY_PILOT * piloted and not proposal.sizing.sorting
+    is_small = len(members) == 1 and members[0] <= _MOST_SIZED_BY_PILOT * piloted
     return is_small and proposal.is_checked and 2 * piloted <= members[0]
 
 
-def _sizing_design(proposal: Proposal) -> Design:
+def _sizing_design(program: Program, proposal: Proposal) -> Design:
     design, sizing = proposal.design, proposal.sizing
     first = max(round(_SIZING_SHARE * design.members[0]), sizing.pilot_members)
     first = sizing.rounded(first) if sizing.sorting else in_whole_vectors(first)
     share = float(sizing.worth(first) / sizing.worth(design.members[0])) if sizing.sorting else _SIZING_SHARE
     pairs = (in_whole_vectors(max(share * count, sizing.least_pairs // 2)) for count in design.members[1:])
-    return replace(design, members=(first, *pairs), purpose=Purpose.SIZING)
+    small = replace(design, members=(first, *pairs), purpose=Purpose.SIZING)
+    excess = work_of(program, small) / (_SIZING_SHARE * proposal.work)  # from the floors on members
+    return replace(small, replicas=min(max(round(design.replicas / excess), sizing.replicas), design.replicas))

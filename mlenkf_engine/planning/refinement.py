@@ -82,7 +82,8 @@ class StepRefinement:
         work = work_of(self._program, design)
         try:
             with self._budget.spending(work, on_a_pilot=True):
-                found = run_pilot(self._solver, replace(design, purpose=Purpose.PILOT, repetition=self._finished_runs))
+                numbered = replace(design, purpose=Purpose.PILOT, repetition=self._finished_runs)
+                found = run_pilot(self._solver, numbered, self._sizing)
         except BreakdownError as error:
             self.rule_out(design, error)
             return

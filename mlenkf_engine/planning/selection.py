@@ -16,6 +16,7 @@ from mlenkf_engine.planning.refinement import Assessment, StepRefinement
 from mlenkf_engine.problem.design import Design
 
 _ENTRY_SHARE = 0.015  # a further scheme is tried if its first run costs less than this share of the best design
+_WORK_OF_A_TRIAL = 5e6  # of building its step and judging its first run
 _RUNS_TO_REPEAT = 3  # it starts from the step of the leading scheme's so many last runs
 _RIVAL_SHARE = 0.3  # of the work of the leading scheme's next run
 _MANY_STEPS = 48  # in an interval: from here on, steps that adapt may repay their cost
@@ -112,7 +113,7 @@ class SchemeSelection:
         if not (leaders_cost_is_known and self._program.system.equation.is_smooth):
             return False
         start = leader.runs[-_RUNS_TO_REPEAT:][0].design
-        if work_of(self._program, start) > _ENTRY_SHARE * rank.work:
+        if work_of(self._program, start) + _WORK_OF_A_TRIAL > _ENTRY_SHARE * rank.work:
             return False
         self._try_scheme(others[0], longest_step=start.step)
         return True

@@ -17,27 +17,33 @@ _LOST_TO_SQUARE = 2.3  # times what plain matching loses; both were measured on 
 _CHANCE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # of a sample's kurtosis, as a power of its size
 
 
-def size_bias(run: Summary, smaller: Summary, promises: Promises) -> Floats:
-    """(K,), of the run."""
+def size_bias(run: Summary, smaller: Summary, promises: Promises, most_gain: float = 1) -> Floats:
+    """(K,), of the run, whose variance sorting should have lessened by `most_gain`."""
 
     def of_one(promise: Promise) -> Floats:
         if promise.size_bias:
             return promise.size_bias(run.members)
         if promise.quantity not in smaller.averages:
             return np.zeros(len(promise.names))
-        return np.maximum(_from_two_sizes(promise, run, smaller), _of_matched_tails(promise, run, smaller))
+        measured = _from_two_sizes(promise, run, smaller, most_gain if promise.quantity.endswith("mean") else 1)
+        return np.maximum(measured, _of_matched_tails(promise, run, smaller))
 
     return promises.gather(of_one)
 
 
-def _from_two_sizes(promise: Promise, run: Summary, smaller: Summary) -> Floats:
-    """Most of it falls as 1 / members, so two sizes reveal it, once their gap is cleared of its sampling variance."""
+def _from_two_sizes(promise: Promise, run: Summary, smaller: Summary, most_gain: float) -> Floats:
+    """Two sizes reveal it, once their gap is cleared of its sampling variance.
+
+    It is in proportion to a replica's variance. That falls as 1 / members, and by what sorting is seen to gain.
+    """
     name = promise.quantity
-    gap = rms(promise.scaled(run.averages[name] - smaller.averages[name]))
-    noise = rms(promise.scaled(np.hypot(run.errors[name], smaller.errors[name])))
-    noise *= 1 if promise.by_tolerance else _NOISE_OF_AN_UNASKED_CHECK
-    true_gap = np.sqrt(np.maximum(gap**2 - noise**2, 0))
-    return np.asarray(true_gap / max(run.members / smaller.members - 1, 1))
+    parts = run.averages[name] - smaller.averages[name], run.errors[name], smaller.errors[name]
+    gap, own_noise, other_noise = np.square(promise.scaled_by_replica(np.array(parts))).mean(axis=1)
+    noise = (own_noise + other_noise) * (1 if promise.by_tolerance else _NOISE_OF_AN_UNASKED_CHECK**2)
+    ratio = run.members / smaller.members
+    seen = other_noise * smaller.replicas / (own_noise * run.replicas)
+    ratio = np.fmin(np.fmax(seen, ratio), ratio * most_gain)
+    return np.asarray(np.sqrt(np.maximum(gap - noise, 0)) / np.maximum(ratio - 1, 1))
 
 
 def _of_matched_tails(promise: Promise, run: Summary, smaller: Summary) -> Floats:

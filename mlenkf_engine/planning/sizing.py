@@ -28,7 +28,7 @@ _COUNTABLE_MEMBERS = 1e18
 _MEMBERS_WITHOUT_GAIN = 32
 _EXPONENT_OF_ONE_STATE, _LEAST_EXPONENT, _MOST_EXPONENT = 0.65, 0.02, 0.8
 _LEAST_SORTED = 2  # among the planned sizes: the sizing run needs one of half as many
-_ROUNDED_DOWN = 0.78  # a lattice with this share of the wanted members costs less than the next
+ROUNDED_DOWN = 0.78  # a lattice with this share of the wanted members costs less than the next
 _WEIGHT_OF_THE_GUESS = 1.5  # beside a measured gain, whose weight is the logarithm of members / 32
 
 
@@ -139,6 +139,6 @@ class Sizing:
         """The nearest size to what the fewest replicas need. Where it is smaller, further replicas make up for it."""
         sizes = PLANNED_SIZES[: np.searchsorted(PLANNED_SIZES, self.most_members, side="right")]
         wanted = np.minimum(self.members_worth(total / self.replicas), self.roomy_members)
-        nearest = np.searchsorted(sizes, wanted * _ROUNDED_DOWN)
+        nearest = np.searchsorted(sizes, wanted * ROUNDED_DOWN)
         least = max(np.searchsorted(sizes, self.least_members), _LEAST_SORTED)
         return np.asarray(sizes[np.minimum(np.maximum(nearest, least), len(sizes) - 1)], dtype=float)

@@ -11,9 +11,9 @@ from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
 
 _DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a sum over members
-_RANK, _RANK_ON_AN_AXIS, _LATTICE_DRAW = 2.5, 0.8, 0.8  # the last beyond a draw from a stream
-_IDLE_MEMBERS = 48  # a level's fixed cost in each step is that of so many members
-_ROW = 3000  # for one replica
+_RANK, _RANK_ON_AN_AXIS, _LATTICE_DRAW = 3.0, 1.3, 1.1  # the last beyond a draw from a stream
+_IDLE_MEMBERS = 64  # a level's fixed cost in each step is that of so many members
+_ROW = 1000  # for one replica
 _SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on
 _ROTATED = 128  # members, at most, that a square-root update mixes
 _MOST_STEPS = 1e200  # so that the work of a hopeless design is still a number
