@@ -4,10 +4,9 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.algebra import combine, copy_row, dot, row_address, transform, whiten
-from mlenkf_engine.kernels.jit import helper
+from mlenkf_engine.kernels.jit import helper, inline
 from mlenkf_engine.kernels.paths import Source, increments, independent
 from mlenkf_engine.kernels.segments import (
-    ALONE,
     CENTRED,
     JOINT_COARSE,
     JOINT_FINE,
@@ -76,7 +75,7 @@ def _match_to_square(rows: Floats) -> None:
         store(draws, column, load(draws, column) * scale + ((x * square + linear) * x + offset))
 
 
-@helper
+@inline
 def _match(source: Source, rows: Floats, states: int) -> None:
     """The draws below the states, in the source's manner."""
     if source.manner == MATCHED_TO_SQUARE:
@@ -95,23 +94,30 @@ def draw(source: Source, rows: Floats, states: int) -> None:
     _match(source, rows, states)
 
 
-@helper
+@inline
 def draw_for_step(
     source: Source, rows: Floats, states: int, draws: int, matched: int, step: int, steps: int, tie: int
 ) -> None:
-    """For one of a piece's steps. A coarse step joins the draws of two fine ones.
+    """For one of a piece's steps. A coarse step joins the draws of two fine ones."""
+    if tie in (JOINT_COARSE, JOINT_FINE):
+        _draw_jointly(source, rows, states, draws, matched, step, steps, tie)
+        return
+    second, halves = states + matched, 2 if tie == MERGED else 1
+    for half in range(halves):
+        increments(source, rows[states:second], halves * step + half, halves * steps, half > 0)
+        independent(source, rows[second : states + draws], half > 0)
+    _match(source, rows[:second], states)
 
-    A joint pair matches the draws of two fine steps together, which takes `matched` spare rows after the draws.
+
+@helper
+def _draw_jointly(
+    source: Source, rows: Floats, states: int, draws: int, matched: int, step: int, steps: int, tie: int
+) -> None:
+    """A joint pair matches the draws of two fine steps together, which takes `matched` spare rows after the draws.
+
     Matching each step alone would scale the fine and the coarse draws differently, however short the steps.
     """
-    count, second, spare = rows.shape[1], states + matched, states + draws
-    halves = 2 if tie in (MERGED, JOINT_COARSE) else 1
-    if tie in (ALONE, MERGED):
-        for half in range(halves):
-            increments(source, rows[states:second], halves * step + half, halves * steps, half > 0)
-            independent(source, rows[second:spare], half > 0)
-        _match(source, rows[:second], states)
-        return
+    count, second, spare, halves = rows.shape[1], states + matched, states + draws, 2 if tie == JOINT_COARSE else 1
     if tie == JOINT_FINE and step % 2:
         for k in range(matched):
             copy_row(row_address(rows, states + k), row_address(rows, spare + k), count)

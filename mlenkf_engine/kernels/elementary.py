@@ -29,10 +29,23 @@ _HALF_PI = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
 _SHIFT = 1.5 * 2.0**52  # adding it leaves a whole number in a double's low bits
 _SHIFT_BITS = 0x4338000000000000
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+_LONGEST_CHAIN = 7  # of products that wait for each other; the CPU works on shorter chains side by side
 
 
 def polynomial(*coefficients: float) -> Callable[[Lanes], Lanes]:
-    """Horner's rule in the precision of its argument; the constant term comes first."""
+    """In the precision of its argument; the constant term comes first."""
+    if len(coefficients) <= _LONGEST_CHAIN:
+        return _by_horners_rule(*coefficients)
+    even, odd = polynomial(*coefficients[::2]), polynomial(*coefficients[1::2])
+
+    @inline
+    def evaluate(x: Lanes) -> Lanes:
+        return odd(x * x) * x + even(x * x)
+
+    return evaluate
+
+
+def _by_horners_rule(*coefficients: float) -> Callable[[Lanes], Lanes]:
     highest, second, others = coefficients[-1], coefficients[-2], coefficients[-3::-1]
 
     @inline

@@ -45,16 +45,22 @@ def opened(scratch: Scratch, rows: Floats, segment: Integers, column: int, key: 
 
 
 @inline
+def _lattice_nodes(noises: int) -> int:
+    """A lattice costs more than the stream, and was measured to gain nothing for further splits of a piece."""
+    return 16 if noises == 1 else 4
+
+
+@inline
 def further_on(source: Source, noises: int, steps: int) -> Source:
     """For the piece after one of so many steps."""
     stream, room, bridge, manner, name, ranks, lattice, first = source
     nodes = 1
-    while nodes < steps:
+    while nodes < min(steps, _lattice_nodes(noises)):
         nodes *= 2
     return Source(stream, room, bridge, manner, name, ranks, lattice, first + noises * nodes)
 
 
-@helper
+@inline
 def independent(source: Source, rows: Floats, merge: bool) -> None:
     """With `merge`, join the draws to those in the rows, as two half steps join."""
     for row in range(len(rows)):
@@ -63,10 +69,10 @@ def independent(source: Source, rows: Floats, merge: bool) -> None:
 
 @helper
 def _draw_node(source: Source, node: int, noises: int, depth: int, count: int) -> None:
-    """The widest splits of a piece come first in the lattice, and the stream serves where that ends."""
+    """The widest splits of a piece come first in the lattice, and the stream serves for the others."""
     for k in range(noises):
         dimension, row = source.first_dimension + node * noises + k, row_address(source.bridge[depth], k)
-        if dimension < len(source.lattice) and source.lattice[dimension]:
+        if node < _lattice_nodes(noises) and dimension < len(source.lattice) and source.lattice[dimension]:
             lattice_normals(source.name, dimension, source.lattice[dimension], source.ranks, row, count)
         else:
             draw_normals(source.stream, row, count, False)
@@ -82,15 +88,18 @@ def _split(whole: int, fresh: int, count: int, share: float) -> None:
         store(fresh, i, a * own + b * other)
 
 
-@helper
+@inline
 def increments(source: Source, rows: Floats, step: int, steps: int, merge: bool) -> None:
-    """Those of one of a piece's steps, over the root of its length. The steps must be asked for in order.
-
-    A sorted level builds its paths by the Brownian bridge, so that a few dimensions carry most of their variance.
-    """
-    if source.manner != SORTED:
+    """Those of one of a piece's steps, over the root of its length. The steps must be asked for in order."""
+    if source.manner == SORTED:
+        _by_the_bridge(source, rows, step, steps, merge)
+    else:
         independent(source, rows, merge)
-        return
+
+
+@helper
+def _by_the_bridge(source: Source, rows: Floats, step: int, steps: int, merge: bool) -> None:
+    """The Brownian bridge, in which a few dimensions carry most of a path's variance."""
     (noises, count), bridge = rows.shape, source.bridge
     if not step:
         _draw_node(source, 0, noises, 0, count)
@@ -100,12 +109,8 @@ def increments(source: Source, rows: Floats, step: int, steps: int, merge: bool)
         if step == low:
             _draw_node(source, node, noises, depth + 1, count)
             for k in range(noises):
-                _split(
-                    row_address(bridge[depth], k),
-                    row_address(bridge[depth + 1], k),
-                    count,
-                    (middle - low) / (high - low),
-                )
+                whole, fresh = row_address(bridge[depth], k), row_address(bridge[depth + 1], k)
+                _split(whole, fresh, count, (middle - low) / (high - low))
         if step < middle:
             high, depth, node = middle, depth + 1, 2 * node
         else:

@@ -21,6 +21,7 @@ _AMPLE_MEMBERS, _AMPLE_FACTOR = 256, 4  # up to so many, a run takes so many tim
 _LEAST_PILOT_MEMBERS = 64
 _MEMBERS_FOR_A_VARIABLE = 4  # without localisation, a gain needs many more members than states and readings
 _LEAST_ROOM = 16  # times the smallest replica: a large model's may grow so far although it leaves the cache
+_ROOMIER = 4
 _BYTES_FOR_A_NUMBER = 8 * 8  # with the copies that statistics and smoothing make
 _ROOMY_BYTES_OF_FIELDS = 2**28  # their steps stay in the cache at any size
 _COUNTABLE_MEMBERS = 1e18
@@ -50,6 +51,7 @@ class Sizing:
     pilot_members: int
     most_members: int  # that memory allows on a level
     roomy_members: int  # beyond this, more replicas are faster than larger ones
+    roomier: float = 1  # the factor on that, for a replica that has pairs or is sorted
     sorting: float = 0  # the exponent of its gain, if level 0 is sorted
 
     @classmethod
@@ -70,6 +72,7 @@ class Sizing:
             pilot_members=pilot,
             most_members=most,
             roomy_members=min(max(CACHED_NUMBERS // rows.total, _LEAST_ROOM * least), most),
+            roomier=_ROOMIER,
         )
 
     @classmethod
@@ -125,7 +128,9 @@ class Sizing:
             lattice = self._lattice_for(totals[..., 0])
             replicas = np.maximum(2 * np.ceil(totals[..., 0] / self.worth(lattice) / 2), self.replicas)
         else:
-            to_stay_roomy = totals[..., 0] / max(self.roomy_members, self.least_members)
+            # Each further replica would need its own small ensembles of pairs, which cost more than the cache saves.
+            roomy = np.minimum(self.roomy_members * self.roomier ** totals[..., 1:].any(axis=-1), self.most_members)
+            to_stay_roomy = totals[..., 0] / np.maximum(roomy, self.least_members)
             replicas = np.maximum(2 * np.ceil(to_stay_roomy / 2), self.replicas)
         members = totals / replicas[..., None]
         least = np.full(members.shape, float(self.least_pairs))
@@ -138,7 +143,7 @@ class Sizing:
     def _lattice_for(self, total: Floats) -> Floats:
         """The nearest size to what the fewest replicas need. Where it is smaller, further replicas make up for it."""
         sizes = PLANNED_SIZES[: np.searchsorted(PLANNED_SIZES, self.most_members, side="right")]
-        wanted = np.minimum(self.members_worth(total / self.replicas), self.roomy_members)
+        wanted = np.minimum(self.members_worth(total / self.replicas), self.roomy_members * self.roomier)
         nearest = np.searchsorted(sizes, wanted * ROUNDED_DOWN)
         least = max(np.searchsorted(sizes, self.least_members), _LEAST_SORTED)
         return np.asarray(sizes[np.minimum(np.maximum(nearest, least), len(sizes) - 1)], dtype=float)
