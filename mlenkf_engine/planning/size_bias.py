@@ -12,6 +12,7 @@ from mlenkf_engine.planning.errors import Summary
 from mlenkf_engine.planning.promises import Promises
 
 _NOISE_OF_AN_UNASKED_CHECK = 2  # standard errors: such checks are many, and chance would fail one of them
+_CHANCE_IN_A_VARIANCE = 3  # the factor by which the ratio of two measured ones may be off
 _GAUSSIAN_KURTOSIS = 3
 _LOST_TO_SQUARE = 2.3  # times what plain matching loses; both were measured on geometric Brownian motion
 _CHANCE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # of a sample's kurtosis, as a power of its size
@@ -43,6 +44,8 @@ def _from_two_sizes(promise: Promise, run: Summary, smaller: Summary, most_gain:
     ratio = run.members / smaller.members
     seen = other_noise * smaller.replicas / (own_noise * run.replicas)
     ratio = np.fmin(np.fmax(seen, ratio), ratio * most_gain)
+    if promise.by_tolerance:  # where larger replicas meet rare events that smaller ones miss, both fall more slowly
+        ratio = np.fmin(ratio, _CHANCE_IN_A_VARIANCE * seen)
     return np.asarray(np.sqrt(np.maximum(gap - noise, 0)) / np.maximum(ratio - 1, 1))
 
 

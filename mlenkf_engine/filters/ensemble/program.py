@@ -1,7 +1,6 @@
 """A problem's graphs compiled to the tapes that an ensemble runs."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -58,10 +57,10 @@ class Program:
         self.rows = Rows(readings, states, draws + self.may_sort, problem.series.inputs.shape[1])
         self.is_scalar = states == self.noises == 1
         self.counted_work: dict[Design, float] = {}
+        self.counted_steps: dict[tuple[str, float, float | None], float] = {}
         self.adapted: Mesh | None = None  # the adaptive scheme's steps, once they are laid out
         self.transitions: Floats | None = None  # the exact scheme's, as `advance_exactly` takes them, once computed
         self.native: dict[str, Native] = {}  # the schemes whose steps have been compiled
-        self.lost_on_tape: dict[str, float] = defaultdict(float)  # the work that compiling each would have saved
         self._steps: dict[str, Step] = {}
         self._integrands: dict[tuple[Expr, ...], Tape] = {}
 

@@ -76,8 +76,10 @@ def factoring_work(problem: Problem) -> float:
 
 def total_steps(program: Program, design: Design) -> float:
     """Of a member of level 0."""
-    with np.errstate(over="ignore"):
-        return float(design.steps(program.mesh(design.scheme)).sum())
+    if (key := (design.scheme, design.step, design.first_step)) not in program.counted_steps:
+        with np.errstate(over="ignore"):
+            program.counted_steps[key] = float(design.steps(program.mesh(design.scheme)).sum())
+    return program.counted_steps[key]
 
 
 def work_of(program: Program, design: Design) -> float:
