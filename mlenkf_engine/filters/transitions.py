@@ -61,7 +61,7 @@ def discretise(
         each = integrator.integrate(starts + pieces.begins, starts + pieces.ends, inputs[pieces.rows])
         whole, kind = _joined(each, pieces.rows - rows.start, len(rows)), np.arange(len(rows))
     else:
-        kinds, kind = np.unique(np.column_stack([mesh.intervals[rows], inputs[rows]]), axis=0, return_inverse=True)
+        kinds, kind = _distinct(np.column_stack([mesh.intervals[rows.start : rows.stop], inputs[rows.start : rows.stop]]))
         lengths = kinds[:, 0, None, None]
         drift, noise = _coefficients(equation, kinds[:, 0], kinds[:, 1:])
         whole = _exponential(drift * lengths, noise * lengths)
@@ -69,7 +69,14 @@ def discretise(
     noise, roots = symmetrised(whole.noise[:, down, across]), np.zeros_like(whole.noise[:, :-1, :-1])
     finite = np.isfinite(noise).all(axis=(1, 2), keepdims=True)
     roots[:, down, across] = np.where(finite, square_root(np.where(finite, noise, 0)), np.nan)
-    return ExactSteps(*(np.ascontiguousarray(part[kind.ravel()]) for part in (whole.matrix[:, :-1], roots)))
+    return ExactSteps(*(np.ascontiguousarray(part.take(kind, axis=0)) for part in (whole.matrix[:, :-1], roots)))
+
+
+def _distinct(lines: Floats) -> tuple[Floats, Integers]:
+    """As `np.unique` with its inverse. Sorting whole lines is slow, so repeats of the line before are left out."""
+    is_new = np.append(True, (lines[1:] != lines[:-1]).any(axis=1))
+    kinds, kind = np.unique(lines[is_new], axis=0, return_inverse=True)
+    return kinds, kind.ravel()[np.cumsum(is_new) - 1]
 
 
 def _joined(pieces: Transition, rows: Integers, count: int) -> Transition:
@@ -86,9 +93,11 @@ def _joined(pieces: Transition, rows: Integers, count: int) -> Transition:
 
 
 def _coefficients(equation: LinearEquation, times: Floats, inputs: Floats) -> tuple[Floats, Floats]:
-    constant_row = ((0, 0), (0, 1), (0, 0))
-    diffusion = np.pad(equation.diffusion.at(times, inputs), constant_row)
-    return np.pad(equation.drift.at(times, inputs), constant_row), diffusion @ diffusion.mT
+    """With a last row of zeros, for the constant."""
+    size, diffusion = equation.drift.shape[1], equation.diffusion.at(times, inputs)
+    drift, noise = np.zeros((2, len(times), size, size))
+    drift[:, :-1], noise[:, :-1, :-1] = equation.drift.at(times, inputs), diffusion @ diffusion.mT
+    return drift, noise
 
 
 def _exponential(drift: Floats, noise: Floats, pushes: int = 1) -> Transition:

@@ -1,8 +1,8 @@
 """The Rauch-Tung-Striebel backward pass, on exact moments or on those of a multilevel ensemble.
 
 It needs only how each row's belief covaries with the next row's prediction. So no member is kept, the work is
-linear in the rows, and a far row adds no sampling noise to an early one. Arrays are (rows, ..., d) or
-(rows, ..., d, d), on the scale of the update.
+linear in the rows, and a far row adds no sampling noise to an early one. Arrays are (rows, replicas, d) or
+(rows, replicas, d, k), on the scale of the update.
 """
 
 from collections.abc import Callable
@@ -12,8 +12,10 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.gaussians.covariance import diagonal, symmetrised
+from mlenkf_engine.kernels.smoothing import regress, step_back
 
 _ROUNDING = 1e-13
+_WORK_AT_ONCE = 1e7  # between two heartbeats, in products
 _COARSE_RESOLUTION = 1e-7  # too coarse for a wide prior, but safe from rounding
 _SUSPECT_WIDENING = 1.1  # of a variance by smoothing, which in theory only narrows
 
@@ -35,7 +37,7 @@ class Links(NamedTuple):
         """The roots (..., d, k) share their columns. Directions narrower than `resolution` count as known."""
         scale = np.linalg.norm(next_root, axis=-1, keepdims=True)
         scale[scale <= _ROUNDING * np.abs(next_mean[..., None])] = np.inf
-        gain = root @ np.linalg.pinv(next_root / scale, rcond=resolution) / scale.mT
+        gain = _regressed(root, next_root / scale, resolution) / scale.mT
         rest = root - gain @ next_root
         return cls(gain, mean - np.matvec(gain, next_mean), rest)
 
@@ -44,11 +46,15 @@ class Links(NamedTuple):
         gain = self.gain / factors[..., None, None]
         return Links(gain, self.offset + np.matvec(self.gain - gain, next_filtered), self.rest)
 
-    def back(self, rows: int | slice, later_mean: Floats, later_root: Floats) -> tuple[Floats, Floats]:
-        """Carries a root, since the gains that undo a noiseless decay would magnify a covariance's rounding twice."""
-        gain = self.gain[rows]
-        columns = np.concatenate([self.rest[rows], gain @ later_root], axis=-1)
-        return self.offset[rows] + np.matvec(gain, later_mean), _square(columns)
+
+def _regressed(root: Floats, on: Floats, resolution: float) -> Floats:
+    """The root times the other's pseudo-inverse. Only a nearly singular one needs its singular values."""
+    *leading, size, columns = root.shape
+    root, on = (np.require(each.reshape(-1, size, columns), requirements="CW") for each in (root, on))
+    slopes, is_done = np.empty((len(root), size, size)), np.empty(len(root), dtype=bool)
+    regress(root, on, slopes, is_done)
+    slopes[~is_done] = root[~is_done] @ np.linalg.pinv(on[~is_done], rcond=resolution)
+    return slopes.reshape(*leading, size, size)
 
 
 def _square(root: Floats) -> Floats:
@@ -57,16 +63,18 @@ def _square(root: Floats) -> Floats:
 
 
 def _backward_pass(mean: Floats, root: Floats, links: Links, lag: int | None, heartbeat: Callable[[], None]) -> Moments:
-    mean, root, rows = mean.copy(), _square(root), len(mean)
-    if lag is None or lag >= rows - 1:
-        for row in reversed(range(rows - 1)):
-            heartbeat()
-            mean[row], root[row] = links.back(row, mean[row + 1], root[row + 1])
-    else:
-        for _ in range(lag):  # each turn lets every row see one row further
-            heartbeat()
-            mean[:-1], root[:-1] = links.back(slice(None), mean[1:], root[1:])
-    return Moments(mean, symmetrised(root @ root.mT))
+    """Each row is carried back from the one after it. With a lag, each turn lets every row see one row further."""
+    (rows, _, size), sees_all = mean.shape, lag is None or lag >= len(mean) - 1
+    first = rows - 1 if sees_all else 0
+    mean, smoothed = mean.copy(), np.empty((*mean.shape, size))
+    smoothed[first:] = _square(root[first:])
+    order = np.arange(rows - 2, -1, -1) if sees_all else np.arange(rows - 1)
+    parts = np.array_split(order, int(smoothed.size * size / _WORK_AT_ONCE) + 1)
+    gain, offset, rest = (np.ascontiguousarray(each) for each in links)
+    for part in parts * (1 if sees_all else lag or 0):
+        heartbeat()
+        step_back(gain, offset, rest, mean, smoothed, part)
+    return Moments(mean, symmetrised(smoothed @ smoothed.mT))
 
 
 def smooth(

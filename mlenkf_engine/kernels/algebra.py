@@ -129,3 +129,28 @@ def add_multiple(out: Floats, factor: float, row: Floats, count: int) -> None:
         store(address_of(out), i, load(address_of(out), i) + load(address_of(row), i) * factor)
     for i in range(whole, count):
         out[i] += factor * row[i]
+
+
+@inline
+def norm(row: Floats) -> float:
+    return float(np.sqrt(dot(row, row, len(row))))
+
+
+@helper
+def reflect(root: Floats, row: int, column: int) -> None:
+    """Gather what the row has from this column on into this column, by one orthogonal map of all rows from it on."""
+    largest = column
+    for other in range(column, root.shape[1]):  # leading with it, a tiny noise is not lost beside a huge prior
+        largest = other if abs(root[row, other]) > abs(root[row, largest]) else largest
+    for i in range(row, len(root)):
+        root[i, column], root[i, largest] = root[i, largest], root[i, column]
+    normal = root[row, column:]
+    length = np.copysign(norm(normal), normal[0])
+    if length == 0:
+        return
+    normal[0] += length
+    for i in range(row + 1, len(root)):
+        share = dot(root[i, column:], normal, len(normal)) / length / normal[0]
+        add_multiple(root[i, column:], -share, normal, len(normal))
+    for other in range(len(normal)):
+        normal[other] = 0.0 if other else -length

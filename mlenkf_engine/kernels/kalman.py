@@ -7,16 +7,11 @@ It works on one joint Gaussian of the m readings and then the d states: a `mean`
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.kernels.algebra import add_multiple, dot
+from mlenkf_engine.kernels.algebra import add_multiple, dot, norm, reflect
 from mlenkf_engine.kernels.jit import helper, kernel
 from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
 _ROUNDING = 1e-14
-
-
-@helper
-def _length(row: Floats) -> float:
-    return float(np.sqrt(dot(row, row, len(row))))
 
 
 @helper
@@ -34,34 +29,14 @@ def _map(
 
 
 @helper
-def _reflect(root: Floats, row: int, column: int) -> None:
-    """Gather what the row has from this column on into this column, by one orthogonal map of all rows from it on."""
-    largest = column
-    for other in range(column, root.shape[1]):  # leading with it, a tiny noise is not lost beside a huge prior
-        largest = other if abs(root[row, other]) > abs(root[row, largest]) else largest
-    for i in range(row, len(root)):
-        root[i, column], root[i, largest] = root[i, largest], root[i, column]
-    normal = root[row, column:]
-    length = np.copysign(_length(normal), normal[0])
-    if length == 0:
-        return
-    normal[0] += length
-    for i in range(row + 1, len(root)):
-        share = dot(root[i, column:], normal, len(normal)) / length / normal[0]
-        add_multiple(root[i, column:], -share, normal, len(normal))
-    for other in range(len(normal)):
-        normal[other] = 0.0 if other else -length
-
-
-@helper
 def _update(mean: Floats, root: Floats, reading: Floats, floors: Floats, scores: Floats) -> int:
     """Condition on each reading in turn. Returns how many columns of the root that used up."""
     used = 0
     for j in range(len(reading)):
         # What the state and the earlier readings determine has nothing to add.
-        if np.isnan(reading[j]) or scores[REJECTED, j] or _length(root[j, used:]) <= floors[j]:
+        if np.isnan(reading[j]) or scores[REJECTED, j] or norm(root[j, used:]) <= floors[j]:
             continue
-        _reflect(root, j, used)
+        reflect(root, j, used)
         whitened = (reading[j] - mean[j]) / root[j, used]
         scores[LOG_LIKELIHOOD, j] = -np.log(abs(root[j, used])) - (whitened**2 + np.log(2 * np.pi)) / 2
         for i in range(j + 1, len(mean)):
@@ -97,25 +72,25 @@ def filter_rows(
         _map(transitions[row], means[row], roots[row], noise_roots[row], d, mean[m:], root[m:])
         _map(observe[row], mean[m:], root[m:], reading_roots[row], 2 * d, mean[:m], root[:m])
         for i in range(d):
-            floors[m + i] = _ROUNDING * _length(root[m + i])
-            predicted_means[row, i], predicted_variances[row, i] = mean[m + i], _length(root[m + i]) ** 2
+            floors[m + i] = _ROUNDING * norm(root[m + i])
+            predicted_means[row, i], predicted_variances[row, i] = mean[m + i], norm(root[m + i]) ** 2
         has_exact_reading = has_reading = False
         for j in range(m):
-            scores[PREDICTION, j], scores[VARIANCE, j] = mean[j], _length(root[j]) ** 2
-            scores[REJECTED, j] = abs(readings[row, j] - mean[j]) > outlier_sigma * _length(root[j])
-            floors[j] = _ROUNDING * _length(root[j])
+            scores[PREDICTION, j], scores[VARIANCE, j] = mean[j], norm(root[j]) ** 2
+            scores[REJECTED, j] = abs(readings[row, j] - mean[j]) > outlier_sigma * norm(root[j])
+            floors[j] = _ROUNDING * norm(root[j])
             for i in range(d):
                 floors[j] += abs(observe[row, j, i]) * floors[m + i]
-            has_exact_reading |= _length(reading_roots[row, j]) == 0
+            has_exact_reading |= norm(reading_roots[row, j]) == 0
             has_reading |= not (np.isnan(readings[row, j]) or scores[REJECTED, j])
 
         used = _update(mean, root, readings[row], floors, scores)
         for i in range(d):
             # What an exact reading leaves of a variance is rounding noise.
-            known = has_exact_reading and _length(root[m + i, used:]) <= floors[m + i]
+            known = has_exact_reading and norm(root[m + i, used:]) <= floors[m + i]
             factors[i] = 0.0 if known else inflation if has_reading else 1.0
         for i in range(d):
-            _reflect(root, m + i, used + i)
+            reflect(root, m + i, used + i)
             means[row + 1, i] = mean[m + i]
             for k in range(d):
                 roots[row + 1, i, k] = factors[i] * root[m + i, used + k] if k <= i else 0.0

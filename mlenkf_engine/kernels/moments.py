@@ -3,9 +3,8 @@
 import numpy as np
 
 from mlenkf_engine.arrays import Floats, Integers
-from mlenkf_engine.kernels.algebra import combine, row_address
 from mlenkf_engine.kernels.jit import kernel
-from mlenkf_engine.kernels.segments import COUNT, SIGN, columns_of, variance_weight
+from mlenkf_engine.kernels.segments import SIGN, columns_of, variance_weight
 from mlenkf_engine.kernels.sums import difference_moments, kurtosis, mean_and_variance, moments
 
 
@@ -50,27 +49,6 @@ def covariances(members: Floats, first: int, segments: Integers, mean: Floats, c
                     covariance[replica, i, j] = so_far + weight * own_covariance[i, j]
                     finite &= np.isfinite(own_covariance[i, j])
     return finite
-
-
-@kernel
-def decorrelate(members: Floats, segments: Integers, centre: Floats, factor: Floats) -> None:
-    """Write the k rows as centre + factor new rows, by regressing each on those before it over level 0.
-
-    `factor` (replicas, k, k) is unit lower triangular.
-    """
-    size, count = members.shape[1], segments[0, COUNT]
-    mean, covariance = np.empty(size), np.empty((size, 1))
-    for replica in range(len(members)):
-        rows = members[replica]
-        for i in range(size):
-            factor[replica, i, i], centre[replica, i] = 1.0, rows[i, 0]
-            combine(row_address(rows, i), 1.0, -centre[replica, i], mean[:0], rows)
-        for i in range(size - 1):
-            moments(rows[i:, :count], rows[i : i + 1, :count], mean, covariance)
-            for j in range(1, size - i if covariance[0, 0] > 1e-290 else 0):
-                factor[replica, i + j, i] = slope = covariance[j, 0] / covariance[0, 0]
-                mean[0] = -slope
-                combine(row_address(rows, i + j), 1.0, 0.0, mean[:1], rows[i:])
 
 
 @kernel

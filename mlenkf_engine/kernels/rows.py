@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
-from mlenkf_engine.kernels.algebra import copy_row, row_address
 from mlenkf_engine.kernels.ensemble import Stepping, advance, advance_exactly, correct, evaluate, inflate, innovate
 from mlenkf_engine.kernels.jit import helper, kernel
 from mlenkf_engine.kernels.machine import Machine
@@ -16,6 +15,7 @@ from mlenkf_engine.kernels.moments import covariances, kurtoses, level_differenc
 from mlenkf_engine.kernels.ranks import rank
 from mlenkf_engine.kernels.readings import find_indefinite, weigh
 from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD
+from mlenkf_engine.kernels.smoothing import Pairs, hold, measure
 
 DONE, PREDICTION_FAILED, UPDATE_FAILED, INDEFINITE = range(4)  # why it stopped
 
@@ -24,7 +24,7 @@ class Members(NamedTuple):
     values: Floats  # (replicas, rows, columns)
     segments: Integers  # (filters, segments, ...): for each of two coupled filters, which share the replicas equally
     keys: Keys
-    predicted: Floats  # (replicas, d, columns), for a copy of the states before each update; or empty
+    pairs: Pairs  # without rows unless the job smooths
 
 
 class Tapes(NamedTuple):
@@ -86,12 +86,8 @@ def run_rows(
     mean, covariance, gain = np.empty((replicas, m + d)), np.empty((replicas, m + d, m)), np.empty((replicas, d, m))
     factors, is_indefinite = np.empty(replicas), np.empty(replicas, np.bool_)
     for row in range(first, last):
-        start, time, inputs, event = (
-            schedule.starts[row],
-            schedule.times[row],
-            schedule.inputs[row],
-            schedule.first_event + 2 * row,
-        )
+        start, time, inputs = schedule.starts[row], schedule.times[row], schedule.inputs[row]
+        event = schedule.first_event + 2 * row
 
         pieces = schedule.pieces[schedule.first_pieces[row] : schedule.first_pieces[row + 1]]
         if len(pieces):
@@ -114,11 +110,9 @@ def run_rows(
             return row, PREDICTION_FAILED, faults
         if len(record.kurtosis):
             kurtoses(values, m, segments, record.predicted_kurtosis[row])
-        for replica in range(len(members.predicted)):
-            for i in range(d):
-                copy_row(
-                    row_address(members.predicted[replica], i), row_address(values[replica], m + i), values.shape[2]
-                )
+        if 0 < row < len(members.pairs.mean):
+            hold(members.pairs, 1, values, m)
+            measure(members.pairs, segments, row - 1)
 
         reading, scores, constant = schedule.readings[row], record.scores[row], min(row, len(schedule.noises) - 1)
         evaluate(values, tapes.observe, time, inputs)
@@ -151,4 +145,6 @@ def run_rows(
             kurtoses(values, m, segments, record.kurtosis[row])
         if len(record.level_mean):
             level_differences(values, m, segments, record.level_mean[row], record.level_variance[row])
+        if row < len(members.pairs.mean):
+            hold(members.pairs, 0, values, m)
     return last, DONE, faults

@@ -16,6 +16,7 @@ MOST_SIZE_BIAS = 0.35  # of the tolerance: what a replica's finite size should c
 MOST_STEP_BIAS = 0.8  # of the tolerance: more would leave sampling too little room
 
 _REPLICAS = 16  # enough for standard errors that are good to about a fifth
+_FEW_REPLICAS = 4
 _LEAST_MEMBERS = 128  # fewer cost hardly less, beside a row's fixed work
 _AMPLE_MEMBERS, _AMPLE_FACTOR = 256, 4  # up to so many, a run takes so many times its need rather than risk a second
 _LEAST_PILOT_MEMBERS = 64
@@ -52,6 +53,7 @@ class Sizing:
     most_members: int  # that memory allows on a level
     roomy_members: int  # beyond this, more replicas are faster than larger ones
     roomier: float = 1  # the factor on that, for a replica that has pairs or is sorted
+    few_replicas: int = 2  # in place of `replicas`, where they differ only by rounding
     sorting: float = 0  # the exponent of its gain, if level 0 is sorted
 
     @classmethod
@@ -73,6 +75,7 @@ class Sizing:
             most_members=most,
             roomy_members=min(max(CACHED_NUMBERS // rows.total, _LEAST_ROOM * least), most),
             roomier=_ROOMIER,
+            few_replicas=replicas or _FEW_REPLICAS,
         )
 
     @classmethod

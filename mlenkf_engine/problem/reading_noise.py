@@ -22,16 +22,14 @@ class ReadingNoise:
 
     def roots(self, rows: range) -> Floats:
         """(n, m, m)."""
-        held = self.square_roots[np.array(rows) * self._varies]
+        held = self.square_roots.take(np.arange(rows.start, rows.stop) * self._varies, axis=0)
         return np.ascontiguousarray(held[:, :, None] * np.eye(held.shape[1]) if self.is_diagonal else held)
 
     @cached_property
     def as_matrices(self) -> tuple[Floats, Floats]:
         """Both fields as (1 or N, m, m or 1), where a single column is a diagonal."""
         shape = *self.covariances.shape[:2], -1
-        return np.array(self.covariances.reshape(shape), order="C"), np.array(
-            self.square_roots.reshape(shape), order="C"
-        )
+        return self.covariances.reshape(shape).copy(), self.square_roots.reshape(shape).copy()
 
     @cached_property
     def _varies(self) -> bool:

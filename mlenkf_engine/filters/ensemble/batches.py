@@ -105,7 +105,7 @@ def cut(program: Program, design: Design, first: int = 0) -> list[range]:
 def _parts(program: Program, design: Design) -> int:
     """How many threads the design could keep busy, as a power of 2."""
     work = work_of(program, design)
-    if program.has_compiled_rows and not (design.with_statistics and (program.statistics or program.problem.job.smooth)):
+    if program.has_compiled_rows and not (design.with_statistics and program.statistics):
         return 1 << min(int(math.log2(max(work / _WORK_OF_A_COMPILED_PART, 1))), _MOST_HALVINGS)
     in_a_row = work / len(program.series)
     in_a_row /= _CALLS_OF_FIELDS * len(design.members) if program.fields else 1

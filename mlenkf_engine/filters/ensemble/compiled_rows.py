@@ -20,7 +20,7 @@ _NOT_KEPT = dict.fromkeys(Moments._fields, np.empty((0, 0, 0))) | dict.fromkeys(
 def compiled_rows(problem: Problem, ensemble: StateEnsemble, record: Record, at_once: int) -> Iterator[int]:
     """Yields the last row that is done, after at most so many."""
     ensemble.begin()
-    arguments = ensemble.for_the_compiled_loop(record.predicted_members)
+    arguments = ensemble.for_the_compiled_loop(record.pairs)
     moments, row = Moments(*(record.arrays.get(name, empty) for name, empty in _NOT_KEPT.items())), 0
     while row < record.rows:
         last = min(row + at_once, record.next_row_for_members(row) + 1)

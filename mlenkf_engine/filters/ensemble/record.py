@@ -12,10 +12,11 @@ from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_f
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import moment_shapes
 from mlenkf_engine.filters.ensemble.program import Program
-from mlenkf_engine.filters.ensemble.smoother import Smoother
+from mlenkf_engine.filters.ensemble.smoother import NO_PAIRS, Smoother
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.kernels.smoothing import Pairs
 from mlenkf_engine.symbolic.graph import Expr
 
 _NOTICEABLE_REPAIR = 0.01  # of a reading's variance
@@ -45,7 +46,7 @@ class Record:
         if self._of_states and "kurtosis" in arrays:
             self._of_states.kurtoses(arrays["predicted_kurtosis"][row])
         if self._smoother:
-            self._smoother.predicted[:] = ensemble.values
+            self._smoother.note_prediction(row)
 
     def note_repair(self, row: int, shares: Floats | None) -> None:
         if shares is not None:
@@ -66,24 +67,23 @@ class Record:
             arrays["inflation"][row] = scores.inflations(ensemble.inflations)
         if "level_mean" in arrays:
             ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
+        if self._smoother:
+            self._smoother.note_update(row)
         self.note_members(row)
 
     def next_row_for_members(self, row: int) -> int:
         """The first from this one on for which `note_members` has something to do, or else the last."""
-        if self._smoother or self._statistics:
+        if self._statistics:
             return row
         return self.rows - 1 if self._row_to_keep is None or self._row_to_keep < row else self._row_to_keep
 
     @property
-    def predicted_members(self) -> Floats:
-        """Where the states belong before each update. It is empty unless they are smoothed."""
-        return self._smoother.predicted if self._smoother else np.empty((0, 0, 0))
+    def pairs(self) -> Pairs:
+        return self._smoother.pairs if self._smoother else NO_PAIRS
 
     def note_members(self, row: int) -> None:
-        """All that takes more than their moments."""
+        """All that the compiled loop leaves to Python."""
         ensemble, arrays = self._ensemble, self.arrays
-        if self._smoother:
-            self._smoother.note_update(row)
         if row == self._row_to_keep:
             arrays[f"{KEPT}members"] = ensemble.kept()
             arrays |= {f"{KEPT}inflations": ensemble.inflations} if "inflation" in arrays else {}

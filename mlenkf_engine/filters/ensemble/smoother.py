@@ -11,10 +11,18 @@ from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal, square_root
 from mlenkf_engine.gaussians.smoothing import smooth
-from mlenkf_engine.kernels.moments import covariances, decorrelate
+from mlenkf_engine.kernels.smoothing import Pairs, hold, measure
 from mlenkf_engine.problem.problem import Problem
 
 _RESOLUTION = 1e-11  # of a state's deviation: in narrower directions, members differ by little more than rounding
+
+
+def _pairs(replicas: int, states: int, columns: int, rows: int) -> Pairs:
+    vectors, matrices = np.zeros((2, rows, replicas, 2 * states)), np.zeros((2, rows, replicas, 2 * states, 2 * states))
+    return Pairs(aligned_zeros(replicas, 2 * states, columns), np.zeros(states, dtype=bool), *vectors, *matrices)
+
+
+NO_PAIRS = _pairs(0, 0, 0, 0)
 
 
 class Smoother:
@@ -23,42 +31,30 @@ class Smoother:
     """
 
     def __init__(self, ensemble: StateEnsemble, problem: Problem) -> None:
-        self._ensemble, self._problem = ensemble, problem
-        (replicas, d, columns), rows = ensemble.states.shape, self._problem.series.observed
-        self._pair = aligned_zeros(replicas, 2 * d, columns)  # each member at one row, and as predicted for the next
-        self._filtered, self._predicted = self._pair[:, :d], self._pair[:, d:]
-        self.predicted = aligned_zeros(replicas, d, columns)
-        self._mean, self._centre = np.zeros((2, rows, replicas, 2 * d))
-        self._factor, self._covariance = np.zeros((2, rows, replicas, 2 * d, 2 * d))
+        self._ensemble, self._problem, self._rows = ensemble, problem, problem.series.observed
+        self.pairs = _pairs(*ensemble.states.shape, self._rows)
+        self.pairs.in_logarithms[problem.system.log_states] = True
+
+    def note_prediction(self, row: int) -> None:
+        if 0 < row < self._rows:
+            hold(self.pairs, 1, self._ensemble.members, self._ensemble.rows.first_state)
+            measure(self.pairs, self._ensemble.layout.segments, row - 1)
 
     def note_update(self, row: int) -> None:
-        """`predicted` must hold the states as they were before it."""
-        if 0 < row < len(self._mean):
-            self._hold(self._predicted, self.predicted)
-            self._measure(row - 1)
-        if row < len(self._mean):
-            self._hold(self._filtered, self._ensemble.states)
-            if row == len(self._mean) - 1:
-                self._predicted[:] = 0
-                self._measure(row)
-
-    def _hold(self, half: Floats, states: Floats) -> None:
-        half[:] = states
-        for i in self._problem.system.log_states:
-            np.log(half[:, i], out=half[:, i])
-
-    def _measure(self, row: int) -> None:
-        pair, segments = self._pair, self._ensemble.layout.segments
-        decorrelate(pair, segments, self._centre[row], self._factor[row])
-        covariances(pair, 0, segments, self._mean[row], self._covariance[row])
+        if row < self._rows:
+            hold(self.pairs, 0, self._ensemble.members, self._ensemble.rows.first_state)
 
     def finish(self, record: dict[str, Floats], heartbeat: Callable[[], None]) -> None:
         """Fills the record's smoothed moments."""
-        del self._pair, self._filtered, self._predicted, self.predicted
-        problem, (rows, _, size) = self._problem, self._mean.shape
-        now, then, logs = slice(size // 2), slice(size // 2, None), problem.system.log_states
-        both = self._centre + np.matvec(self._factor, self._mean)
-        root = self._factor @ square_root(np.nan_to_num(self._covariance))
+        problem, rows, pairs, size = self._problem, self._rows, self.pairs, self._ensemble.size
+        now, then, logs = slice(size), slice(size, None), problem.system.log_states
+        pairs.members[:, then] = 0  # the last row has no next one
+        measure(pairs, self._ensemble.layout.segments, rows - 1)
+        both = pairs.centre + np.matvec(pairs.factor, pairs.mean)
+        if self._ensemble.levels > 1:
+            root = pairs.factor @ square_root(np.nan_to_num(pairs.covariance))
+        else:
+            root = pairs.factor * np.sqrt(np.fmax(diagonal(pairs.covariance), 0))[..., None, :]
         own_mean, own_root = both[..., now], root[..., now, :]
         inflations = ReadingScores(record["scores"][1:rows]).inflations(
             problem.inflation or record["inflation"][1:rows]

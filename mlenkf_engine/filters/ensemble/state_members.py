@@ -12,6 +12,7 @@ from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels import moments
 from mlenkf_engine.kernels import rows as compiled
 from mlenkf_engine.kernels.ranks import rank
+from mlenkf_engine.kernels.smoothing import Pairs
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.taper import Taper
 from mlenkf_engine.symbolic.graph import Expr
@@ -76,7 +77,7 @@ class StateEnsemble(Ensemble):
         if self._program.may_sort:
             rank(self.members, self._segments, self.rows.first_state, self.rows.states, len(self._stepped))
 
-    def for_the_compiled_loop(self, predicted: Floats) -> tuple[compiled.Members, compiled.Tapes, compiled.Schedule]:
+    def for_the_compiled_loop(self, pairs: Pairs) -> tuple[compiled.Members, compiled.Tapes, compiled.Schedule]:
         program, series, (noises, roots) = self._program, self.series, self._program.problem.reading_noise.as_matrices
         tapes = program.observe, program.to_update_scale, program.from_update_scale
         is_exact = self.design.scheme == EXACT
@@ -97,7 +98,7 @@ class StateEnsemble(Ensemble):
         )
         machines = (self._machine(tape, self.rows.total) for tape in tapes)
         return (
-            compiled.Members(self.members, self._stepped, self.keys, predicted),
+            compiled.Members(self.members, self._stepped, self.keys, pairs),
             compiled.Tapes(self._stepping, *machines),
             schedule,
         )

@@ -103,4 +103,4 @@ def _count(program: Program, design: Design) -> float:
 def smoothing_work(problem: Problem) -> float:
     rows, d = problem.series.observed, len(problem.system.states)
     turns = 1 if problem.lag is None or problem.lag >= rows - 1 else problem.lag
-    return rows * (3000 + 100 * d**3 + turns * (200 + 2 * d**3)) if problem.job.smooth else 0
+    return rows * (2000 + 60 * d**3 + turns * (200 + 5 * d**3)) if problem.job.smooth else 0

@@ -14,8 +14,8 @@ from mlenkf_engine.kernels.kalman import filter_rows
 from mlenkf_engine.kernels.scores import CHANNELS
 from mlenkf_engine.problem.problem import Problem
 
-_NUMBERS_AT_ONCE = 2**16
-_MOST_ROWS_AT_ONCE = 2000
+_NUMBERS_AT_ONCE = 2**17
+_MOST_ROWS_AT_ONCE = 8000
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,8 @@ def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Itera
 
 
 def _expect_finite(problem: Problem, block: Block) -> None:
+    if np.isfinite(block.predicted_variance.sum() + block.scores.channels.sum() + block.mean.sum()):
+        return
     stages = [
         block.predicted_mean + block.predicted_variance,
         block.scores.prediction + block.scores.variance,

@@ -91,11 +91,13 @@ def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, hear
     own_root = np.concatenate([root, np.zeros_like(root)], axis=2)
     next_root = np.concatenate([transitions[1:, :, :-1] @ root[:-1], noise_roots[1:]], axis=2)
     inflations = scores[1:rows].inflations(problem.inflation or 1)
-    smoothed = smooth(mean, own_root, predicted_mean[1:], next_root, inflations, problem.lag, heartbeat)
-    mean, variance = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)
+    filtered, predicted = (mean[:, None], own_root[:, None]), (predicted_mean[1:, None], next_root[:, None])
+    smoothed = smooth(*filtered, *predicted, inflations[:, None], problem.lag, heartbeat)
+    mean, covariance = smoothed.mean[:, 0], smoothed.covariance[:, 0]
+    mean, variance = lognormal.marginals(mean, diagonal(covariance), logs)
     found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}
     if problem.wants_covariance:
-        found["smoothed_covariance"] = lognormal.covariances(mean, smoothed.covariance, logs)
+        found["smoothed_covariance"] = lognormal.covariances(mean, covariance, logs)
     return found
 
 
