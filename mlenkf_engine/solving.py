@@ -21,7 +21,8 @@ from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.interface import Filter
 from mlenkf_engine.filters.kalman.method import KalmanFilter
 from mlenkf_engine.filters.thread_pool import ThreadPool
-from mlenkf_engine.fitting.fit import SHARE_OF_PROGRESS, Fitter
+from mlenkf_engine.fitting.fit import fit_by
+from mlenkf_engine.fitting.trials import SHARE_OF_PROGRESS, Trials
 from mlenkf_engine.planning.method import PlannedFilter
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.report import report
@@ -40,7 +41,7 @@ def solve(
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds
         if problem.job.fit:
-            fit, fit_notices = _fitter_for(problem, pool, started + _FIT_SHARE * seconds).fit()
+            fit, fit_notices = fit_by(_trials_for(problem, pool, started + _FIT_SHARE * seconds))
             problem, pool.span = with_parameters(problem, fit.parameters), (SHARE_OF_PROGRESS, 1)
         filtered = _filter_for(problem, pool, started + seconds, store).run(problem)
         return report(problem, filtered, pool.now() - started, fit, fit_notices)
@@ -61,11 +62,11 @@ def assist(
 
 def _filter_for(problem: Problem, pool: ThreadPool, deadline: float, store: BatchStore | None = None) -> Filter:
     if problem.linear_system:
-        return KalmanFilter(pool.report)
+        return KalmanFilter(pool)
     return EnsembleFilter(pool, store) if problem.design else PlannedFilter(pool, deadline, store)
 
 
-def _fitter_for(problem: Problem, pool: ThreadPool, deadline: float) -> Fitter:
+def _trials_for(problem: Problem, pool: ThreadPool, deadline: float) -> Trials:
     """A linear-Gaussian model is fitted by its exact likelihood, whichever method the job names."""
 
     def linear_at(values: Mapping[str, float]) -> Problem:
@@ -73,19 +74,16 @@ def _fitter_for(problem: Problem, pool: ThreadPool, deadline: float) -> Fitter:
         return replace(changed, linear_system=linearise(changed.system))
 
     if not problem.linear_system and has_exact_likelihood(problem):
-        exact = KalmanFilter(pool.report)
+        exact = KalmanFilter(pool)
         if not _is_too_rough(linear_at({}), exact):
-            return Fitter(problem, linear_at, exact, pool, deadline)
-    return Fitter(problem, partial(with_parameters, problem), _filter_for(problem, pool, deadline), pool, deadline)
+            return Trials(problem, linear_at, exact, pool, deadline)
+    return Trials(problem, partial(with_parameters, problem), _filter_for(problem, pool, deadline), pool, deadline)
 
 
 def _is_too_rough(problem: Problem, exact: KalmanFilter) -> bool:
     """Steps can follow coefficients that change too fast to be integrated exactly."""
-    try:
-        exact.score_readings(problem)
-    except FilterError as error:
-        return error.code == "too_rough"
-    return False
+    [found] = exact.score_readings([problem])
+    return isinstance(found, FilterError) and found.code == "too_rough"
 
 
 @contextmanager

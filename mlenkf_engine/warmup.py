@@ -6,6 +6,10 @@ from typing import Any
 
 from filelock import FileLock
 
+from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES, generating_vector
+from mlenkf_engine.filters.kalman.filter import filter_exactly
+from mlenkf_engine.filters.kalman.slopes import likelihood_changes
 from mlenkf_engine.kernels.cache import cache_directory
 from mlenkf_engine.runner import run
 
@@ -34,11 +38,14 @@ def _run_every_kernel() -> None:
         "prior": {"mean": [0], "covariance": 1},
         "observations": {"values": [0, 1]},
     }
+    for size in PLANNED_SIZES[PLANNED_SIZES < 5000].tolist():
+        generating_vector(size)
     run({**job, "method": {"step": 1, "members": [32, 16]}})
     run({**job, "method": {"step": 1, "members": [32], "scheme": "rosenbrock"}})
     run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
     run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
-    run({**job, "method": {"name": "kalman"}})
+    run(exact := {**job, "method": {"name": "kalman"}})
+    likelihood_changes(problem := admit(exact), [*filter_exactly(problem, lambda _: None)], [], lambda: None)
     run({**job, "method": {"step": 1, "members": [8], "update": "square_root", "localization": {"radius": 1}}})
     space = {"axes": {"s": [0, 1]}, "boundary": "periodic", "noise_length": 0.2}
     fields = {"model": job["model"] | {"space": space, "observe": ["at(x, 0)"]}}

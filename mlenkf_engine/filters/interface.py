@@ -4,7 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypedDict
 
-from mlenkf_engine.arrays import Arrays
+from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.estimates import Estimates, ReadingScores
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Accuracy, Level, Notice
@@ -43,16 +44,22 @@ class Filtered:
 
 class Filter(Protocol):
     scoring_work: float
-    """What all calls of `score_readings` have cost, in counted work."""
+    """What all scores have cost, in counted work."""
+
+    has_rough_scores: bool
+    """Whether it offers cheaper ones, which are good enough far from an optimum."""
 
     def run(self, problem: Problem) -> Filtered:
         """All that the job asks for, as accurately as it asks."""
 
-    def score_readings(self, problem: Problem) -> ReadingScores:
+    def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
         """Only the likelihood's terms. They are smooth in the parameters, as all calls share their random numbers."""
 
-    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
-        """Make `score_readings` accurate enough at this problem's parameters. Returns whether its scores changed.
+    def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> tuple[ReadingScores, Floats] | None:
+        """And how the log-likelihood changes on the way to each nearby problem, if that takes less than their runs."""
 
-        `breaks_down_nearby` tells, at a cost, whether scoring raises `BreakdownError` for slightly other values.
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+        """Make the scores accurate enough at this problem's parameters. Returns whether they changed.
+
+        `breaks_down_nearby` tells, at a cost, whether scoring ends in a `BreakdownError` for slightly other values.
         """

@@ -6,7 +6,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import islice
 from typing import Protocol, TypeVar
@@ -24,6 +24,31 @@ _REPORT_EVERY = 0.05  # seconds
 class Task(Protocol[Outcome]):
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Outcome:
         """Reports the share that is done, and may return or raise anything once stop[0] is set."""
+
+
+def stoppable(stop: Flags, report: Callable[[float], None]) -> Callable[[float], None]:
+    """Reports, and ends the task if it is to stop."""
+
+    def heartbeat(share: float) -> None:
+        report(share)
+        if stop[0]:
+            raise CancelledError
+
+    return heartbeat
+
+
+def caught(task: Task[Outcome]) -> Task[Outcome | FilterError]:
+    """A task whose failure does not stop the others, unless it is that time has run out."""
+
+    def attempt(stop: Flags, report: Callable[[float], None]) -> Outcome | FilterError:
+        try:
+            return task(stop, report)
+        except FilterError as error:
+            if error.code == "out_of_time":
+                raise
+            return error
+
+    return attempt
 
 
 def available_cores() -> int:

@@ -61,7 +61,9 @@ def discretise(
         each = integrator.integrate(starts + pieces.begins, starts + pieces.ends, inputs[pieces.rows])
         whole, kind = _joined(each, pieces.rows - rows.start, len(rows)), np.arange(len(rows))
     else:
-        kinds, kind = _distinct(np.column_stack([mesh.intervals[rows.start : rows.stop], inputs[rows.start : rows.stop]]))
+        kinds, kind = _distinct(
+            np.column_stack([mesh.intervals[rows.start : rows.stop], inputs[rows.start : rows.stop]])
+        )
         lengths = kinds[:, 0, None, None]
         drift, noise = _coefficients(equation, kinds[:, 0], kinds[:, 1:])
         whole = _exponential(drift * lengths, noise * lengths)
@@ -75,6 +77,8 @@ def discretise(
 def _distinct(lines: Floats) -> tuple[Floats, Integers]:
     """As `np.unique` with its inverse. Sorting whole lines is slow, so repeats of the line before are left out."""
     is_new = np.append(True, (lines[1:] != lines[:-1]).any(axis=1))
+    if not is_new[1:].any():
+        return lines[:1], np.zeros(len(lines), dtype=np.int64)
     kinds, kind = np.unique(lines[is_new], axis=0, return_inverse=True)
     return kinds, kind.ravel()[np.cumsum(is_new) - 1]
 

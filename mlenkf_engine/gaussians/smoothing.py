@@ -50,7 +50,7 @@ class Links(NamedTuple):
 def _regressed(root: Floats, on: Floats, resolution: float) -> Floats:
     """The root times the other's pseudo-inverse. Only a nearly singular one needs its singular values."""
     *leading, size, columns = root.shape
-    root, on = (np.require(each.reshape(-1, size, columns), requirements="CW") for each in (root, on))
+    root, on = (np.require(each.reshape(-1, size, columns), float, ["C", "W"]) for each in (root, on))
     slopes, is_done = np.empty((len(root), size, size)), np.empty(len(root), dtype=bool)
     regress(root, on, slopes, is_done)
     slopes[~is_done] = root[~is_done] @ np.linalg.pinv(on[~is_done], rcond=resolution)

@@ -32,7 +32,7 @@ def copy_row(out: int, source: int, count: int) -> None:
 
 @helper
 def combine(out: int, own_weight: float, offset: float, weights: Floats, rows: Floats) -> None:
-    """out = own_weight out + offset + weights @ rows, for the row at the address `out`. With weight 0 it is not read."""
+    """out = own_weight out + offset + weights @ rows, for the row at that address. With weight 0 it is not read."""
     first, last = 0, len(weights)
     while first < last and weights[first] == 0:
         first += 1

@@ -32,7 +32,7 @@ class Machine(NamedTuple):
 
 @typed_code
 def _run_arithmetic(_: Any, op: Any, registers: Any, count: Any) -> Any:
-    """`registers` are the addresses of the result and of five operands. Returns -1 if the operation is of another kind."""
+    """`registers` are the addresses of the result and of five operands. Returns -1 for any other operation."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         rows = {place: builder.extract_value(values[1], place) for place in range(6)}

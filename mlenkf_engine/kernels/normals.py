@@ -46,13 +46,10 @@ _sin_over_x = polynomial(*_economised(np.sin, 0, (math.pi / 4) ** 2, 3, of_root=
 _cos = polynomial(*((-1) ** k / math.factorial(2 * k) for k in range(5)))
 
 _HALF_THE_LARGEST_RADIUS = 3.34
-_quantile_of_radius = polynomial(
-    *np.polynomial.Chebyshev.interpolate(
-        lambda x: -ndtri(np.exp(-(((x + 1) * _HALF_THE_LARGEST_RADIUS) ** 2) / 2) / 2), 18
-    )
-    .convert(kind=np.polynomial.Polynomial)
-    .coef.tolist()
+_quantile = np.polynomial.Chebyshev.interpolate(
+    lambda x: -ndtri(np.exp(-(((x + 1) * _HALF_THE_LARGEST_RADIUS) ** 2) / 2) / 2), 18
 )
+_quantile_of_radius = polynomial(*(float(c) for c in _quantile.convert(kind=np.polynomial.Polynomial).coef))
 
 
 @inline

@@ -22,7 +22,7 @@ class Source(NamedTuple):
     name: np.uint64  # of the stream
     ranks: int  # the address of their row
     lattice: Integers  # its generating vector
-    first_dimension: int  # of the lattice, for this piece
+    first_dimension: np.int64  # of the lattice, for this piece
 
 
 @counting_helper

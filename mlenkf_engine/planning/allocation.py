@@ -122,7 +122,13 @@ class Allocation(ABC):
 
 class Allocator(Allocation):
     def __init__(
-        self, program: Program, runs: list[PilotRun], sizing: Sizing, base: Design, steps: Steps, convergence: Convergence
+        self,
+        program: Program,
+        runs: list[PilotRun],
+        sizing: Sizing,
+        base: Design,
+        steps: Steps,
+        convergence: Convergence,
     ) -> None:
         """`runs` come in the order of falling steps. `base` has the longest step that may be proposed."""
         super().__init__(runs[-1], sizing)

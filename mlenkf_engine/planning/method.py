@@ -1,28 +1,31 @@
 """The ensemble filter behind the interface of all filters, for a job that names a tolerance in place of a design."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.method import EnsembleFilter
 from mlenkf_engine.filters.ensemble.outcome import outcome_of
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.sharing import BatchStore
 from mlenkf_engine.filters.ensemble.solver import Solver
-from mlenkf_engine.filters.ensemble.work import total_steps
+from mlenkf_engine.filters.ensemble.work import total_steps, work_of
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.interface import Filtered
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.planner import Planner, selection_for
 from mlenkf_engine.planning.verdict import explain_levels
-from mlenkf_engine.problem.design import Design
+from mlenkf_engine.problem.design import Design, in_whole_vectors
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.schema.statistics import Statistics
 
 # Few and large replicas: a likelihood needs no error bar, and its bias falls with a replica's size.
 _SCORING_REPLICAS = 2
 _LEAST_SCORING_MEMBERS, _MOST_SCORING_MEMBERS = 1024, 4096
+_ROUGHNESS = 4  # rough scores take one replica, with so many times fewer members if the default accuracy allows
+_WORK_WORTH_SAVING = 1e7  # of a trial: with less, its Python costs as much
 
 
 class PlannedFilter(EnsembleFilter):
@@ -30,6 +33,7 @@ class PlannedFilter(EnsembleFilter):
         super().__init__(pool, store)
         self._deadline = deadline
         self._scoring_design: Design | None = None
+        self._rough_members = 0
         self._scoring_steps = 0.0  # that a member of it takes over all rows, and in all cells
 
     def run(self, problem: Problem) -> Filtered:
@@ -39,9 +43,10 @@ class PlannedFilter(EnsembleFilter):
         outcome.plan["note"], about_levels = explain_levels(problem.job.method.name, pilot, solution.design)
         return replace(outcome, accuracy=accuracy, notices=[*about_levels, *verdict.notices(), *outcome.notices])
 
-    def score_readings(self, problem: Problem) -> ReadingScores:
+    def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
         assert self._scoring_design, "`refine` comes first"
-        return self._score_by(self._scoring_design, problem)
+        rough = replace(self._scoring_design, members=(self._rough_members,), replicas=1)
+        return self._score_by(rough if roughly else self._scoring_design, problems)
 
     def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
         """Scores come from one level at the default accuracy, whatever the job's. Their steps only get shorter."""
@@ -49,9 +54,12 @@ class PlannedFilter(EnsembleFilter):
         design = self._cheapest_on_one_level(program)
         steps = total_steps(program, design) * math.prod(design.grid)
         if not self._scoring_design or steps > self._scoring_steps:
-            members = max(_LEAST_SCORING_MEMBERS, min(design.members[0], _MOST_SCORING_MEMBERS))
+            needed = min(in_whole_vectors(design.members[0]), _MOST_SCORING_MEMBERS)
+            members = max(_LEAST_SCORING_MEMBERS, needed)
             self._scoring_design = replace(design, members=(members,), replicas=_SCORING_REPLICAS)
             self._scoring_steps, self._adapted = steps, program.adapted
+            self._rough_members = max(members // _ROUGHNESS, needed)
+            self.has_rough_scores = work_of(program, self._scoring_design) > _WORK_WORTH_SAVING
             return True
         if breaks_down_nearby():
             self._scoring_design = self._scoring_design.with_step(self._scoring_design.step / 2)

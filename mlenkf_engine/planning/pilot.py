@@ -97,7 +97,9 @@ def compared(
     promises = promises or Promises(program, fine_averages)
 
     def of_some(some: list[Promise], checks: slice) -> Floats:
-        scaled = (np.concatenate([p.scaled_by_replica(run[p.quantity]) for p in some], axis=2) for run in (fine, coarse))
+        scaled = (
+            np.concatenate([p.scaled_by_replica(run[p.quantity]) for p in some], axis=2) for run in (fine, coarse)
+        )
         return np.array(compare(next(scaled), next(scaled), promises.pooled[checks]))
 
     found, members = Comparison(*promises.gather_in_groups(of_some)), design.members[0]
@@ -125,7 +127,9 @@ def judged_replicas(solver: Solver, design: Design, shared: Arrays) -> list[Arra
 
     batches = [partial(by_filter, replicas) for replicas in cut(program, design)]
     parts = list(run_batches(solver.pool, program, design, batches))
-    whole = {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]} if parts[1:] else parts[0]
+    whole = (
+        {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]} if parts[1:] else parts[0]
+    )
     return [{name: values[k] for name, values in whole.items()} for k in range(design.filters_in_a_replica)]
 
 

@@ -117,7 +117,7 @@ class Sizing:
         """Up, to a size that level 0 may have."""
         if not self.sorting:
             return in_whole_vectors(members)
-        return int(PLANNED_SIZES[min(np.searchsorted(PLANNED_SIZES, members), len(PLANNED_SIZES) - 1)])
+        return int(PLANNED_SIZES[min(int(np.searchsorted(PLANNED_SIZES, members)), len(PLANNED_SIZES) - 1)])
 
     def against_bias(self, bias_of_one: float) -> "Sizing":
         """With replicas large enough for a bias of that many tolerances, divided by what their members are worth."""
@@ -148,5 +148,5 @@ class Sizing:
         sizes = PLANNED_SIZES[: np.searchsorted(PLANNED_SIZES, self.most_members, side="right")]
         wanted = np.minimum(self.members_worth(total / self.replicas), self.roomy_members * self.roomier)
         nearest = np.searchsorted(sizes, wanted * ROUNDED_DOWN)
-        least = max(np.searchsorted(sizes, self.least_members), _LEAST_SORTED)
+        least = max(int(np.searchsorted(sizes, self.least_members)), _LEAST_SORTED)
         return np.asarray(sizes[np.minimum(np.maximum(nearest, least), len(sizes) - 1)], dtype=float)

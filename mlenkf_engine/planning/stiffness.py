@@ -108,7 +108,9 @@ class _Probe:
         noises = [equation.noise_of(i).values() for i in range(len(equation.drift))]
         if len(stepped_exactly) == len(noises):
             return 0
-        rates = Evaluator([ZERO if i in stepped_exactly else add_up(b * b for b in each) for i, each in enumerate(noises)])
+        rates = Evaluator(
+            [ZERO if i in stepped_exactly else add_up(b * b for b in each) for i, each in enumerate(noises)]
+        )
         centres = self._end + _ACROSS * self._end_deviation
         rate = self._at(rates, centres)
         kick = np.fmin(np.sqrt(rate * self._sizes), _LARGEST_KICK * self._end_deviation)

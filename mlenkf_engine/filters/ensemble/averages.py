@@ -42,7 +42,7 @@ class ReplicaAverages:
                 if name not in _WITHOUT_ERRORS:
                     self._squares[name] = np.zeros(self._first[name].shape)
             totals = self._first[name], self._sums[name], self._squares.get(name, _NONE)
-            by_replica = np.require(values, float, "CW").reshape(*values.shape[:2], -1)
+            by_replica = np.require(values, float, ["C", "W"]).reshape(*values.shape[:2], -1)
             add_replicas(by_replica, *(each.reshape(-1) for each in totals))
         self.count += batch["mean"].shape[1]
 

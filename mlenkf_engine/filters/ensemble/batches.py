@@ -5,8 +5,8 @@ The cut depends on the design alone, so that every process numbers the batches a
 
 import math
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import CancelledError
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 from mlenkf_engine.arrays import Arrays, Flags
@@ -27,7 +27,7 @@ from mlenkf_engine.filters.ensemble.readings import reading_at, tuning_of
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import work_of
-from mlenkf_engine.filters.thread_pool import Task, ThreadPool
+from mlenkf_engine.filters.thread_pool import Outcome, Task, ThreadPool, stoppable
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
 
@@ -38,6 +38,7 @@ _WORK_AT_ONCE = 1e7  # in the compiled loop, which reports no progress
 # In a row: threads wait for each other during its Python, so its kernels must take longer than that.
 _WORK_WORTH_SPLITTING, _WORK_OF_A_PART = 150_000, 500_000
 _WORK_OF_A_COMPILED_PART = 6e6  # over all rows, where none needs Python
+_WORK_OF_A_TRIAL = 2e6  # of a fit, from which several run side by side
 _CALLS_OF_FIELDS = 8  # for each level, as a multiple of those of states
 _MOST_HALVINGS = 6
 
@@ -62,14 +63,10 @@ def rows_filtered(program: Program, ensemble: Ensemble, record: Record, one_by_o
 
 
 def run_batch(rows: Iterator[int], record: Record, stop: Flags, report: Callable[[float], None]) -> Arrays:
-    def heartbeat(share: float = 1) -> None:
-        report(share)
-        if stop[0]:
-            raise CancelledError
-
+    heartbeat = stoppable(stop, report)
     for row in rows:
         heartbeat((row + 1) / record.rows)
-    record.finish(heartbeat)
+    record.finish(partial(heartbeat, 1))
     return record.arrays
 
 
@@ -115,11 +112,12 @@ def _parts(program: Program, design: Design) -> int:
 
 
 def run_batches(
-    pool: ThreadPool, program: Program, design: Design, batches: Sequence[Task[Arrays]]
-) -> Generator[Arrays, None, None]:
-    """In order, and as many side by side as pay and as fit in memory."""
+    pool: ThreadPool, program: Program, design: Design, batches: Sequence[Task[Outcome]], runs: int = 1
+) -> Generator[Outcome, None, None]:
+    """Those of so many runs of the design: in order, and as many side by side as pay and as fit in memory."""
     compile_if_repaid(program, design)
-    is_split = _parts(program, design) > 1
-    if work_of(program, design) < _WORK_WORTH_A_THREAD and not (is_split and pool.threads > 1):
+    work = work_of(program, design)
+    is_split = _parts(program, design) > 1 or (runs > 1 and program.has_compiled_rows and work > _WORK_OF_A_TRIAL)
+    if work < _WORK_WORTH_A_THREAD and not (is_split and pool.threads > 1):
         return pool.run_here(batches)
     return pool.run(batches, max(program.problem.limits.memory // replica_bytes(program, design), 1) if is_split else 1)

@@ -1,11 +1,17 @@
 """The ensemble filter behind the interface of all filters, for a job that gives its own design."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
+from mlenkf_engine.arrays import Arrays, Flags
 from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.filters.ensemble.averages import ReplicaAverages
+from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
+from mlenkf_engine.filters.ensemble.compiling import compile_if_repaid
 from mlenkf_engine.filters.ensemble.outcome import outcome_of
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.sharing import BatchStore
@@ -13,7 +19,7 @@ from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.interface import Filtered
-from mlenkf_engine.filters.thread_pool import ThreadPool
+from mlenkf_engine.filters.thread_pool import ThreadPool, caught
 from mlenkf_engine.problem.design import Design, Purpose
 from mlenkf_engine.problem.problem import Problem
 
@@ -22,28 +28,51 @@ class EnsembleFilter:
     def __init__(self, pool: ThreadPool, store: BatchStore | None = None) -> None:
         self._pool, self._store = pool, store
         self._adapted: Mesh | None = None  # the adaptive scheme's steps, which must not move from score to score
-        self.scoring_work = 0.0
+        self.scoring_work, self.has_rough_scores = 0.0, False
 
     def run(self, problem: Problem) -> Filtered:
         solver = Solver(Program(problem), self._pool, self._store)
         return outcome_of(solver.program, solver.solve(_with_all_steps_known(solver, _given(problem))))
 
-    def score_readings(self, problem: Problem) -> ReadingScores:
-        return self._score_by(_given(problem), problem)
+    def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
+        return self._score_by(_given(problems[0]), problems)
+
+    def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> None:
+        return None
 
     def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
         return False
 
-    def _score_by(self, design: Design, problem: Problem) -> ReadingScores:
-        design, program = replace(design, purpose=Purpose.FIT, with_statistics=False), Program(problem)
+    def _score_by(self, design: Design, problems: Sequence[Problem]) -> list[ReadingScores | FilterError]:
+        """The batches of all problems share the threads."""
+        design = replace(design, purpose=Purpose.FIT, with_statistics=False)
+        prepared = list(self._pool.run_here([caught(partial(self._prepared, design, each)) for each in problems]))
+        cuts = {program: cut(program, design) for program in prepared if isinstance(program, Program)}
+        batches = [caught(Batch(program, design, part, {})) for program, parts in cuts.items() for part in parts]
+        finished = iter(list(run_batches(self._pool, next(iter(cuts)), design, batches, len(cuts))) if cuts else [])
+        return [
+            _averaged(islice(finished, len(cuts[each]))) if isinstance(each, Program) else each for each in prepared
+        ]
+
+    def _prepared(self, design: Design, problem: Problem, stop: Flags, report: Callable[[float], None]) -> Program:
+        program = Program(problem)
         if self._adapted and design.scheme == ADAPTIVE:
             jumps = problem.forcing.between_jumps  # which may move with the parameters
             program.adapted = self._adapted.cut_at(jumps.rows, jumps.begins)
-        solver = Solver(program, self._pool)
-        solver.prepare(design.scheme)
+        Solver(program, self._pool).prepare(design.scheme)
+        compile_if_repaid(program, design)
         self._adapted = self._adapted or program.adapted
         self.scoring_work += work_of(program, design)
-        return ReadingScores(solver.solve(design).averages["scores"])
+        return program
+
+
+def _averaged(batches: Iterable[Arrays | FilterError]) -> ReadingScores | FilterError:
+    averages = ReplicaAverages()
+    for batch in list(batches):
+        if isinstance(batch, FilterError):
+            return batch
+        averages.add(batch)
+    return ReadingScores(averages["scores"])
 
 
 def _given(problem: Problem) -> Design:

@@ -32,7 +32,7 @@ class Smoother:
 
     def __init__(self, ensemble: StateEnsemble, problem: Problem) -> None:
         self._ensemble, self._problem, self._rows = ensemble, problem, problem.series.observed
-        self.pairs = _pairs(*ensemble.states.shape, self._rows)
+        self.pairs = _pairs(ensemble.replicas, ensemble.size, ensemble.layout.columns, self._rows)
         self.pairs.in_logarithms[problem.system.log_states] = True
 
     def note_prediction(self, row: int) -> None:

@@ -93,7 +93,10 @@ def _count(program: Program, design: Design) -> float:
         return design.replicas * FieldWork(program, design).of_replica()
     model = WorkModel(program, design.scheme, design.matched)
     levels = np.arange(len(design.members)) + design.coupled  # two coupled filters cost what a level of pairs does
-    steps, is_sorted = min(total_steps(program, design), _MOST_STEPS), [program.sorts(design, n) for n in design.members]
+    steps, is_sorted = (
+        min(total_steps(program, design), _MOST_STEPS),
+        [program.sorts(design, n) for n in design.members],
+    )
     member_work = model.member(steps, levels) + is_sorted * model.sorting(steps * 2.0**levels)
     filtering = float(model.replica(member_work, np.array(design.members, dtype=float)))
     smoothing = smoothing_work(program.problem) if design.with_statistics else 0

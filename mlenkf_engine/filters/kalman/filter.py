@@ -11,70 +11,82 @@ from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.transitions import discretise
 from mlenkf_engine.kernels.kalman import filter_rows
+from mlenkf_engine.kernels.kalman_slopes import Matrices
 from mlenkf_engine.kernels.scores import CHANNELS
 from mlenkf_engine.problem.problem import Problem
 
-_NUMBERS_AT_ONCE = 2**17
+_NUMBERS_AT_ONCE = 2**19
 _MOST_ROWS_AT_ONCE = 8000
 
 
 @dataclass(frozen=True)
 class Block:
-    """What the filter found on n rows, and the steps that led to them."""
+    """What the filter found on n rows, and the matrices that led to it."""
 
     rows: slice
-    transitions: Floats  # (n, d, d + 1)
-    noise_roots: Floats  # (n, d, d)
+    matrices: Matrices
     predicted_mean: Floats  # (n, d)
     predicted_variance: Floats  # (n, d)
-    mean: Floats  # (n, d)
-    root: Floats  # (n, d, d)
+    means: Floats  # (n + 1, d), beginning with the belief before these rows
+    roots: Floats  # (n + 1, d, d)
     scores: ReadingScores  # (n, m)
+
+    @property
+    def mean(self) -> Floats:
+        return self.means[1:]
+
+    @property
+    def root(self) -> Floats:
+        return self.roots[1:]
+
+
+def first_belief(problem: Problem) -> tuple[Floats, Floats]:
+    """Its mean (d,), and a root (d, d) of its covariance."""
+    parent = problem.parent_arrays
+    return (parent["mean"], parent["root"]) if parent else (problem.prior.mean, problem.prior.root)
+
+
+def matrices_of(problem: Problem, rows: slice, heartbeat: Callable[[], None]) -> Matrices:
+    linear, series, numbers = problem.linear_system, problem.series, range(rows.start, rows.stop)
+    assert linear, "admission finds it for a job that this filter is to run"
+    steps = discretise(linear.equation, problem.forcing.resolved, numbers, series.held_inputs, heartbeat)
+    return Matrices(
+        *steps, linear.observe.at(series.times[rows], series.inputs[rows]), problem.reading_noise.roots(numbers)
+    )
 
 
 def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Iterator[Block]:
-    linear = problem.linear_system
-    assert linear, "admission finds it for a job that this filter is to run"
-    series, method, mean, root = problem.series, problem.job.method, problem.prior.mean, problem.prior.root
-    if problem.parent_arrays:
-        mean, root = problem.parent_arrays["mean"], problem.parent_arrays["root"]
+    series, (mean, root) = problem.series, first_belief(problem)
     d, m = len(mean), series.values.shape[1]
     at_once = min(max(_NUMBERS_AT_ONCE // (d + m) ** 2, 1), _MOST_ROWS_AT_ONCE)
     for first in range(0, len(series), at_once):
         heartbeat = partial(progress, first / len(series))
         heartbeat()
-        rows = slice(first, first + at_once)
-        times, count = series.times[rows], len(series.times[rows])
-        numbers = range(first, first + count)
-        steps = discretise(linear.equation, problem.forcing.resolved, numbers, series.held_inputs, heartbeat)
-        means, roots = np.empty((count + 1, d)), np.empty((count + 1, d, d))
-        means[0], roots[0] = mean, root
+        count = min(at_once, len(series) - first)
+        rows = slice(first, first + count)
         block = Block(
             rows,
-            transitions=steps.matrices,
-            noise_roots=steps.noise_roots,
+            matrices_of(problem, rows, heartbeat),
             predicted_mean=np.empty((count, d)),
             predicted_variance=np.empty((count, d)),
-            mean=means[1:],
-            root=roots[1:],
+            means=np.empty((count + 1, d)),
+            roots=np.empty((count + 1, d, d)),
             scores=ReadingScores(np.zeros((count, CHANNELS, m))),
         )
+        block.means[0], block.roots[0] = mean, root
         filter_rows(
-            block.transitions,
-            block.noise_roots,
-            linear.observe.at(times, series.inputs[rows]),
-            problem.reading_noise.roots(numbers),
+            *block.matrices,
             series.values[rows],
             problem.inflation or 1.0,
-            method.outlier_sigma or np.inf,
-            means,
-            roots,
+            problem.job.method.outlier_sigma or np.inf,
+            block.means,
+            block.roots,
             block.predicted_mean,
             block.predicted_variance,
             block.scores.channels,
         )
         _expect_finite(problem, block)
-        mean, root = means[-1], roots[-1]
+        mean, root = block.means[-1], block.roots[-1]
         yield block
 
 

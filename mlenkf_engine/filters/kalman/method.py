@@ -1,29 +1,35 @@
 """The Kalman filter behind the interface of all filters: its Gaussians become the estimates that a job asks for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from mlenkf_engine.arrays import Arrays
+from mlenkf_engine.arrays import Arrays, Flags, Floats
+from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.estimates import Estimates, ReadingScores
 from mlenkf_engine.filters.interface import Filtered, FinalState
 from mlenkf_engine.filters.kalman.filter import Block, filter_exactly
+from mlenkf_engine.filters.kalman.slopes import has_slopes, likelihood_changes
 from mlenkf_engine.filters.kalman.work import kalman_work
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.statistics.statistic import Gaussians
 from mlenkf_engine.filters.target import Target
+from mlenkf_engine.filters.thread_pool import ThreadPool, caught, stoppable
 from mlenkf_engine.gaussians import lognormal
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.gaussians.smoothing import smooth
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Accuracy
 
+_WORK_WORTH_THREADS = 5e7
+_FEWEST_CHANGES = 4  # for which the pass back costs less than a run for each
+
 
 class KalmanFilter:
-    def __init__(self, progress: Callable[[float], None]) -> None:
-        self._progress = progress
-        self.scoring_work = 0.0
+    def __init__(self, pool: ThreadPool) -> None:
+        self._pool, self._progress = pool, pool.report
+        self.scoring_work, self.has_rough_scores = 0.0, False
 
     def run(self, problem: Problem) -> Filtered:
         statistics, last = statistics_of(problem), problem.series.observed - 1
@@ -49,12 +55,27 @@ class KalmanFilter:
         )
         return Filtered(estimates, final_state, accuracy=_accuracy(problem, estimates))
 
-    def score_readings(self, problem: Problem) -> ReadingScores:
-        self.scoring_work += kalman_work(problem)
-        return _joined_scores([block.scores for block in filter_exactly(problem, self._progress)])
+    def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
+        work = sum(map(kalman_work, problems))
+        self.scoring_work += work
+        tasks = [caught(partial(_scores_of, problem)) for problem in problems]
+        is_worth_threads = self._pool.threads > 1 and len(tasks) > 1 and work > _WORK_WORTH_THREADS
+        return list(self._pool.run(tasks, self._pool.threads) if is_worth_threads else self._pool.run_here(tasks))
+
+    def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> tuple[ReadingScores, Floats] | None:
+        if len(nearby) < _FEWEST_CHANGES or not has_slopes(problem):
+            return None
+        self.scoring_work += _FEWEST_CHANGES * kalman_work(problem)
+        blocks = list(filter_exactly(problem, self._progress))
+        changes = likelihood_changes(problem, blocks, nearby, partial(self._progress, 0))
+        return _joined_scores([block.scores for block in blocks]), changes
 
     def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
         return False
+
+
+def _scores_of(problem: Problem, stop: Flags, report: Callable[[float], None]) -> ReadingScores:
+    return _joined_scores([block.scores for block in filter_exactly(problem, stoppable(stop, report))])
 
 
 def _joined(parts: list[Arrays]) -> Arrays:
@@ -84,10 +105,8 @@ def _moments(problem: Problem, block: Block) -> Arrays:
 
 def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, heartbeat: Callable[[], None]) -> Arrays:
     rows, logs = problem.series.observed, problem.system.log_states
-    mean, root, transitions, noise_roots, predicted_mean = (
-        np.concatenate([getattr(block, name) for block in blocks])[:rows]
-        for name in ("mean", "root", "transitions", "noise_roots", "predicted_mean")
-    )
+    parts = [(b.mean, b.root, b.matrices.transitions, b.matrices.noise_roots, b.predicted_mean) for b in blocks]
+    mean, root, transitions, noise_roots, predicted_mean = (np.concatenate(p)[:rows] for p in zip(*parts, strict=True))
     own_root = np.concatenate([root, np.zeros_like(root)], axis=2)
     next_root = np.concatenate([transitions[1:, :, :-1] @ root[:-1], noise_roots[1:]], axis=2)
     inflations = scores[1:rows].inflations(problem.inflation or 1)
