@@ -73,7 +73,7 @@ def _draw_node(source: Source, node: int, noises: int, depth: int, count: int) -
     for k in range(noises):
         dimension, row = source.first_dimension + node * noises + k, row_address(source.bridge[depth], k)
         if node < _lattice_nodes(noises) and dimension < len(source.lattice) and source.lattice[dimension]:
-            lattice_normals(source.name, dimension, source.lattice[dimension], source.ranks, row, count)
+            lattice_normals(source.name, int(dimension), source.lattice[dimension], source.ranks, row, count)
         else:
             draw_normals(source.stream, row, count, False)
 

@@ -56,7 +56,7 @@ class Proposal:
     is_checked: bool  # whether that run measured this bias, in every part of the result
     smaller: Summary | None = None  # a pilot run that can stand in for a run of this design with fewer members
     cost: float = 0  # its work, and what that leaves out
-    unsorted: "Proposal | None" = None  # if this one sorts, the best that does not
+    unsorted_work: float = math.inf  # if it sorts, that of the best which does not
 
 
 class _StepBias(NamedTuple):
@@ -144,7 +144,6 @@ class Allocator(Allocation):
         counts = steps.count(self._steps)[:, None]
         self._member_work = self._work_model.member(counts, _LEVELS)
         self._sorting_work = self._work_model.sorting(counts) * (_LEVELS == 0)
-        self._sorted_sizing = sizing.with_sorting(program)
         self._work_of_having_levels = _WORK_OF_LEVELS_IN_A_ROW * len(program.series)
 
     def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
@@ -153,11 +152,11 @@ class Allocator(Allocation):
         best_with = partial(self._cheapest_with, most_levels, relaxation, size_bias, variances)
         is_exact = self._last.fine_variance.max() < _NO_VARIANCE  # as with matched draws in a linear model
         unsorted = best_with(replace(self._sizing, replicas=self._sizing.few_replicas) if is_exact else self._sizing)
-        if not (unsorted and self._sorted_sizing and unsorted.design.members[0] > _WORTH_SORTING):
+        if not (unsorted and self._sizing.foreseen_sorting and unsorted.design.members[0] > _WORTH_SORTING):
             return unsorted
         # Pairs are not sorted: their difference lies in the fine detail of a path, which a lattice hardly evens out.
-        found = best_with(self._sorted_sizing)
-        return replace(found, unsorted=unsorted) if found and found.cost < unsorted.cost else unsorted
+        found = best_with(self._sizing.with_sorting())
+        return replace(found, unsorted_work=unsorted.work) if found and found.cost < unsorted.cost else unsorted
 
     def _cheapest_with(
         self, most_levels: int, relaxation: Floats, size_bias: float, level_variances: Floats, sizing: Sizing

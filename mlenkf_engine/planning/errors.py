@@ -17,8 +17,10 @@ from mlenkf_engine.planning.sizing import AIM, MOST_SIZE_BIAS, joint_bias
 _RISK = 5e-4  # that a check which only just passes is off by more than twice what is allowed
 _MOST_FREEDOM_OF_A_WORST_ENTRY = 2.0  # the largest of many standard errors is itself too large, by about as much
 _HEAVY_KURTOSIS = 30  # from here on a variance's standard error is too small
+_MATCHED_KURTOSIS = 10  # matched draws take no more than so much of it out of a variance's error
 _WIDENING = 1 / 4  # of that error, for each factor e by which the kurtosis is larger still
 _HOPELESS_KURTOSIS = 90  # from here on a missed check is blamed on the tails
+_MOST_SORTED_KURTOSIS, _NEGLIGIBLE_ERROR = 60, 1e-4  # the second of what is allowed
 _SHARE_FOR_SIZE_BIAS = 0.6  # of the room that the step's bias leaves; sampling needs the rest
 _LEAST_SIZE_BIAS, _LEAST_SAMPLING_ERROR = 0.05, 0.1  # aimed for: any smaller would cost much, and add nothing
 _AIM_OVER_STEP_BIAS = 2  # where the steps are too long to meet a check, sampling should only not add much
@@ -53,7 +55,12 @@ class Summary(NamedTuple):
         """
         errors = dict(self.errors)
         for name, promise in {each.quantity: each for each in promises.each if each.is_of_a_variance}.items():
-            excess = np.log(np.maximum(self._implied_kurtosis(promise) / _HEAVY_KURTOSIS, 1))
+            kurtosis = self._implied_kurtosis(promise)
+            if (measured := self.measured_kurtosis(promise)) is not None:  # a few replicas may agree by chance
+                unmatched = np.maximum(measured - _MATCHED_KURTOSIS, 0) / (self.members * self.replicas)
+                errors[name] = np.maximum(errors[name], np.abs(self.averages[name]) * np.sqrt(unmatched))
+                kurtosis = np.maximum(kurtosis, measured)
+            excess = np.log(np.maximum(kurtosis / _HEAVY_KURTOSIS, 1))
             errors[name] = errors[name] * (1 + _WIDENING * excess)
         return promises.size_of(errors)
 
@@ -66,6 +73,20 @@ class Summary(NamedTuple):
             return np.asarray(kurtosis[promise.rows].max(axis=0).reshape(-1, promise.points).max(axis=1))
 
         return promises.gather(largest_kurtosis) > _HOPELESS_KURTOSIS
+
+    def suits_a_lattice(self, promises: Promises, gain: float) -> bool:
+        """A lattice evens out all but its farthest points, so under heavy tails its error rests on those alone.
+
+        Then most runs show too small a standard error. `gain` is what sorting should have taken from the variance.
+        """
+        for promise in (each for each in promises.each if each.is_of_a_variance):
+            matters = self.errors[promise.quantity][promise.rows] > _NEGLIGIBLE_ERROR * promise.allowed
+            is_heavy = gain * (self._implied_kurtosis(promise) - 1) > _MOST_SORTED_KURTOSIS
+            if (measured := self.measured_kurtosis(promise)) is not None:
+                is_heavy |= measured > _HEAVY_KURTOSIS
+            if np.any(is_heavy[promise.rows] & matters):
+                return False
+        return True
 
     def measured_kurtosis(self, promise: Promise) -> Floats | None:
         """(N, d), of the members whose variance the promise is about, if the run took it."""

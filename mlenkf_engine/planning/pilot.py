@@ -74,8 +74,8 @@ def run_pilot(solver: Solver, design: Design, sizing: Sizing) -> PilotRun:
     program, filters = solver.program, judged_replicas(solver, design, solver.shared(design))
     run = compared(program, design, filters[0], filters[-1])  # with exact steps, one filter is both
     left, of_gap = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1, 1.0
-    if program.sorts(design, design.members[0]) and (sorting := sizing.with_sorting(program)):
-        left = float(sorting.worth(design.members[0])) / design.members[0]
+    if program.sorts(design, design.members[0]):
+        left = sizing.with_sorting().gain(design.members[0])
         of_gap = left**0.5  # a gap gains less by sorting
     stiffness = steps_in_time_scales(program, design, run.fine_averages)
     return replace(

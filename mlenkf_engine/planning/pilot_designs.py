@@ -98,8 +98,8 @@ class PilotDesigns:
         total = factor * design.members[0] * design.replicas
         members = max(min(in_whole_vectors(total / _REPLICAS), self.sizing.roomy_members), design.members[0])
         # Only with one state does sorting lessen the noise of a gap by more than it costs.
-        sorting = self.sizing.with_sorting(self.program) if self.program.rows.states == 1 else None
-        if sorting and members > max(design.members[0], _WORTH_SORTING):
-            members = max(sorting.rounded(members * ROUNDED_DOWN), design.members[0])
+        is_worth_sorting = self.program.rows.states == 1 and members > max(design.members[0], _WORTH_SORTING)
+        if is_worth_sorting and self.sizing.foreseen_sorting:
+            members = max(self.sizing.with_sorting().rounded(members * ROUNDED_DOWN), design.members[0])
         replicas = max(min(int(total / members), _MOST_REPLICAS), design.replicas)
         return replace(design, members=(members,), replicas=replicas)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlenkf_engine.errors import BreakdownError
+from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution, Solver
 from mlenkf_engine.filters.ensemble.work import work_of
@@ -19,6 +20,7 @@ from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
 from mlenkf_engine.planning.selection import SchemeSelection
 from mlenkf_engine.planning.size_bias import size_bias
+from mlenkf_engine.planning.sizing import AIM
 from mlenkf_engine.planning.verdict import Verdict
 from mlenkf_engine.problem.design import Design, Purpose, in_whole_vectors
 
@@ -39,6 +41,14 @@ class Planned(NamedTuple):
     pilot: PilotRun  # the last
 
 
+class _LevelsDoNotPay(Exception):
+    """They do so much worse than the pilot foretold that one level would cost less."""
+
+
+class _SortingDoesNotPay(Exception):
+    """It gains less than it costs, the tails are too heavy for it, or no lattice is large enough."""
+
+
 def selection_for(solver: Solver, budget: Budget, most_levels: int) -> SchemeSelection | GridSelection:
     return (GridSelection if solver.program.fields else SchemeSelection)(solver, budget, most_levels)
 
@@ -55,9 +65,12 @@ class Planner:
         while True:
             proposal = self._selection.propose()
             try:
-                if planned := self._run_until_met(*self._size(proposal)):
-                    return planned
+                return self._run_until_met(*self._size(proposal))
+            except _LevelsDoNotPay:
                 self._selection.keep_to_one_level()
+            except _SortingDoesNotPay:
+                assert isinstance(self._selection, SchemeSelection), "fields are never sorted"
+                self._selection.stop_sorting()
             except BreakdownError as error:
                 self._selection.rule_out(proposal.design, error)
 
@@ -90,32 +103,31 @@ class Planner:
         members, replicas = sizing.split(np.maximum(totals, _LEAST_TOTAL))
         design = replace(design, members=tuple(map(int, members)), replicas=int(replicas))
         work = work_of(self._program, design)
-        if proposal.unsorted and proposal.unsorted.work * _MARGIN_BEFORE < work:
-            return self._size(proposal.unsorted)
+        if work > _MARGIN_BEFORE * proposal.unsorted_work:
+            raise _SortingDoesNotPay
         return replace(proposal, design=design, sizing=sizing, work=work), smaller
 
-    def _run_until_met(self, proposal: Proposal, smaller: Summary) -> Planned | None:
-        """None if the levels do so much worse than the pilot foretold that one level would cost less."""
-        if self._loses_to_one_level(proposal.design, _MARGIN_BEFORE):
-            return None
+    def _run_until_met(self, proposal: Proposal, smaller: Summary) -> Planned:
+        self._expect_levels_to_pay(proposal.design, _MARGIN_BEFORE)
         growth = Growth(self._program, proposal.sizing, self._budget)
         solution = self._run(growth.affordable(proposal.design))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             summary = Summary.of(solution, self._program.statistics)
             verdict = self._judge(proposal, summary, smaller)
+            if summary.members == PLANNED_SIZES[-1] and np.any(verdict.errors.size_bias > AIM * verdict.relaxation / 2):
+                raise _SortingDoesNotPay
             grown = growth.next_design(solution.design, verdict) if rounds_left else None
             if grown is None:
                 break
-            if self._loses_to_one_level(grown, _MARGIN_AFTER):
-                return None
+            self._expect_levels_to_pay(grown, _MARGIN_AFTER)
             if grown.members[0] >= _TELLING_RATIO * summary.members:
                 smaller = summary
             solution = self._run(grown, so_far=solution if grown.members == solution.design.members else None)
         return Planned(solution, verdict, proposal.pilot)
 
-    def _loses_to_one_level(self, design: Design, margin: float) -> bool:
-        has_levels = len(design.members) > 1
-        return has_levels and work_of(self._program, design) > margin * self._selection.work_on_one_level()
+    def _expect_levels_to_pay(self, design: Design, margin: float) -> None:
+        if len(design.members) > 1 and work_of(self._program, design) > margin * self._selection.work_on_one_level():
+            raise _LevelsDoNotPay
 
     def _run(self, design: Design, so_far: Solution | None = None) -> Solution:
         share_to_run = 1 - (so_far.averages.count if so_far else 0) / design.replicas
@@ -132,10 +144,12 @@ class Planner:
             """A pilot that the budget cut short did not take the statistics."""
             return np.append(known, np.full(len(promises) - len(known), otherwise, dtype=known.dtype))
 
-        gain = float(proposal.sizing.worth(run.members)) / run.members
+        gain, scheme = proposal.sizing.gain(run.members), proposal.design.scheme
+        if proposal.sizing.sorting and not run.suits_a_lattice(promises, gain):
+            raise _SortingDoesNotPay
         errors = Errors(
             step_bias=for_all_checks(proposal.bias, 0),
-            size_bias=size_bias(run, smaller, promises, gain) if smaller else np.zeros(len(promises)),
+            size_bias=size_bias(run, smaller, promises, gain, scheme) if smaller else np.zeros(len(promises)),
             sampling=run.sampling_error(promises),
             margin=confidence_margin(for_all_checks(pilot.degrees_of_freedom, 1), promises, run.replicas),
         )

@@ -64,6 +64,9 @@ class StepRefinement:
         allocator = Allocator(self._program, self.runs, self._sizing, self._base, self._steps, convergence)
         proposal = allocator.affordable(self._budget, most_levels)
         next_run = self._designs.after(self.runs[-1].design, convergence, proposal)
+        if self._sorts_heavy_tails(next_run, proposal):
+            self.stop_sorting()
+            return self.assess(most_levels)
         if next_run and not self._may_run(next_run, proposal):
             next_run = None
             if proposal and proposal.is_checked:  # the last run was too noisy to confirm what earlier ones foretold
@@ -115,6 +118,12 @@ class StepRefinement:
             raise FilterError(error.code, error.message + tried) from None
         self._start_again(_with_shorter_steps(design, error.row, mesh, self._program.series))
 
+    def stop_sorting(self) -> None:
+        """And forget the runs that did."""
+        self._sizing = replace(self._sizing, foreseen_sorting=0)
+        self._designs = replace(self._designs, sizing=self._sizing)
+        self.runs = [run for run in self.runs if not self._is_sorted(run.design)]
+
     def steps_in_a_piece(self, design: Design) -> float:
         return total_steps(self._program, design) / max(len(self._program.mesh(design.scheme)), 1)
 
@@ -123,6 +132,17 @@ class StepRefinement:
         if work_of(self._program, first) > self._budget.for_a_pilot_run and self.steps_in_a_piece(first) > _FEW_STEPS:
             raise self._no_stable_step()
         return first
+
+    def _is_sorted(self, design: Design | None) -> bool:
+        return bool(design and self._program.sorts(design, design.members[0]))
+
+    def _sorts_heavy_tails(self, next_run: Design | None, proposal: Proposal | None) -> bool:
+        """By the last run, in that run or after it."""
+        last, is_due = self.runs[-1], proposal and not next_run and proposal.sizing.sorting
+        if not (self._sizing.foreseen_sorting and (is_due or any(map(self._is_sorted, [last.design, next_run])))):
+            return False
+        gain = self._sizing.with_sorting().gain(last.design.members[0]) if self._is_sorted(last.design) else 1
+        return not last.coarse.suits_a_lattice(last.promises, gain)
 
     def _may_run(self, design: Design, proposal: Proposal | None) -> bool:
         return self._finished_runs < _MOST_RUNS and work_of(self._program, design) <= self._designs.most_work(proposal)

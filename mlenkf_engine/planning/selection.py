@@ -56,6 +56,10 @@ class SchemeSelection:
         for scheme in list(self._assessments):
             self._assess(scheme)
 
+    def stop_sorting(self) -> None:
+        for scheme in list(self._assessments):
+            self._assess(scheme, after=scheme.stop_sorting)
+
     @property
     def _leader(self) -> StepRefinement:
         return min(self._assessments, key=lambda scheme: self._assessments[scheme].rank)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.layout import MEMBERS_FOR_SQUARE_OF_VARYING_NOISE
 from mlenkf_engine.filters.promise import VARIANCE_SHARE, Promise
 from mlenkf_engine.filters.target import rms
@@ -18,7 +19,7 @@ _LOST_TO_SQUARE = 2.3  # times what plain matching loses; both were measured on 
 _CHANCE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # of a sample's kurtosis, as a power of its size
 
 
-def size_bias(run: Summary, smaller: Summary, promises: Promises, most_gain: float = 1) -> Floats:
+def size_bias(run: Summary, smaller: Summary, promises: Promises, most_gain: float, scheme: str) -> Floats:
     """(K,), of the run, whose variance sorting should have lessened by `most_gain`."""
 
     def of_one(promise: Promise) -> Floats:
@@ -27,6 +28,8 @@ def size_bias(run: Summary, smaller: Summary, promises: Promises, most_gain: flo
         if promise.quantity not in smaller.averages:
             return np.zeros(len(promise.names))
         measured = _from_two_sizes(promise, run, smaller, most_gain if promise.quantity.endswith("mean") else 1)
+        if scheme == EXACT:  # it matches on the scale on which the noise is additive
+            return measured
         return np.maximum(measured, _of_matched_tails(promise, run, smaller))
 
     return promises.gather(of_one)

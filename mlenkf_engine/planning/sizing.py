@@ -55,6 +55,7 @@ class Sizing:
     roomier: float = 1  # the factor on that, for a replica that has pairs or is sorted
     few_replicas: int = 2  # in place of `replicas`, where they differ only by rounding
     sorting: float = 0  # the exponent of its gain, if level 0 is sorted
+    foreseen_sorting: float = 0  # the same if it were; 0 if it may not be
 
     @classmethod
     def of(cls, program: Program) -> "Sizing":
@@ -67,6 +68,7 @@ class Sizing:
         pilot = max(_LEAST_PILOT_MEMBERS, for_matching, for_the_gain)
         least = max(_LEAST_MEMBERS, 2 * pilot)  # so that a pilot run can serve as the smaller of two sizes
         most = max(problem.limits.memory // (_BYTES_FOR_A_NUMBER * rows.total), least)
+        may_sort = program.may_sort and most >= PLANNED_SIZES[_LEAST_SORTED]
         return cls(
             replicas=replicas or _REPLICAS,
             least_members=least,
@@ -75,6 +77,7 @@ class Sizing:
             most_members=most,
             roomy_members=min(max(CACHED_NUMBERS // rows.total, _LEAST_ROOM * least), most),
             roomier=_ROOMIER,
+            foreseen_sorting=_EXPONENT_OF_ONE_STATE / math.sqrt(rows.states) if may_sort else 0,
             few_replicas=replicas or _FEW_REPLICAS,
         )
 
@@ -92,11 +95,9 @@ class Sizing:
         roomy = min(max(int(_ROOMY_BYTES_OF_FIELDS / for_a_member), _LEAST_ROOM * least), most)
         return cls(problem.job.method.replicas or _REPLICAS, least, VECTOR, in_whole_vectors(pilot), most, roomy)
 
-    def with_sorting(self, program: Program) -> "Sizing | None":
-        """None if the job's members cannot be sorted."""
-        if not program.may_sort or self.roomy_members < PLANNED_SIZES[_LEAST_SORTED]:
-            return None
-        return replace(self, sorting=_EXPONENT_OF_ONE_STATE / math.sqrt(program.rows.states))
+    def with_sorting(self) -> "Sizing":
+        """The same if the members may not be sorted."""
+        return replace(self, sorting=self.foreseen_sorting)
 
     def after_measuring(self, members: int, variance_over_foretold: float) -> "Sizing":
         """With the gain of sorting that a run of so many members showed."""
@@ -109,6 +110,10 @@ class Sizing:
     def worth(self, members: Floats | float) -> Floats:
         """How many unsorted members on level 0 of a replica have the same variance as these."""
         return np.asarray(members * (members / _MEMBERS_WITHOUT_GAIN) ** self.sorting)
+
+    def gain(self, members: int) -> float:
+        """The factor by which sorting lessens their variance."""
+        return float(self.worth(members)) / members
 
     def members_worth(self, unsorted: Floats | float) -> Floats:
         return np.asarray((unsorted * _MEMBERS_WITHOUT_GAIN**self.sorting) ** (1 / (1 + self.sorting)))

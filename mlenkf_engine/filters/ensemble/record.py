@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
-from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.averages import KEPT
 from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
 from mlenkf_engine.filters.ensemble.members import Ensemble
@@ -29,8 +28,6 @@ class Record:
         """`shared` holds what the statistics need all replicas to agree on."""
         design, self._ensemble, self._shared = ensemble.design, ensemble, shared or {}
         shapes = moment_shapes(program.problem, ensemble.levels, design.with_statistics)
-        if design.scheme == EXACT:  # it matches on the scale on which the noise is additive
-            shapes = {name: shape for name, shape in shapes.items() if "kurtosis" not in name}
         self.rows = len(program.series)
         self.arrays = {name: np.zeros((self.rows, ensemble.replicas, *shape)) for name, shape in shapes.items()}
         self._statistics = program.statistics if design.with_statistics else []
