@@ -10,7 +10,8 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.jit import helper, inline
 from mlenkf_engine.kernels.simd import NARROW, WIDTH, address_of, load, load_narrow, spread, store, total
 
-_NEGLIGIBLE_PIVOT = 1e-14
+_NEGLIGIBLE_PIVOT = 1e-14  # of the variance
+_LEAST_PIVOT = 1e-305  # the inverse of a smaller one could overflow
 
 
 @inline
@@ -98,7 +99,7 @@ def whiten(covariance: Floats, whitener: Floats, scratch: Floats) -> bool:
     for j in range(size):
         pivot = covariance[j, j]
         indefinite |= pivot < -1e-9 * scratch[j]
-        scratch[j] = inverse = 1 / pivot if pivot > _NEGLIGIBLE_PIVOT * scratch[j] else 0.0
+        scratch[j] = inverse = 1 / pivot if pivot > max(_NEGLIGIBLE_PIVOT * scratch[j], _LEAST_PIVOT) else 0.0
         for i in range(j + 1, size if inverse else 0):
             slope = covariance[j, i] * inverse
             _subtract_multiple(covariance, i, slope, j, i, size)
