@@ -5,16 +5,21 @@ A `Case` has additive noise of one size, equal intervals, and every state read.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 
+from benchmarks.suite.by_hand import enkf as enkf_by_hand
+from benchmarks.suite.models import Model, written
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Case:
     job: dict
     drift: Callable  # of the array library and members (d, ...)
     sigma: float
+    drift_by_hand: Callable  # as the suite's models have it
 
     def __post_init__(self):
         prior, observations = self.job["prior"], self.job["observations"]
@@ -62,6 +67,18 @@ def with_numpy(case, scheme, steps, members):
         return np.array(means)
 
     return filtered
+
+
+@cache
+def _as_a_model(case):
+    names, each = [f"x{i}" for i in range(len(case.start))], np.ones(len(case.start))
+    section = written(" ".join(names), [], case.sigma * each, names)
+    rest = case.interval, len(case.readings), 0, case.drift_by_hand
+    return Model(section, case.start, case.spread * each, case.variance * each, *rest)
+
+
+def with_numba(case, scheme, steps, members):
+    return lambda seed: enkf_by_hand(_as_a_model(case), case.readings, scheme, steps, members, seed)[0]
 
 
 def with_cuthbert(case, scheme, steps, members):
@@ -159,4 +176,5 @@ PEERS = {
     "cuthbert": (with_cuthbert, 20_000),
     "DAPPER": (with_dapper, 20_000),
     "filterpy": (with_filterpy, 40),
+    "numba": (with_numba, 20_480),
 }

@@ -4,6 +4,7 @@ A peer gets the scheme, step and size that reach the error soonest, and is not c
 compiling. Arguments pick cases by name.
 """
 
+import gc
 import sys
 from functools import cache
 
@@ -17,7 +18,9 @@ from benchmarks import problems  # noqa: E402
 from benchmarks.grid import mean_field_filter  # noqa: E402
 from benchmarks.peers import PEERS, Case, lorenz96_with_dapper, with_numpy  # noqa: E402
 from benchmarks.problems import rms  # noqa: E402
+from benchmarks.suite import models  # noqa: E402
 from mlenkf_engine import FilterError, run  # noqa: E402
+from mlenkf_engine.kernels import native  # noqa: E402
 from mlenkf_engine.warmup import warm_up  # noqa: E402
 
 
@@ -25,8 +28,12 @@ def lorenz63(library, u):
     return library.stack([10 * (u[1] - u[0]), u[0] * (28 - u[2]) - u[1], u[0] * u[1] - 8 / 3 * u[2]])
 
 
-def scalar(job, functions, drift):
-    return Case(job, drift, functions[1](0)), mean_field_filter(job, *functions)[0][:, None], 0.0
+def exp_and_sin(u, t, out):
+    out[0] = np.sin(2 * u[0]) + np.exp(-u[0] * u[0]) - u[0]
+
+
+def scalar(job, functions, drift, by_hand):
+    return Case(job, drift, functions[1](0), by_hand), mean_field_filter(job, *functions)[0][:, None], 0.0
 
 
 def with_numpy_reference(case):
@@ -36,14 +43,19 @@ def with_numpy_reference(case):
 
 CASES = {
     "double_well": (
-        lambda: scalar(problems.double_well(), problems.DOUBLE_WELL, lambda _, x: x - x * x * x),
+        lambda: scalar(problems.double_well(), problems.DOUBLE_WELL, lambda _, x: x - x * x * x, models.double_well),
         [1e-3, 3e-4],
     ),
     "exp_and_sin": (
-        lambda: scalar(problems.exp_and_sin(), problems.EXP_AND_SIN, lambda p, x: p.sin(2 * x) + p.exp(-x * x) - x),
+        lambda: scalar(
+            problems.exp_and_sin(), problems.EXP_AND_SIN, lambda p, x: p.sin(2 * x) + p.exp(-x * x) - x, exp_and_sin
+        ),
         [1e-3],
     ),
-    "lorenz63": (lambda: with_numpy_reference(Case(problems.noisy_lorenz63(), lorenz63, 1.0)), [1e-2, 4e-3]),
+    "lorenz63": (
+        lambda: with_numpy_reference(Case(problems.noisy_lorenz63(), lorenz63, 1.0, models.lorenz63)),
+        [1e-2, 4e-3],
+    ),
 }
 
 
@@ -54,6 +66,7 @@ def compare(name, case, reference, reference_variance, tolerances):
         return np.sqrt(max(np.max(square), 0))
 
     def engine(**method):
+        native.forget()
         return run(case.job | {"method": {"seed": 1} | method})
 
     biases = {}
@@ -78,11 +91,11 @@ def compare(name, case, reference, reference_variance, tolerances):
         filtered = build(case, scheme, steps, size)
         return best_time(lambda: filtered(0), 2)[1] / size
 
-    def fastest_peer(target):
+    def fastest_peer(target, peers):
         sizes = {key: int(variance / (target**2 - bias**2)) for key, bias in biases.items() if bias < target}
         stages = {"euler": 1, "heun": 1.4, "rk4": 2.2}
         shortlist = sorted(sizes, key=lambda key: sizes[key] * (key[1] * stages[key[0]] + 1))[:3]
-        best = {p: min((sizes[key] * member_seconds(p, *key), key) for key in shortlist) for p in PEERS}
+        best = {p: min((sizes[key] * member_seconds(p, *key), key) for key in shortlist) for p in peers}
         print(
             "  scaled from a smaller run:", ", ".join(f"{peer} {seconds:.3g} s" for peer, (seconds, _) in best.items())
         )
@@ -98,8 +111,9 @@ def compare(name, case, reference, reference_variance, tolerances):
         ours = [best_time(lambda s=seed, t=tolerance: engine(tolerance=t, seed=s)) for seed in range(10)]
         seconds, reached = np.mean([seconds for _, seconds in ours]), error([result.mean for result, _ in ours])
         print(f"{name}, tolerance {tolerance}: {seconds:.3f} s, error {reached:.2e}")
-        print(f"  => {fastest_peer(tolerance) / seconds:.0f}x with the peer at the tolerance", flush=True)
-        print(f"  => {fastest_peer(reached) / seconds:.0f}x with the peer at our error", flush=True)
+        for kind, peers in [("the fastest library", PEERS.keys() - {"numba"}), ("numba", ["numba"])]:
+            print(f"  => {fastest_peer(tolerance, peers) / seconds:.1f}x {kind} at the tolerance", flush=True)
+            print(f"  => {fastest_peer(reached, peers) / seconds:.1f}x {kind} at our error", flush=True)
 
 
 def lorenz96():
@@ -112,6 +126,7 @@ def lorenz96():
 
 if __name__ == "__main__":
     warm_up()
+    gc.freeze()  # as a worker does
     for name in sys.argv[1:] or ["lorenz96", *CASES]:
         if name == "lorenz96":
             lorenz96()

@@ -96,4 +96,4 @@ def test_no_members_are_kept_for_past_rows():
         )
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    assert peak(400)[0] < 1.1 * peak(10)[0]
+    assert peak(400)[0] - peak(10)[0] < 8 * 50_000  # less than the members of one row
