@@ -34,7 +34,7 @@ services:
       test: ["CMD", "mlenkf", "health", "worker"]
       interval: 10s
       timeout: 10s
-      start_period: 2m # the first start compiles
+      start_period: 4m # the first start compiles
 
   # No port is published: only the containers above reach it.
   redis:

@@ -88,7 +88,7 @@ def _compute_here(
 ) -> dict[str, Any]:
     problem = take_in(parse_json(job), table, Context(limits=settings.limits))
     if not is_compiled():
-        print("First run: compiling the kernels, which takes up to a minute.", file=sys.stderr)
+        print("First run: compiling the kernels, which takes a minute or two.", file=sys.stderr)
         warm_up()
     from mlenkf_engine.solving import solve  # noqa: PLC0415 - a refusal need not wait for numba
 

@@ -35,7 +35,7 @@ def main() -> None:
     configure_logging()
 
     if not is_compiled() and arguments.queue == LONG:
-        logger.info("First start: compiling the kernels, which takes up to a minute. Jobs will wait.")
+        logger.info("First start: compiling the kernels, which takes a minute or two. Jobs will wait.")
     warm_up()
     threadpool_limits(1, "blas")  # for good, or a job that ends would lift the limit of one that is paused
     gc.freeze()  # a full collection would otherwise walk all of numba, in the middle of some small job

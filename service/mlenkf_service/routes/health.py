@@ -35,7 +35,7 @@ async def check_ready(store: StoreDep) -> Ready:
     if not workers:
         raise HTTPException(
             503,
-            "No worker is ready, so jobs will wait. A worker's first start compiles for up to a minute; "
+            "No worker is ready, so jobs will wait. A worker's first start compiles for a minute or two; "
             "if none is running, start one with `mlenkf worker`.",
         )
     return Ready(status="ready", workers=workers)
