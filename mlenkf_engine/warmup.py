@@ -8,8 +8,6 @@ from filelock import FileLock
 
 from mlenkf_engine.admission.admit import admit
 from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES, generating_vector
-from mlenkf_engine.filters.kalman.filter import filter_exactly
-from mlenkf_engine.filters.kalman.slopes import likelihood_changes
 from mlenkf_engine.kernels.cache import cache_directory
 from mlenkf_engine.runner import run
 
@@ -44,10 +42,19 @@ def _run_every_kernel() -> None:
     run({**job, "method": {"step": 1, "members": [32], "scheme": "rosenbrock"}})
     run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
     run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
-    run(exact := {**job, "method": {"name": "kalman"}})
-    likelihood_changes(problem := admit(exact), [*filter_exactly(problem, lambda _: None)], [], lambda: None)
+    run({**job, "method": {"name": "kalman"}})
+    _take_exact_slopes({**job, "method": {"name": "kalman"}})
     run({**job, "method": {"step": 1, "members": [8], "update": "square_root", "localization": {"radius": 1}}})
     space = {"axes": {"s": [0, 1]}, "boundary": "periodic", "noise_length": 0.2}
     fields = {"model": job["model"] | {"space": space, "observe": ["at(x, 0)"]}}
     fields["prior"] = job["prior"] | {"correlation_length": 0.2}
     run({**job, **fields, "method": {"step": 1, "members": [16, 16], "grid": 4}})
+
+
+def _take_exact_slopes(job: dict[str, Any]) -> None:
+    """A whole fit would lengthen every start. The imports load numba, which the API must not."""
+    from mlenkf_engine.filters.kalman.filter import filter_exactly  # noqa: PLC0415
+    from mlenkf_engine.filters.kalman.slopes import likelihood_changes  # noqa: PLC0415
+
+    problem = admit(job)
+    likelihood_changes(problem, [*filter_exactly(problem, lambda _: None)], [], lambda: None)

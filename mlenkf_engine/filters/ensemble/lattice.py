@@ -7,7 +7,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from mlenkf_engine.arrays import Integers
 
@@ -47,7 +47,7 @@ def generating_vector(members: int) -> Integers:
     while len(powers) < half:
         powers = np.append(powers, powers * pow(root, len(powers), members) % members)
     x = powers[:half] / members  # with their negatives, all points but 0
-    kernel, length = 2 * np.pi**2 * (x * x - x + 1 / 6), fft.next_fast_len(2 * half, real=True)
+    kernel, length = 2 * np.pi**2 * (x * x - x + 1 / 6), 1 << (2 * half).bit_length()
     spectrum, products = fft.rfft(np.tile(kernel, 2), length), 1 + kernel
     vector, is_taken = np.zeros(MOST_DIMENSIONS, dtype=np.int64), np.arange(half) == 0
     for k in range(min(MOST_DIMENSIONS, members // 8)):
