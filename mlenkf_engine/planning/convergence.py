@@ -19,6 +19,7 @@ _LOWEST_ORDER = 0.5  # that of clipping at a bound, and what is assumed of a rou
 _ROUGH_ORDER = 1.0  # the most that is believed of one: a term of first order may hide behind one of second
 _ROUGH_OPTIMISM = 2  # and no step is proposed by an order above so many times its lowest likely value
 _STEEPEST_ORDER = 5.0  # if the gap falls faster, errors have cancelled by accident
+_CANCELLED = 1.5  # the factor by which a term of higher order may have lessened the gap at a longer step
 _LEAST_RATIO = 1.4  # between two steps whose gaps give an order
 _NO_GAP = 1e-30  # keeps a ratio of gaps finite
 
@@ -116,10 +117,10 @@ class Convergence:
     @cached_property
     def bias(self) -> Floats:
         """(K,): that bound, sharpened by earlier runs, whose longer steps stand further out of the noise."""
-        last, bound = self._gap, self._gap.high.copy()
+        last, bound, margin = self._gap, self._gap.high.copy(), _CANCELLED if self._is_smooth else 1
         for earlier, ratio in self._earlier:
             checks = slice(min(len(last), len(earlier)))
-            bound[checks] = np.minimum(bound[checks], earlier.high[checks] / ratio**self.safe_order)
+            bound[checks] = np.minimum(bound[checks], margin * earlier.high[checks] / ratio**self.safe_order)
         seen = np.where(last.is_clear, (last.low + last.high) / 2, last.low)
         bound = np.maximum(bound, seen)  # earlier runs cannot argue away what the last one shows
         for earlier, ratio in self._earlier[-1:]:

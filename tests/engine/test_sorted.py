@@ -95,3 +95,11 @@ def test_heavy_tails_get_no_lattice_and_keep_their_promise():
         assert result.accuracy.met
         assert not is_lattice_size(result.plan.members[0])
         assert result.variance.item() ** 0.5 == pytest.approx(law.std(), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [17, 82, 101, 105])
+def test_a_gap_that_two_orders_cancel_in_does_not_hide_the_bias(seed):
+    """Beside the grid, rk4's bias is 6.7e-4 with 4 steps and still 3.1e-4 with 8, where order 2 foretells half."""
+    result = run(double_well() | {"method": {"tolerance": 2.5e-4, "seed": seed}})
+    assert result.accuracy.met
+    assert result.plan.step / 2 ** (len(result.plan.members) - 1) < 1 / 8
