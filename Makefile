@@ -11,7 +11,7 @@ serve: .venv/installed ## Options go in ARGS: make serve ARGS="--port 9000"
 	@exec $(BIN)/mlenkf serve $(ARGS)
 
 test: install ## make test ARGS=tests/engine
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -rs $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder -rs $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

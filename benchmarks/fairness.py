@@ -14,7 +14,7 @@ from benchmarks.tables import JOB, SHAPES
 from tests.service.harness import Server, serve, wait_until
 
 KEYS = {"own": {"Authorization": "Bearer one"}, "other": {"Authorization": "Bearer two"}}
-SHORT_JOB = double_well() | {"method": {"tolerance": 1e-4, "seed": 1}}
+SHORT_JOB = double_well() | {"method": {"tolerance": 4e-5, "seed": 1}}
 
 
 def long_fit() -> dict[str, Any]:

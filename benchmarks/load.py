@@ -84,7 +84,7 @@ def main(server, redis):
     print("=> 50 rows of the double well at the default accuracy:", milliseconds(post(double_well()), 50))
     redis_cost(redis, "a small job", post(SMALL_JOB), 300)
     redis_cost(redis, "a second of an idle worker", lambda: time.sleep(1), 3)
-    large = post(double_well() | {"method": {"tolerance": 1e-4, "seed": 1}})
+    large = post(double_well() | {"method": {"tolerance": 4e-5, "seed": 1}})
     redis_cost(redis, "a large job", lambda: print("=>", large().json()["result"]["plan"]["seconds"], "s"), 1)
 
     started = time.perf_counter()

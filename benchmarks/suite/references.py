@@ -1,4 +1,4 @@
-"""The mean-field filter of each model, by the EnKF written by hand. All of them take a quarter of an hour, once."""
+"""The mean-field filter of each model, by the EnKF written by hand. All of them take up to half an hour, once."""
 
 import hashlib
 from pathlib import Path
