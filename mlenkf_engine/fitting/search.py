@@ -41,12 +41,13 @@ def descend(trials: Trials, start: Floats) -> tuple[Floats, bool]:
 
 
 def _descent(trials: Trials, start: Floats, roughly: bool, is_first: bool) -> tuple[Floats, float]:
-    """Its end, and what it gained. It stays near its start, so that a steep slope cannot throw it far away."""
+    """Its best point, and what that gained. It stays near its start, so that a steep slope cannot throw it far away."""
     space, [least] = trials.space, trials(start[None], roughly)
     low, high = np.maximum(space.low, start - _REACH), np.minimum(space.high, start + _REACH)
     scale = max(abs(least), 1)
     # Near an optimum, units in which the curvatures are alike save most of the iterations.
     units = np.ones(len(start)) if is_first else np.sqrt(scale / np.maximum(_curvatures(trials, start), 1))
+    reached = [(least, start)]  # L-BFGS-B's own answer may be that of a failed trial
 
     def point_at(moved: Floats) -> Floats:
         inside = np.clip(start + units * moved, low, high)
@@ -58,12 +59,14 @@ def _descent(trials: Trials, start: Floats, roughly: bool, is_first: bool) -> tu
         cost, changes = trials.around(point, point + np.diag(steps), roughly)
         if not cost - least < _WORST * scale:
             return _WORST, np.zeros(len(point))
+        reached.append((cost, point))
         return (cost - least) / scale, np.minimum(changes / scale, _WORST) / steps * units
 
     bounds = np.column_stack([low - start, high - start]) / units[:, None]
     options = {"ftol": 1e-3 * _NEGLIGIBLE / scale, "gtol": _NEGLIGIBLE / scale * units.min(), "maxiter": 100}
-    found = minimize(with_slopes, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)  # type: ignore[call-overload]
-    return (point_at(found.x), -found.fun * scale) if found.fun < 0 else (start, 0)
+    minimize(with_slopes, np.zeros(len(start)), jac=True, method="L-BFGS-B", bounds=bounds, options=options)  # type: ignore[call-overload]
+    lowest, best = min(reached, key=lambda each: each[0])
+    return best, least - lowest
 
 
 def _curvatures(trials: Trials, point: Floats) -> Floats:

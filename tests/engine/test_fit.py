@@ -7,6 +7,8 @@ from mlenkf_engine.admission.admit import admit
 from mlenkf_engine.admission.assembly import with_parameters
 from mlenkf_engine.filters.kalman.method import KalmanFilter
 from mlenkf_engine.filters.thread_pool import ThreadPool
+from mlenkf_engine.fitting.search import descend
+from mlenkf_engine.fitting.space import Space
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import KALMAN, changed, nile, oscillator, plan, random_walk, refusal_of
@@ -163,3 +165,34 @@ def test_trials_side_by_side_give_the_same_fit():
     job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 120, seed=3)
     job = changed(job, model={"parameters": {"a": 0.8, "s": 0.6}}, method={"seed": 1}, fit={"a": [0, 3], "s": [0, 2]})
     assert run(job, threads=1).fit == run(job, threads=3).fit
+
+
+class CliffBeforeTheOptimum:
+    """Trials whose cost falls towards x = 2, but which fail from `edge` on, as steps that are too long do."""
+
+    def __init__(self, edge):
+        self.edge, self.space = edge, Space({"x": [-5, 5]}, {"x": -1})
+
+    def __call__(self, points, roughly=False):
+        return np.where(points[:, 0] < self.edge, 10 * (points[:, 0] - 2) ** 2, np.inf)
+
+    def around(self, point, nearby, roughly):
+        with np.errstate(invalid="ignore"):
+            return self(point[None])[0], self(nearby) - self(point[None])
+
+
+@pytest.mark.parametrize("edge", np.linspace(-0.9, 1.9, 15).round(1))
+def test_a_search_keeps_what_it_gained_before_its_trials_failed(edge):
+    trials = CliffBeforeTheOptimum(edge)
+    [end], _ = descend(trials, trials.space.start)
+    assert edge - 0.01 < end < edge
+
+
+def test_an_optimum_beyond_the_first_steps_stability_is_found():
+    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, seed=8)
+    job = changed(
+        job, model={"parameters": {"a": 0.4, "s": 1}}, method={"seed": 1}, fit={"a": [0.1, 5], "s": [0.05, 2]}
+    )
+    fit = run(job).fit
+    for name, truth in {"a": 1, "s": 0.5}.items():
+        assert fit.parameters[name] == pytest.approx(truth, abs=3 * fit.standard_errors[name])
