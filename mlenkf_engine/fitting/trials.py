@@ -18,6 +18,7 @@ from mlenkf_engine.problem.problem import Problem
 SHARE_OF_PROGRESS = 0.9  # that a fit takes of its job's
 
 _USUAL_TRIALS, _MOST_TRIALS = 60, 600  # for each parameter, and for one more
+_MOST_TRIES_AT_STEPS = 4
 _MOST_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**21  # trials side by side, and the numbers that they hold
 
 
@@ -55,13 +56,16 @@ class Trials:
 
         def breaks_down_nearby() -> bool:
             """Then the search may have ended at the edge of the steps' stability, and not at an optimum."""
-            failed = neighbours[self(neighbours) == math.inf]
-            return any(each.tobytes() in self._breakdowns for each in failed)
+            return self._breaks_down(point[None]) or self._breaks_down(neighbours)
 
-        problem = self._problem_at(self.space.values(point))
-        if is_refined := self._scorer.refine(problem, breaks_down_nearby):
-            self._costs, self._best = {}, (True, math.inf, point)
-        if (False, point.tobytes()) not in self._costs:
+        problem, is_refined = self._problem_at(self.space.values(point)), False
+        for _ in range(_MOST_TRIES_AT_STEPS):  # among a trial's many members, one may stray further than any of a pilot
+            if not self._scorer.refine(problem, breaks_down_nearby):
+                break
+            self._costs, self._best, is_refined = {}, (True, math.inf, point), True
+            if not self._breaks_down(point[None]):
+                break
+        if self._costs.get((False, point.tobytes()), math.inf) == math.inf:
             [scores] = self._scorer.score_readings([problem])
             if isinstance(scores, FilterError):
                 raise scores
@@ -87,6 +91,9 @@ class Trials:
                     return cost, -found[1]
         costs = self(np.vstack([point, nearby]), roughly)
         return costs[0], costs[1:] - costs[0]
+
+    def _breaks_down(self, points: Floats) -> bool:
+        return any(each.tobytes() in self._breakdowns for each in points[self(points) == math.inf])
 
     def _try(self, points: list[Floats], roughly: bool) -> None:
         self._begin(len(points))

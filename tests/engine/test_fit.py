@@ -188,11 +188,13 @@ def test_a_search_keeps_what_it_gained_before_its_trials_failed(edge):
     assert edge - 0.01 < end < edge
 
 
-def test_an_optimum_beyond_the_first_steps_stability_is_found():
-    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, seed=8)
-    job = changed(
-        job, model={"parameters": {"a": 0.4, "s": 1}}, method={"seed": 1}, fit={"a": [0.1, 5], "s": [0.05, 2]}
-    )
-    fit = run(job).fit
+@pytest.mark.parametrize(
+    ("series", "seed", "start"),
+    [(8, 1, {"a": 0.4, "s": 1}), (0, 0, {"a": 3, "s": 1.5})],
+    ids=["before the optimum", "at the start"],
+)
+def test_a_planned_fit_gets_past_steps_that_are_unstable(series, seed, start):
+    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, series)
+    fit = run(changed(job, model={"parameters": start}, method={"seed": seed}, fit={"a": [0.1, 5], "s": [0.05, 2]})).fit
     for name, truth in {"a": 1, "s": 0.5}.items():
         assert fit.parameters[name] == pytest.approx(truth, abs=3 * fit.standard_errors[name])
