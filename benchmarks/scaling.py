@@ -40,7 +40,7 @@ def growth():
 
 
 def cores():
-    job = double_well() | {"method": {"tolerance": 1e-4, "seed": 1}}
+    job = double_well() | {"method": {"tolerance": 4e-5, "seed": 1}}
     with tempfile.TemporaryDirectory() as a, tempfile.TemporaryDirectory() as b:  # noqa: SIM117
         with serve(a, "--threads", "1") as one, serve(b) as default:
             turns = [[best_time(lambda s=s: s.result(job), 1)[1] for s in (one, default)] for _ in range(4)]
