@@ -9,12 +9,12 @@ from typing import Any
 import httpx
 import numpy as np
 
-from benchmarks.problems import double_well
+from benchmarks.problems import double_well, job_of_a_second
 from benchmarks.tables import JOB, SHAPES
 from tests.service.harness import Server, serve, wait_until
 
 KEYS = {"own": {"Authorization": "Bearer one"}, "other": {"Authorization": "Bearer two"}}
-SHORT_JOB = double_well() | {"method": {"tolerance": 4e-5, "seed": 1}}
+SHORT_JOB = job_of_a_second()
 
 
 def long_fit() -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from benchmarks.problems import DOUBLE_WELL, scalar_problem
+from benchmarks.problems import double_well_to_fit
 from mlenkf_engine import run
 
 TRUTH = {"a": 1.0, "s": 0.5}
@@ -10,9 +10,7 @@ TRUTH = {"a": 1.0, "s": 0.5}
 if __name__ == "__main__":
     scores = []
     for seed in range(10):
-        job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, seed)
-        job["model"]["parameters"] = {"a": 0.4, "s": 1.0}
-        result = run(job | {"fit": {"a": [0.1, 5], "s": [0.05, 2]}, "method": {"seed": 1}})
+        result = run(double_well_to_fit(500, seed))
         values, errors = result.fit.parameters, result.fit.standard_errors
         scores.append([(values[name] - truth) / errors[name] for name, truth in TRUTH.items()])
         found = ", ".join(f"{name} = {values[name]:.3f} +- {errors[name]:.3f}" for name in TRUTH)

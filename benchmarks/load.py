@@ -9,7 +9,7 @@ import numpy as np
 import psutil
 from redis import Redis
 
-from benchmarks.problems import double_well
+from benchmarks.problems import double_well, job_of_a_second
 from tests.service.harness import ENDLESS_JOB, SMALL_JOB, serve, wait_until
 
 WAIT = {"Prefer": "wait=100"}
@@ -84,7 +84,7 @@ def main(server, redis):
     print("=> 50 rows of the double well at the default accuracy:", milliseconds(post(double_well()), 50))
     redis_cost(redis, "a small job", post(SMALL_JOB), 300)
     redis_cost(redis, "a second of an idle worker", lambda: time.sleep(1), 3)
-    large = post(double_well() | {"method": {"tolerance": 4e-5, "seed": 1}})
+    large = post(job_of_a_second())
     redis_cost(redis, "a large job", lambda: print("=>", large().json()["result"]["plan"]["seconds"], "s"), 1)
 
     started = time.perf_counter()

@@ -43,6 +43,18 @@ def double_well(rows=50):
     return scalar_problem("x - x^3", 0.5, DOUBLE_WELL, 1.0, 0.1, rows, seed=1)
 
 
+def job_of_a_second():
+    """For the studies of the service. Tighten its tolerance when the engine gets faster."""
+    return double_well() | {"method": {"tolerance": 4e-5, "seed": 1}}
+
+
+def double_well_to_fit(rows, seed):
+    """Its true values are a = 1 and s = 0.5."""
+    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, rows, seed)
+    job["model"]["parameters"] = {"a": 0.4, "s": 1}
+    return job | {"fit": {"a": [0.1, 5], "s": [0.05, 2]}, "method": {"seed": 1}}
+
+
 VARYING_NOISE = (lambda x: x - x * x * x, lambda x: 0.4 * np.sqrt(1 + x * x))
 EXP_AND_SIN = (lambda x: np.sin(2 * x) + np.exp(-x * x) - x, lambda x: 0.6)
 

@@ -5,7 +5,7 @@ import tracemalloc
 
 import numpy as np
 
-from benchmarks.problems import double_well
+from benchmarks.problems import double_well, job_of_a_second
 from benchmarks.timing import best_time
 from mlenkf_engine import run
 from mlenkf_engine.warmup import warm_up
@@ -40,7 +40,7 @@ def growth():
 
 
 def cores():
-    job = double_well() | {"method": {"tolerance": 4e-5, "seed": 1}}
+    job = job_of_a_second()
     with tempfile.TemporaryDirectory() as a, tempfile.TemporaryDirectory() as b:  # noqa: SIM117
         with serve(a, "--threads", "1") as one, serve(b) as default:
             turns = [[best_time(lambda s=s: s.result(job), 1)[1] for s in (one, default)] for _ in range(4)]

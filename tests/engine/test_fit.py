@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.problems import DOUBLE_WELL, double_well, scalar_problem
+from benchmarks.problems import double_well_to_fit
 from mlenkf_engine import run
 from mlenkf_engine.admission.admit import admit
 from mlenkf_engine.admission.assembly import with_parameters
@@ -52,8 +52,7 @@ def test_estimates_and_standard_errors_of_a_normal_sample():
 
 
 def test_the_double_wells_drift_and_noise():
-    model = {"parameters": {"a": 0.4, "s": 1}, "drift": ["a * (x - x^3)"], "diffusion": "s"}
-    fit = run(changed(double_well(200), model=model, fit={"a": [0.1, 5], "s": [0.05, 2]}, method={"seed": 1})).fit
+    fit = run(double_well_to_fit(200, seed=1)).fit
     assert fit.converged
     for name, truth in {"a": 1, "s": 0.5}.items():
         assert abs(fit.parameters[name] - truth) < 3 * fit.standard_errors[name] < truth
@@ -61,8 +60,7 @@ def test_the_double_wells_drift_and_noise():
 
 def test_a_search_that_ends_at_the_edge_of_stability_goes_on_with_shorter_steps():
     """With the steps planned at the start, a rare member overflows for any a above 1.32."""
-    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, seed=4)
-    job = changed(job, model={"parameters": {"a": 0.4, "s": 1}}, fit={"a": [0.1, 5], "s": [0.05, 2]})
+    job = double_well_to_fit(500, seed=4)
     fit, fine = (run(job | {"method": method}).fit for method in ({"seed": 1}, plan(0.1, [1024], 2, sampling="auto")))
     for name, value in fine.parameters.items():
         assert fit.parameters[name] == pytest.approx(value, abs=0.25 * fit.standard_errors[name])
@@ -162,8 +160,8 @@ def test_a_fit_by_exact_slopes_ends_where_one_by_differences_does(monkeypatch):
 
 
 def test_trials_side_by_side_give_the_same_fit():
-    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 120, seed=3)
-    job = changed(job, model={"parameters": {"a": 0.8, "s": 0.6}}, method={"seed": 1}, fit={"a": [0, 3], "s": [0, 2]})
+    job = double_well_to_fit(120, seed=3)
+    job = changed(job, model={"parameters": {"a": 0.8, "s": 0.6}}, fit={"a": [0, 3], "s": [0, 2]})
     assert run(job, threads=1).fit == run(job, threads=3).fit
 
 
@@ -194,7 +192,6 @@ def test_a_search_keeps_what_it_gained_before_its_trials_failed(edge):
     ids=["before the optimum", "at the start"],
 )
 def test_a_planned_fit_gets_past_steps_that_are_unstable(series, seed, start):
-    job = scalar_problem("a * (x - x^3)", "s", DOUBLE_WELL, 1.0, 0.1, 500, series)
-    fit = run(changed(job, model={"parameters": start}, method={"seed": seed}, fit={"a": [0.1, 5], "s": [0.05, 2]})).fit
+    fit = run(changed(double_well_to_fit(500, series), model={"parameters": start}, method={"seed": seed})).fit
     for name, truth in {"a": 1, "s": 0.5}.items():
         assert fit.parameters[name] == pytest.approx(truth, abs=3 * fit.standard_errors[name])
