@@ -31,7 +31,7 @@ if __name__ == "__main__":
         method = {"scheme": "srk4", "sampling": "plain", "step": MODELS[name].interval / STEPS, "members": [MEMBERS]}
         program = Program(prepare(job_of(MODELS[name]) | {"method": method}))
         on_tape = nanoseconds(program)
-        program.native["srk4"], seconds = best_time(lambda program=program: compiled_anew(program))
+        program.native["srk4", False], seconds = best_time(lambda program=program: compiled_anew(program))
         size = len(program.step("srk4").tape.body)
         print(f"| {name} | {size} | {on_tape:.1f} | {nanoseconds(program):.1f} | {1000 * seconds:.0f} ms |")
     job, sizes = job_of(MODELS["Lorenz-63"]), []

@@ -11,7 +11,9 @@ Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 Arrays: TypeAlias = dict[str, Floats]
+Indices: TypeAlias = NDArray[np.uint32]
 Keys: TypeAlias = NDArray[np.uint64]
+RowIndex: TypeAlias = slice | Integers
 
 # Added to a deviation or to a variance that may be 0, so that it can divide. Neither changes any other number.
 TINY, TINY_SQUARE = 1e-100, 1e-200

@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from mlenkf_engine.errors import refusal
 
-_INHERITED = ("model", "prior", "method", "smooth", "fit")
+_INHERITED = ("model", "prior", "method", "smooth", "fit", "fit_each")
 
 
 class Ending(BaseModel):

@@ -13,21 +13,22 @@ from mlenkf_engine.schema.fields import (
     WHOLE,
     ColumnName,
     Expression,
+    Label,
     Matrix,
     Name,
     Number,
+    NumberOrGap,
     NumberOrText,
     PerState,
     Point,
     Positive,
-    Reading,
-    Readings,
     Section,
     Text,
     Vector,
     blanked,
     known_time_zone,
 )
+from mlenkf_engine.schema.noise import ObservationNoise, Readings
 from mlenkf_engine.schema.space import GridCells, Space
 from mlenkf_engine.schema.statistics import Statistics
 
@@ -47,30 +48,42 @@ class Model(Section):
     """Makes every state a field on a box. The drift may then use `diff` and `laplacian`."""
     parameters: dict[Name, Number] = {}
     """Named numbers for use in any expression."""
+    definitions: dict[Name, Expression] = {}
+    """Named expressions. Each may be used wherever its ingredients may, and in later ones."""
     drift: list[Expression] | None = None
     """a: one expression for each state."""
     diffusion: Matrix | None = None
     """b: one entry (times the identity), d entries (the diagonal), or d rows of r. Default: 0."""
+    after_row: dict[Name, Expression] = {}
+    """New values for some states, all set at once just after each row is reported: a dose, a reset total, or a map."""
     observe: Annotated[list[Vector], Field(min_length=1)] | None = None
     """What the m readings measure, each as an expression or a row of H. Default: every state.
 
     Fields are read by `at` and `integral`.
     """
-    observation_covariance: Matrix
-    """The covariance of the readings' errors: one entry, m entries, or m rows of m."""
+    observation_covariance: Matrix | None = None
+    """Of Gaussian errors in the readings: one entry, m entries, or m rows of m. This or the next is required."""
+    observation_noise: (
+        Annotated[Annotated[ObservationNoise, ONE] | Annotated[list[ObservationNoise], LIST], LIST_OR_NOT] | None
+    ) = None
+    """The distribution of independent readings: one for all, or m."""
     transform: dict[Name, Log] = {}
     """States whose logarithm is updated, which keeps them positive. Prior and results stay untransformed."""
     observation_transform: Annotated[Annotated[Log, ONE] | Annotated[list[Log | None], LIST], LIST_OR_NOT] | None = None
     """Compare the logarithms of all readings, or of some. Their covariance is then on that scale."""
     bounds: dict[Name, Annotated[list[Number | None], Field(min_length=2, max_length=2)]] = {}
     """[low, high] for a state, with null for no limit. It reflects, or absorbs where drift and noise vanish."""
+    periods: dict[Name, Positive] = {}
+    """The states that are angles. Their moments are taken round the circle, and they are reported in [0, period)."""
+    observation_periods: list[Positive | None] | None = None
+    """The same for the m readings, with null for one that is no angle. Default: that of a state read directly."""
 
 
 class Prior(Section):
-    """The Gaussian belief before any reading. Entries may use parameters."""
+    """The Gaussian belief before any reading. Entries may use parameters, and the inputs of a series' first row."""
 
     time: NumberOrText | None = None
-    """When it holds, as a number or a date. Default: the time of the first row."""
+    """When it holds, as a number or a date. Default: the time of each series' first row."""
     mean: Vector
     """One entry for each state, or one for all."""
     covariance: Matrix
@@ -108,8 +121,13 @@ class Observations(Section):
     times: list[NumberOrText] | None = None
     """Numbers or dates in order, at any spacing; equal times are applied in turn. Default: 1 to N."""
     values: Readings | None = None
-    """N rows of m readings, or a flat list when m is 1. null leaves out one reading. Absent with an upload."""
-    inputs: dict[Name, list[Reading]] = {}
+    """N rows of m readings, or a flat list when m is 1. Absent with an upload.
+
+    null leaves out one reading, and text such as "<0.5" or ">100" says that it lies beyond that limit.
+    """
+    series: list[Label] | None = None
+    """A label for each row. The rows of each label are filtered apart, from the prior, and fitted together."""
+    inputs: dict[Name, list[NumberOrGap]] = {}
     """N numbers under each name. A row's value applies to its reading and holds until the next row."""
     time_unit: Literal["second", "minute", "hour", "day", "week", "year"] | None = None
     """With dates: the unit of `t`, which counts from the prior's time. Default: `day`. A year is 365.25 days."""
@@ -127,6 +145,10 @@ class Observations(Section):
     """With an upload: a column for each reading, in the order of `model.observe`. Guessed if only one choice fits."""
     input_columns: dict[Name, ColumnName] = {}
     """With an upload: the column of each input."""
+    censoring_columns: list[ColumnName | None] | None = None
+    """With an upload: for each reading, the column whose `<` or `>` marks it as a limit, or null."""
+    series_column: ColumnName | None = None
+    """With an upload: the column of the labels that tell several series apart."""
     decimal: Literal[".", ","] | None = None
     """With an upload: the decimal mark, for numbers such as 1,234 that can be read two ways."""
     sheet: Text | None = None
@@ -169,8 +191,11 @@ class Localization(Section):
 class Method(Section):
     """How to filter."""
 
-    name: Literal["mlenkf", "enkf", "kalman"] = "mlenkf"
-    """The multilevel ensemble filter, its one-level case, or the exact filter for linear models."""
+    name: Literal["mlenkf", "enkf", "kalman", "particle"] = "mlenkf"
+    """The multilevel ensemble filter, its one-level case, the exact filter for linear models, or the Bayesian one.
+
+    Without a name, readings that are censored or given by `observation_noise` take `particle`.
+    """
     tolerance: PerState | None = None
     """The root-mean-square error over rows allowed in each state's mean: one number, or one for each state.
 
@@ -211,6 +236,8 @@ class Method(Section):
     """`auto` matches the draws' moments, which lowers the sampling error; `plain` draws independently."""
     update: Literal["perturbed", "square_root"] = "perturbed"
     """`square_root` transforms the members in place of perturbing the readings, and needs one level of `members`."""
+    proposal: Literal["auto", "bootstrap", "guided"] = "auto"
+    """For `particle`: `guided` steers the noise towards sharp readings. With `members`, `auto` is `bootstrap`."""
     inflation: Annotated[
         Annotated[Number, Field(gt=0, le=10), Tag("<number>")] | Annotated[Literal["adaptive"], Tag("<text>")],
         TEXT_OR_NOT,
@@ -254,6 +281,8 @@ class Job(Section):
     """Also estimate each row from the rows after it: all of them, or as many as `lag`."""
     fit: dict[Name, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
     """Parameters to estimate by maximum likelihood, each within [low, high] and starting from `model.parameters`."""
+    fit_each: list[Name] = []
+    """Those of the names in `fit` that have a value of their own in each series."""
     keep_state: StrictBool = False
     """Keep the final ensemble, so that another job can continue from it."""
     continue_from: Annotated[Text, Field(max_length=100)] | None = None

@@ -7,7 +7,17 @@ import orjson
 from pydantic import BaseModel
 
 from mlenkf_engine.continuation import KeptState
-from mlenkf_engine.schema.parts import Column, Part, Table, TableOfFlags, Tables, TableWithGaps, Times
+from mlenkf_engine.schema.parts import (
+    Column,
+    Labels,
+    Part,
+    Table,
+    TableOfFlags,
+    TableOfMarks,
+    Tables,
+    TableWithGaps,
+    Times,
+)
 from mlenkf_engine.schema.statistics import ReportedStatistics
 
 
@@ -36,6 +46,8 @@ class Readings(Part):
     """What each of the m measures: a state's name, or an expression."""
     values: TableWithGaps
     """N x m; null (NaN in NumPy) where missing."""
+    censoring: TableOfMarks | None = None
+    """N x m: `<` or `>` where a value is only a limit, and else empty. Null if none is."""
     sensors: list[Sensor | None] | None = None
     """For fields, m; null for a reading that is not of one place."""
 
@@ -44,7 +56,7 @@ class Innovations(Part):
     """Readings less their predictions, on the log scale under `observation_transform`."""
 
     value: TableWithGaps
-    """N x m; null (NaN in NumPy) where the reading is missing."""
+    """N x m; null (NaN in NumPy) where the reading is missing or censored."""
     variance: Table
     """N x m, as the model predicts it."""
     rejected: TableOfFlags
@@ -63,7 +75,10 @@ class Level(Part):
 
 
 class Accuracy(Part):
-    """Errors are the root-mean-square over rows, of each state's filtered mean, against the mean-field filter."""
+    """Errors are the root-mean-square over rows, of each state's filtered mean, against the mean-field filter.
+
+    For `particle` they are against the posterior.
+    """
 
     tolerance: Column
     """d, in the states' units. Here and below, all points of a field have that field's value."""
@@ -79,7 +94,7 @@ class Plan(Part):
     """What was run. For `kalman`, the fields of an ensemble are null."""
 
     method: str
-    """`mlenkf`, `enkf` or `kalman`."""
+    """`mlenkf`, `enkf`, `kalman` or `particle`."""
     scheme: str | None = None
     """The time-stepping scheme."""
     step: float | None = None
@@ -92,6 +107,8 @@ class Plan(Part):
     """The size of each level of one replica."""
     replicas: int | None = None
     """The number of independent replicas."""
+    proposal: str | None = None
+    """For `particle`: `bootstrap` or `guided`."""
     seed: int
     """Repeats the run."""
     levels: list[Level] = []
@@ -113,6 +130,10 @@ class Source(Part):
     """In the order of the readings."""
     input_columns: dict[str, str] = {}
     """By input."""
+    censoring_columns: list[str | None] | None = None
+    """In the order of the readings."""
+    series_column: str | None = None
+    """That of the labels."""
     first_row: int | None = None
     """The file's first row that holds readings."""
     last_row: int | None = None
@@ -141,6 +162,8 @@ class Distributions(Part):
 
     times: Times
     """N numbers or ISO dates."""
+    series: Labels | None = None
+    """N: the label of each row, if the job has several series. They stand in order of first appearance."""
     mean: Table
     """N x d."""
     variance: Table
@@ -162,13 +185,20 @@ class Forecast(Described):
     """The readings to expect, with their own error; on the log scale under `observation_transform`."""
 
 
-class Fit(Part):
-    """Maximum-likelihood estimates. The rest of the result uses them."""
+class Estimated(Part):
+    """The values of some parameters."""
 
     parameters: dict[str, float]
     """By name."""
     standard_errors: dict[str, float | None]
     """From the curvature of the log-likelihood; null on a bound, or where it is flat."""
+
+
+class Fit(Estimated):
+    """Maximum-likelihood estimates. The rest of the result uses them."""
+
+    series: dict[str, Estimated] | None = None
+    """By label, those in `fit_each`. They stand only here."""
     converged: bool
     """Whether the search came to rest."""
 
@@ -191,7 +221,11 @@ class Result(Described):
     innovations: Innovations
     """How far each reading lay from its prediction."""
     log_likelihood: float
-    """The sum of the Gaussian innovation terms over all rows."""
+    """Of all rows and series. Except under `particle`, it takes each innovation to be Gaussian."""
+    log_likelihood_error: float | None = None
+    """For `particle` with replicas: its standard error, and with a tolerance the time step's bias too."""
+    effective_members: Column | None = None
+    """N, for `particle`: how many equally weighted members each row's weights are worth, over all replicas."""
     inflation: Column | None = None
     """N: the factor after each row, averaged over replicas. Null unless `method.inflation` is `adaptive`."""
     forecast: Forecast | None = None

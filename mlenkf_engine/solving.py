@@ -1,7 +1,7 @@
 """From an admitted problem to its result: fit, filter, report. Only this module chooses between the filters."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -23,8 +23,8 @@ from mlenkf_engine.filters.kalman.method import KalmanFilter
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.fitting.fit import fit_by
 from mlenkf_engine.fitting.trials import SHARE_OF_PROGRESS, Trials
-from mlenkf_engine.planning.method import PlannedFilter
-from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.planning.method import PlannedFilter, PlannedParticles
+from mlenkf_engine.problem.problem import Parameters, Problem
 from mlenkf_engine.reporting.report import report
 from mlenkf_engine.result import Notice, Result
 
@@ -41,8 +41,9 @@ def solve(
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds
         if problem.job.fit:
-            fit, fit_notices = fit_by(_trials_for(problem, pool, started + _FIT_SHARE * seconds))
-            problem, pool.span = with_parameters(problem, fit.parameters), (SHARE_OF_PROGRESS, 1)
+            trials = _trials_for(problem, pool, started + _FIT_SHARE * seconds)
+            values, fit, fit_notices = fit_by(trials, problem.series.labels)
+            problem, pool.span = with_parameters(problem, values), (SHARE_OF_PROGRESS, 1)
         filtered = _filter_for(problem, pool, started + seconds, store).run(problem)
         return report(problem, filtered, pool.now() - started, fit, fit_notices)
 
@@ -63,13 +64,15 @@ def assist(
 def _filter_for(problem: Problem, pool: ThreadPool, deadline: float, store: BatchStore | None = None) -> Filter:
     if problem.linear_system:
         return KalmanFilter(pool)
-    return EnsembleFilter(pool, store) if problem.design else PlannedFilter(pool, deadline, store)
+    if problem.design:
+        return EnsembleFilter(pool, store)
+    return (PlannedParticles if problem.has_particles else PlannedFilter)(pool, deadline, store)
 
 
 def _trials_for(problem: Problem, pool: ThreadPool, deadline: float) -> Trials:
     """A linear-Gaussian model is fitted by its exact likelihood, whichever method the job names."""
 
-    def linear_at(values: Mapping[str, float]) -> Problem:
+    def linear_at(values: Parameters) -> Problem:
         changed = with_parameters(problem, values)
         return replace(changed, linear_system=linearise(changed.system))
 
@@ -77,7 +80,8 @@ def _trials_for(problem: Problem, pool: ThreadPool, deadline: float) -> Trials:
         exact = KalmanFilter(pool)
         if not _is_too_rough(linear_at({}), exact):
             return Trials(problem, linear_at, exact, pool, deadline)
-    return Trials(problem, partial(with_parameters, problem), _filter_for(problem, pool, deadline), pool, deadline)
+    scorer = _filter_for(problem, pool, deadline)
+    return Trials(problem, partial(with_parameters, problem), scorer, pool, deadline, has_jumps=problem.has_particles)
 
 
 def _is_too_rough(problem: Problem, exact: KalmanFilter) -> bool:

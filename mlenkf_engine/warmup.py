@@ -43,6 +43,7 @@ def _run_every_kernel() -> None:
     run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
     run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
     run({**job, "method": {"name": "kalman"}})
+    run({**job, "method": {"name": "particle", "step": 1, "members": [32]}, "smooth": True})
     _take_exact_slopes({**job, "method": {"name": "kalman"}})
     run({**job, "method": {"step": 1, "members": [8], "update": "square_root", "localization": {"radius": 1}}})
     space = {"axes": {"s": [0, 1]}, "boundary": "periodic", "noise_length": 0.2}

@@ -30,13 +30,21 @@ def prepare(data: object, context: Context | None = None) -> Problem:
         raise refusal(
             "continue_from", "names a job of a service; post this job there, or pass run() the parent's result"
         )
-    if job.method.seed is None:
-        job = job.model_copy(update={"method": job.method.model_copy(update={"seed": secrets.randbits(32)})})
+    chosen: dict[str, object] = {"seed": secrets.randbits(32)} if job.method.seed is None else {}
+    if "name" not in job.method.model_fields_set and _has_other_than_gaussian_readings(job):
+        chosen["name"] = "particle"
+    job = job.model_copy(update={"method": job.method.model_copy(update=chosen)}) if chosen else job
     problem = assemble(job, context)
     _expect_parameters_used(model_and_prior(job)[0], problem.system)
     if job.smooth and job.method.localization:
         raise refusal("smooth", "needs the whole covariance of the states, which localization gives up; remove one")
     return prepare_fit(problem) if job.fit else problem
+
+
+def _has_other_than_gaussian_readings(job: Job) -> bool:
+    rows = job.observations.values or []
+    cells = (cell for row in rows for cell in (row if isinstance(row, list) else [row]))
+    return bool(job.model and job.model.observation_noise) or any(isinstance(cell, str) for cell in cells)
 
 
 def _expect_parameters_used(model: Model, system: System) -> None:

@@ -35,6 +35,9 @@ def check_demands(problem: Problem) -> None:
         return
 
     program = Program(problem, problem.series.mesh)  # cuts inside intervals add steps, which the run itself counts
+    if problem.job.method.proposal == "guided" and not program.guiding_readings:
+        need = "a normal reading with a fixed sd, or a count, that rises or falls with one sum of up to 64 states"
+        raise refusal("method.proposal", f"guided needs independent errors and {need}; remove it")
     design, field, remedy = problem.design, "method.members", "use fewer members or a longer step"
     if design is None and program.fields:
         design, field, remedy = least_design(program), "model.space", "ask for fewer points, rows or statistics"

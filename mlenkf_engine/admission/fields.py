@@ -18,13 +18,13 @@ from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.job import Job, Prior
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.limits import Limits
-from mlenkf_engine.problem.problem import Gaussian
+from mlenkf_engine.problem.problem import Priors
 from mlenkf_engine.problem.series import Series
-from mlenkf_engine.problem.system import Names
 from mlenkf_engine.schema.space import Space
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import ZERO, Expr, walk
-from mlenkf_engine.symbolic.parser import parse
+from mlenkf_engine.symbolic.names import Names
+from mlenkf_engine.symbolic.parser import Functions, parse
 
 _MOST_JACOBIAN_TERMS = 100_000
 _ROUNDING = 1e-9  # of an axis, by which a sensor on its end may lie beyond it
@@ -37,6 +37,7 @@ class FieldSyntax:
         self.axes, self._names, self._jacobian_terms = axes, names, 0
         self._differences = Differences([axis.name for axis in axes], inputs)
         self._derivatives = {"diff": self._differences.diff, "laplacian": self._differences.laplacian}
+        self._in_drift = names.with_functions(self._derivatives)
 
     @classmethod
     def of(cls, space: Space, fields: list[str], names: Names, inputs: int, limits: Limits) -> "FieldSyntax":
@@ -45,11 +46,15 @@ class FieldSyntax:
         for number, axis in enumerate(axes):
             if axis.name in names:
                 raise refusal(f"model.space.axes.{axis.name}", f"{quoted(axis.name)} is used twice; rename the axis")
-            names[axis.name] = Variable.coordinate(number).leaf
+            names.meanings[axis.name] = Variable.coordinate(number).leaf
         return cls(axes, names, inputs)
 
+    def all_functions(self, probing: Probing | None = None) -> Functions:
+        probing = probing or Probing(self.axes)
+        return self._derivatives | {"at": probing.at, "integral": probing.integral}
+
     def drift(self, source: float | str, field: str) -> Expr:
-        [drift] = at_centres([parse(source, self._names, field, self._derivatives)])
+        [drift] = at_centres([parse(source, self._in_drift, field, self._derivatives)])
         self._jacobian_terms += len(walk([drift])) * len(fields_in([drift]))
         if self._jacobian_terms > _MOST_JACOBIAN_TERMS:
             raise refusal(field, "makes the drift too long to differentiate in every value that it reads; shorten it")
@@ -58,12 +63,12 @@ class FieldSyntax:
     def readout(self, sources: Mapping[str, object]) -> Readout:
         """`sources` are by their field in the job."""
         probing, parsed = Probing(self.axes), []
-        functions = self._derivatives | {"at": probing.at, "integral": probing.integral}
+        names = self._names.with_functions(self.all_functions(probing))
         remedy = f"write at(u, {', '.join(['0.5'] * len(self.axes))}) for a place, or integral(u)"
         for field, source in sources.items():
             if not isinstance(source, str):
                 raise refusal(field, f"must be an expression, as the states are fields; {remedy}")
-            parsed.append(parse(source, self._names, field, functions))
+            parsed.append(parse(source, names, field, names.functions))
             if parsed[-1].has_states:
                 raise refusal(field, f"{quoted(source)} differs from place to place, and must be one number; {remedy}")
         return probing.readout(parsed)
@@ -86,7 +91,16 @@ def check_for_space(job: Job, has_space: bool) -> None:
         ("method.scheme", method.scheme in FIELD_SCHEMES, f"{method.scheme} {only_with_space}"),
     ]
     beside = [
+        (
+            "model.observation_noise",
+            model and model.observation_noise,
+            "is not for fields; give observation_covariance",
+        ),
         ("method.name", method.name == "kalman", "kalman cannot hold the covariance of a field; use mlenkf"),
+        ("method.name", method.name == "particle", "particle, the default for limits, is not for fields; name mlenkf"),
+        ("model.after_row", model and model.after_row, "is not for fields; put a pulse in the drift"),
+        ("model.periods", model and model.periods, "is not for fields; remove it"),
+        ("observations.series", job.observations.series, "is not for fields; send each series as a job of its own"),
         (
             "method.scheme",
             method.scheme not in ("auto", *FIELD_SCHEMES),
@@ -103,7 +117,7 @@ def check_for_space(job: Job, has_space: bool) -> None:
             raise refusal(field, message)
 
 
-def build_field_prior(prior: Prior, field: FieldEquation, names: Names) -> tuple[FieldPrior, Gaussian]:
+def build_field_prior(prior: Prior, field: FieldEquation, names: Names) -> tuple[FieldPrior, Priors]:
     """And its marginals at the result's points."""
     fields = range(len(field.names))
     matrices = {}
@@ -128,9 +142,8 @@ def build_field_prior(prior: Prior, field: FieldEquation, names: Names) -> tuple
             bounds = f"the bounds of {quoted(field.names[i])}{place(int(outside.argmax()))}"
             raise refusal("prior.mean", f"lies outside {bounds}; move it inside")
     variances = diagonal(checked_covariances(found.covariances_at(field.points), "prior.covariance", place))
-    return found._replace(length=None if is_known else found.length), Gaussian(
-        mean.ravel(), np.sqrt(variances.T).ravel()
-    )
+    at_points = Priors(mean.reshape(1, -1), np.sqrt(variances.T).reshape(1, -1, 1))
+    return found._replace(length=None if is_known else found.length), at_points
 
 
 def expect_inside(readout: Readout, fields: Sequence[str], axes: list[Axis], series: Series, is_needed: Flags) -> None:
@@ -144,6 +157,6 @@ def expect_inside(readout: Readout, fields: Sequence[str], axes: list[Axis], ser
                 is_inside = (axis.low - slack < along) & (along < axis.high + slack)
                 if (outside := ~is_inside & is_needed[:, k]).any():
                     row = int(outside.argmax())
-                    when = f" at {series.describe(series.times[row])}" if readout.moves else ""
+                    when = f" at {series.describe(row)}" if readout.moves else ""
                     where = f"{axis.name} = {along[row]:g}{when}, outside [{axis.low:g}, {axis.high:g}]"
                     raise refusal(field, f"reads {where}; move it inside, or widen model.space.axes")

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from mlenkf_engine.admission.assembly import assemble, with_parameters
+from mlenkf_engine.admission.assembly import assembled_with
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
 from mlenkf_engine.job import Job
@@ -16,13 +16,13 @@ _MOST_PARAMETERS = 30
 def prepare_fit(problem: Problem) -> Problem:
     """With schemes and a design that suit all values of the parameters, and not only those at the start."""
     _check_fit(problem.job, problem.system)
-    general = assemble(_near_the_start(problem).job, problem.context, problem.series)
+    general = _near_the_start(problem)
     return replace(problem, schemes=general.schemes, design=general.design)
 
 
 def has_exact_likelihood(problem: Problem) -> bool:
     """Whether the Kalman filter gives the likelihood that ever more members would."""
-    if problem.system.field:
+    if problem.system.field or problem.series.censoring.any() or (problem.has_particles and problem.system.has_angles):
         return False
     with suppress(JobError):
         linearise(_near_the_start(problem).system)
@@ -57,4 +57,4 @@ def _near_the_start(problem: Problem) -> Problem:
         start = problem.system.parameters[name]
         shift = 1e-7 * place * min(high / 2 - low / 2, abs(start) or 1)
         values[name] = start + shift if start + shift < high else start - shift
-    return with_parameters(problem, values)
+    return assembled_with(problem, values)

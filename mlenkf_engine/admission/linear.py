@@ -7,20 +7,31 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from mlenkf_engine.errors import quoted, refusal
+from mlenkf_engine.kernels.operations import Op
+from mlenkf_engine.problem.distributions import Normal
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.problem.system import LinearEquation, LinearSystem, System
 from mlenkf_engine.symbolic.affine import Affine, NotAffineError, affine, per_unit
-from mlenkf_engine.symbolic.graph import add_up
+from mlenkf_engine.symbolic.graph import ONE, add_up, apply
 from mlenkf_engine.symbolic.printer import describe
 
 
 def linearise(system: System) -> LinearSystem:
     need, remedy = "kalman needs a linear-Gaussian model", "use mlenkf"
-    equation, observe = linear_equation(system, need, remedy), []
+    for j, distribution in enumerate(system.distributions):
+        if not isinstance(distribution, Normal) or j in system.varying_variances:
+            fault = f"the noise of {quoted(system.observed_texts[j])} is not normal with a fixed sd"
+            raise refusal("model.observation_noise", f"{need}, but {fault}; use particle")
+    equation, observe, logs = linear_equation(system, need, remedy), [], system.log_states
     for j, entry in enumerate(system.observe):
         with _blaming(system, f"model.observe[{j}]", need, remedy):
-            observe.append(affine(entry, system.log_states))
-    return LinearSystem(equation, _matrix(observe, len(system.states)))
+            observe.append(affine(entry, logs))
+    after_row: list[Affine] = [{i: ONE} for i in range(len(system.states))]
+    for i, entry in system.after_row.items():
+        with _blaming(system, f"model.after_row.{system.states[i]}", need, remedy):
+            after_row[i] = affine(apply(Op.LOG, entry) if i in logs else entry, logs)
+    size = len(system.states)
+    return LinearSystem(equation, _matrix(observe, size), _matrix(after_row, size) if system.after_row else None)
 
 
 def linear_equation(system: System, need: str, remedy: str) -> LinearEquation:
@@ -48,7 +59,7 @@ def _blaming(system: System, field: str, need: str, remedy: str, fault: str = "i
     try:
         yield
     except NotAffineError as error:
-        term = quoted(describe(error.term, system.names)) + (" on the log scale" if system.log_states else "")
+        term = quoted(describe(error.term, system.names.meanings)) + (" on the log scale" if system.log_states else "")
         raise refusal(field, f"{need}, but {term} {fault}; {remedy}") from None
 
 

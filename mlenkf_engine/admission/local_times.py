@@ -52,9 +52,9 @@ def with_offset(moment: datetime, zone: ZoneInfo) -> datetime:
 
 
 def rows_with_offsets(
-    moments: list[datetime], zone: ZoneInfo, previous: datetime | None
+    moments: list[datetime], job_rows: list[int], zone: ZoneInfo, previous: datetime | None
 ) -> tuple[list[datetime], list[Notice]]:
-    """`previous` is the last row of the job that this one continues."""
+    """Of one series. `previous` is the last row of the job that this one continues."""
     offsets, found, notices = [_Offsets.of(moment, zone) for moment in moments], list(moments), []
     done = 0
     for is_repeated, group in groupby(_in_time_order(_wall_seconds(moments)), lambda row: offsets[row].is_repeated):
@@ -67,7 +67,7 @@ def rows_with_offsets(
             notices.append(_read_only_once(moments[rows[0]], zone))
         for place, row in enumerate(rows):
             if offsets[row].is_skipped and not is_whole_day(moments[row]):
-                raise _skipped(moments[row], row, zone)
+                raise _skipped(moments[row], job_rows[row], zone)
             is_second = in_first_pass is not None and place >= in_first_pass
             found[row] = _at(moments[row], offsets[row].after if is_second else offsets[row].before)
         previous, done = found[rows[-1]], done + len(rows)
@@ -88,7 +88,7 @@ def _first_pass(moments: list[datetime], offsets: _Offsets, previous: datetime |
     return None if previous else 0
 
 
-def check_without_zone(moments: list[datetime]) -> list[Notice]:
+def check_without_zone(moments: list[datetime], job_rows: list[int]) -> list[Notice]:
     """Refuses dates with no offset that show an hour repeated, and warns of those that show one skipped."""
     seconds = _wall_seconds(moments)
     rows = _in_time_order(seconds)
@@ -102,8 +102,8 @@ def check_without_zone(moments: list[datetime]) -> list[Notice]:
         if any(each.is_repeated for each in _in_zones_that_change(moments[row])):
             raise refusal(
                 _FIELD,
-                f"is needed, as the time goes back to {moments[row].isoformat()} at {_TIMES}[{row}], when clocks are "
-                'put back an hour; set it to one such as "Europe/Berlin", or to "UTC" if these clocks never change',
+                f"is needed, as the time goes back to {moments[row].isoformat()} at {_TIMES}[{job_rows[row]}], when "
+                'clocks are put back an hour; set it to one such as "Europe/Berlin", or to "UTC" if they never change',
             )
     usual = float(np.sort(steps)[(len(steps) - 1) // 2])
     for place in np.flatnonzero(steps == usual + _HOUR)[: _MOST_SUSPECTS if 0 < usual <= _HOUR else 0]:

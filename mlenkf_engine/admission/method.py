@@ -22,6 +22,7 @@ _OF_ENSEMBLES = (
     "localization",
     "update",
 )
+_OF_GAINS = ("allocation", "update", "inflation", "localization")
 _FEWEST_REPLICAS_TO_CHECK = 4
 _MOST_LEVELS, _MOST_MEMBERS = 30, 10**12
 
@@ -41,6 +42,11 @@ def check_method(method: Method) -> None:
 
     if method.tolerance is not None:
         forbid(("relative_tolerance",), "cannot stand beside tolerance")
+    if method.name == "particle":
+        forbid(_OF_GAINS, "has no meaning for particle, which weighs its members")
+        forbid(("outlier_sigma",), "is not for particle, where observation_noise can give a student_t instead")
+    else:
+        forbid(("proposal",), "is only for particle")
     if method.name == "kalman":
         forbid(_OF_ENSEMBLES, "has no meaning for kalman, which is exact")
         if method.inflation == "adaptive":
@@ -65,8 +71,8 @@ def check_method(method: Method) -> None:
     if method.update == "square_root" and len(method.members or []) != 1:
         remedy = "give step and one entry of members, or use perturbed"
         raise refusal("method.update", f"square_root has neither levels nor a tolerance; {remedy}")
-    if method.name == "enkf" and len(method.members or []) > 1:
-        raise refusal("method.members", "enkf has one level; give one entry, or use mlenkf")
+    if method.name in ("enkf", "particle") and len(method.members or []) > 1:
+        raise refusal("method.members", f"{method.name} has one level; give one entry, or use mlenkf")
 
 
 def check_tolerances(method: Method, states: int) -> None:
@@ -94,6 +100,7 @@ def given_design(method: Method, scheme: str, system: System) -> Design | None:
         method.replicas or 1,
         matched=method.sampling == "auto",
         first_step=method.first_step,
+        guided=method.proposal == "guided",
         grid=tuple(grid),
     )
 

@@ -1,56 +1,92 @@
 """The prior as a Gaussian on the scale of the update, where transformed states are logarithms."""
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
+from mlenkf_engine.admission.inputs import expect_first_inputs
 from mlenkf_engine.admission.matrices import checked_covariances, checked_variances, parse_matrix
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.gaussians.covariance import is_indefinite, square_root
-from mlenkf_engine.job import Prior
+from mlenkf_engine.gaussians.covariance import diagonal, is_indefinite, square_root
+from mlenkf_engine.job import Observations, Prior
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.matrix import SparseMatrix
-from mlenkf_engine.problem.problem import Gaussian
+from mlenkf_engine.problem.problem import Priors
+from mlenkf_engine.problem.series import Series
 from mlenkf_engine.problem.system import System
 
 _COVARIANCE = "prior.covariance"
 
 
-def build_prior(prior: Prior, system: System, bounded: Collection[str]) -> Gaussian:
-    """The mean must lie inside the bounds of the states named in `bounded`."""
-    mean = _matrix(prior.mean, system, "prior.mean").diagonal_at()
-    matrix, logs = _matrix(prior.covariance, system, _COVARIANCE), system.log_states
-    if matrix.is_diagonal:  # which may be too large to hold as a square
-        [covariance] = checked_variances(matrix.diagonal_at()[None], _COVARIANCE)
+def parse_prior(prior: Prior, system: System) -> tuple[SparseMatrix, SparseMatrix]:
+    """Its mean on a diagonal, and its covariance."""
+    return _matrix(prior.mean, system, "prior.mean"), _matrix(prior.covariance, system, _COVARIANCE)
+
+
+def build_priors(
+    matrices: tuple[SparseMatrix, SparseMatrix],
+    system: System,
+    bounded: Collection[str],
+    series: Series,
+    observations: Observations,
+) -> Priors:
+    """One for each series if it uses inputs, and else one for all. It must lie inside the bounds of `bounded`."""
+    (of_mean, of_covariance), logs = matrices, system.log_states
+    varies = any(matrix.uses(1 << Op.INPUT) for matrix in matrices)
+    firsts = series.firsts[: None if varies else 1]
+    if series.rows_before and varies:  # it is long past, and this job's inputs say nothing of it
+        return Priors(np.zeros((1, len(system.states))), np.ones((1, len(system.states), 1)))
+    expect_first_inputs([*of_mean.entries.values(), *of_covariance.entries.values()], series, observations.inputs)
+
+    def place(number: int) -> str:
+        return series.in_which_series(firsts[number]) if varies else ""
+
+    def forbid(is_faulty: Flags, field: str, fault: str, remedy: str) -> None:
+        if is_faulty.any():
+            raise refusal(field, f"{fault}{place(int(is_faulty.argmax()))}{remedy}")
+
+    times, inputs = series.times[firsts], series.inputs[firsts]
+    means = of_mean.diagonal_at(times, inputs)
+    forbid(~np.isfinite(means.sum(axis=1)), "prior.mean", "is not finite", "; check its expressions")
+    if of_covariance.is_diagonal:  # which may be too large to hold as a square
+        covariances = checked_variances(of_covariance.diagonal_at(times, inputs), _COVARIANCE, place)
     else:
-        [covariance] = checked_covariances(matrix.at()[None], _COVARIANCE)
+        covariances = checked_covariances(of_covariance.at(times, inputs), _COVARIANCE, place)
     for i, (low, high) in system.equation.bounds.items():
-        if system.states[i] in bounded and np.clip(mean[i], low, high) != mean[i]:
-            raise refusal(f"prior.mean[{i}]", f"lies outside the bounds of {quoted(system.states[i])}; move it inside")
+        if (name := system.states[i]) in bounded:
+            is_outside = np.clip(means[:, i], low, high) != means[:, i]
+            forbid(is_outside, f"prior.mean[{i}]", f"lies outside the bounds of {quoted(name)}", "; move it inside")
     for i in logs:
-        if mean[i] <= 0:
-            raise refusal(f"prior.mean[{i}]", f"must be positive, as {quoted(system.states[i])} is transformed")
+        forbid(
+            means[:, i] <= 0, f"prior.mean[{i}]", "must be positive", f", as {quoted(system.states[i])} is transformed"
+        )
     if logs:
-        _to_logarithms(mean, covariance, logs)
-    return Gaussian(mean, np.sqrt(covariance) if matrix.is_diagonal else square_root(covariance))
+        fault, remedy = "fits no log-normal distribution with that mean", "; weaken the correlations"
+        forbid(~_to_logarithms(means, covariances, logs), _COVARIANCE, fault, remedy)
+    spreads = np.sqrt(covariances)[..., None] if of_covariance.is_diagonal else square_root(covariances)
+    return Priors(means, np.ascontiguousarray(spreads))
 
 
-def _to_logarithms(mean: Floats, covariance: Floats, logs: list[int]) -> None:
-    """In place, for the log-normal distribution with these moments. `covariance` may be only its diagonal."""
-    is_square = covariance.ndim == 2
-    among_logs = np.ix_(*[logs] * covariance.ndim)
+def _to_logarithms(means: Floats, covariances: Floats, logs: list[int]) -> Flags:
+    """In place, for the log-normal distributions with these moments. Returns which of them exist.
+
+    `covariances` may be only their diagonals.
+    """
+    is_square = covariances.ndim == 3
+    among_logs: tuple[Any, ...] = (slice(None), *np.ix_(*[logs] * (covariances.ndim - 1)))
     with np.errstate(all="ignore"):
-        covariance[logs] /= mean[logs, None] if is_square else mean[logs]
-        covariance[..., logs] /= mean[logs]
-        covariance[among_logs] = np.log1p(covariance[among_logs])
-    if not np.isfinite(covariance).all() or (is_square and is_indefinite(covariance)):
-        raise refusal(_COVARIANCE, "fits no log-normal distribution with that mean; weaken the correlations")
-    mean[logs] = np.log(mean[logs]) - (np.diag(covariance) if is_square else covariance)[logs] / 2
+        covariances[:, logs] /= means[:, logs, None] if is_square else means[:, logs]
+        covariances[..., logs] /= means[:, None, logs] if is_square else means[:, logs]
+        covariances[among_logs] = np.log1p(covariances[among_logs])
+    exists = np.asarray(np.isfinite(covariances).reshape(len(means), -1).all(axis=1))
+    means[:, logs] = np.log(means[:, logs]) - (diagonal(covariances) if is_square else covariances)[:, logs] / 2
+    return ~is_indefinite(covariances) if is_square and exists.all() else exists
 
 
 def _matrix(source: object, system: System, field: str) -> SparseMatrix:
     matrix = parse_matrix(source, len(system.states), "state", system.names, field)
-    if matrix.uses(~(1 << Op.CONSTANT)):
-        raise refusal(field, "may use only numbers and parameters")
+    if matrix.uses(~(1 << Op.CONSTANT | 1 << Op.INPUT)):
+        raise refusal(field, "may use only numbers, parameters and inputs")
     return matrix

@@ -2,25 +2,39 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from mlenkf_engine.admission.grouping import Groups
 from mlenkf_engine.admission.inputs import input_table
 from mlenkf_engine.admission.matrices import expect_length
 from mlenkf_engine.admission.times import read_timeline
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.admission.values import read_values
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Job
+from mlenkf_engine.limits import beyond
+from mlenkf_engine.problem.problem import Context, Parameters
 from mlenkf_engine.problem.series import Series
 from mlenkf_engine.problem.system import System
 
-TABLE_FIELDS = ("time_column", "value_columns", "input_columns", "decimal", "sheet")
-_TIMES = "observations.times"
+TABLE_FIELDS = (
+    "time_column",
+    "value_columns",
+    "input_columns",
+    "censoring_columns",
+    "series_column",
+    "decimal",
+    "sheet",
+)
+_TIMES, _SERIES = "observations.times", "observations.series"
 
 
-def build_series(job: Job, prior_time: float | str | None, system: System, parent: Ending | None) -> Series:
-    observations = job.observations
+def build_series(job: Job, prior_time: float | str | None, system: System, context: Context) -> Series:
+    observations, parent = job.observations, context.parent
     for name in TABLE_FIELDS:
         if getattr(observations, name):
             raise refusal(
@@ -31,30 +45,62 @@ def build_series(job: Job, prior_time: float | str | None, system: System, paren
             "observations.values", "is required; add it, or give a table: the part `data` of an upload, or --data"
         )
     codes = numeric_codes(observations.missing)
-    values = _values(observations.values, codes, system)
-    given = _numbered(len(values), parent) if observations.times is None else observations.times
-    expect_length(given, len(values), "row of values", _TIMES)
+    values = read_values(observations.values, codes, system)
+    groups = _groups(job, len(values.given), context)
+    given = _numbered(groups, parent) if observations.times is None else observations.times
+    expect_length(given, len(values.given), "row of values", _TIMES)
     clock, start, rows, order, forecasts, notices = read_timeline(
-        given, observations, prior_time, job.forecast_times, parent
+        given, observations, groups, prior_time, job.forecast_times, parent
     )
-    inputs = input_table(observations.inputs, codes, values, system, parent.inputs if parent else None)[order]
-    count = len(forecasts.numbers)
-    compared = np.concatenate([values[order], np.full((count, values.shape[1]), np.nan)])
-    compared[:, system.log_readings] = np.log(compared[:, system.log_readings])
+    inputs = input_table(observations.inputs, codes, values.given, order, system, parent.inputs if parent else None)
+
+    ahead, lengths = len(forecasts.numbers), np.array([len(own) for own in groups.rows])
+    ends, count = np.cumsum(lengths), len(lengths)
+
+    def with_forecasts(own: NDArray[Any], of_forecasts: Any) -> NDArray[Any]:
+        kind = np.result_type(own, np.asarray(of_forecasts))  # a forecast's date may be the longer text
+        return np.insert(own.astype(kind), ends.repeat(ahead), of_forecasts, axis=0) if ahead else own
+
     return Series(
-        start=start,
-        times=np.concatenate([rows.numbers, forecasts.numbers]),
-        values=compared,
-        given=values[order],
-        inputs=np.concatenate([inputs, inputs[-1:].repeat(count, axis=0)]),
-        shown=np.concatenate([rows.shown, forecasts.shown]),
+        times=with_forecasts(rows.numbers[order], np.tile(forecasts.numbers, count)),
+        values=with_forecasts(values.compared[order], np.nan),
+        censoring=with_forecasts(values.censoring[order], 0),
+        inputs=with_forecasts(inputs, inputs[ends - 1].repeat(ahead, axis=0)),
+        shown=with_forecasts(rows.shown[order], np.tile(forecasts.shown, count)),
+        given=values.given[order],
+        job_rows=order,
+        firsts=ends - lengths + ahead * np.arange(count),
+        beginnings=rows.numbers[order[ends - lengths]] if start is None else np.full(count, start),
+        labels=groups.labels,
         clock=clock,
-        observed=len(values),
         input_names=list(parent.inputs if parent else observations.inputs),
-        first_inputs=np.array([*parent.inputs.values()]) if parent else inputs[0],
+        inputs_before=np.array([*parent.inputs.values()]) if parent else None,
         rows_before=parent.rows if parent else 0,
         notices=notices,
     )
+
+
+def with_own_parameters(series: Series, values: Parameters) -> Series:
+    """A parameter that has a value for each series is one more input."""
+    if not values:
+        return series
+    own = [np.broadcast_to(each, len(series.firsts))[series.numbers] for each in values.values()]
+    return replace(series, inputs=np.column_stack([series.inputs[:, : len(series.input_names)], *own]))
+
+
+def _groups(job: Job, rows: int, context: Context) -> Groups:
+    labels, most = job.observations.series, context.limits.max_rows
+    if labels is None:
+        return Groups.of(None, rows)
+    expect_length(labels, rows, "row of values", _SERIES)
+    if job.keep_state or context.parent:
+        field = "keep_state" if job.keep_state else "continue_from"
+        raise refusal(field, "is for one series, and this job labels several; send each live series as its own job")
+    groups = Groups.of(labels, rows)
+    if (total := rows + len(groups.rows) * len(job.forecast_times)) > most:
+        fault = f"make {total} rows for all series with the readings, and the limit is {most}"
+        raise refusal("forecast_times", f"{fault}; {beyond('max_rows', 'use fewer')}")
+    return groups
 
 
 def numeric_codes(missing: Sequence[float | str]) -> list[float]:
@@ -64,30 +110,9 @@ def numeric_codes(missing: Sequence[float | str]) -> list[float]:
     return [code for code in missing if not isinstance(code, str)] + quoted_numbers
 
 
-def _numbered(count: int, parent: Ending | None) -> Sequence[float | str]:
+def _numbered(groups: Groups, parent: Ending | None) -> Sequence[float | str]:
     if parent and not parent.numbered:
         raise refusal(_TIMES, "is required, as the job that this one continues had times; add it")
-    return [float(row + 1 + (parent.rows if parent else 0)) for row in range(count)]
-
-
-def _values(rows: list[float | None] | list[list[float | None] | None], codes: list[float], system: System) -> Floats:
-    count, field = len(system.observe), "observations.values"
-    if not rows:
-        raise refusal(field, "is empty; give at least one row")
-    flat = not any(isinstance(row, list) for row in rows)
-    if flat and count > 1 and any(row is not None for row in rows):
-        raise refusal(field, f"is a flat list, but the model has {count} readings; give rows, or set model.observe")
-    if flat and count == 1:
-        values = np.array(rows, dtype=float)[:, None]
-    else:
-        for index, row in enumerate(rows):
-            if isinstance(row, list):
-                expect_length(row, count, "reading in model.observe", f"{field}[{index}]")
-        values = np.array([row or [None] * count for row in rows], dtype=float)
-    values[np.isin(values, codes)] = np.nan
-    for j in system.log_readings:
-        if (values[:, j] <= 0).any():
-            place = f"{field}[{(values[:, j] <= 0).argmax()}]" + ("" if flat else f"[{j}]")
-            remedy = "drop the transform or, if it means no reading, list it in observations.missing"
-            raise refusal(place, f"must be positive under observation_transform; {remedy}")
-    return values
+    times = np.empty(sum(map(len, groups.rows)))
+    times[np.concatenate(groups.rows)] = np.concatenate([np.arange(1, len(own) + 1) for own in groups.rows])
+    return list((times + (parent.rows if parent else 0)).tolist())

@@ -18,7 +18,7 @@ def screen(job: object, limits: Limits) -> None:
     model, observations = (
         part if isinstance(part := job.get(name), dict) else {} for name in ("model", "observations")
     )
-    for name in ("values", "times"):
+    for name in ("values", "times", "series"):
         expect_at_most(_length(observations.get(name)), "rows", "max_rows", limits, f"observations.{name}")
     for name in ("states", "observe", "size"):
         count = size if isinstance(size := model.get(name), int | float) else _length(size)

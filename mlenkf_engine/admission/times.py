@@ -9,16 +9,15 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from mlenkf_engine.admission.dates import as_text, detect_format, read_date
+from mlenkf_engine.admission.dates import detect_format, read_date
+from mlenkf_engine.admission.grouping import Groups
 from mlenkf_engine.admission.local_times import check_without_zone, rows_with_offsets, with_offset
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.job import Observations
 from mlenkf_engine.problem.clock import UNIT_SECONDS, Clock, DateFormat, is_whole_day, iso_date
 from mlenkf_engine.result import Notice
-
-OUT_OF_ORDER = "is out of order"  # begins the refusal to which a table can add a cause
 
 _TIMES = "observations.times"
 _SMALLEST_DATE = 10**7  # as YYYYMMDD
@@ -31,9 +30,9 @@ class Times(NamedTuple):
 
 class Timeline(NamedTuple):
     clock: Clock
-    start: float  # the prior's time, or that of a parent's last row
-    rows: Times  # in time order
-    order: slice  # which puts the job's rows so
+    start: float | None  # the prior's time, or that of a parent's last row
+    rows: Times  # in the job's order
+    order: Integers  # in which they are filtered
     forecasts: Times
     notices: list[Notice]
 
@@ -41,13 +40,14 @@ class Timeline(NamedTuple):
 def read_timeline(
     given: Sequence[float | str],
     observations: Observations,
+    groups: Groups,
     prior_time: float | str | None = None,
     forecast_times: Sequence[float | str] = (),
     parent: Ending | None = None,
 ) -> Timeline:
     if form := _date_format(given, observations, parent):
-        moments, notices = _row_dates(given, form, parent)
-        first, last = sorted([moments[0], moments[-1]])
+        moments, notices = _row_dates(given, form, groups, parent)
+        first, last = min(moments), max(moments)
         clock = Clock(form, *_unit_and_origin(form, first, observations, prior_time, parent))
         rows, prior = _in_units(clock, moments), None if prior_time is None else 0.0
         dates = [_beside(last, form, value, f"forecast_times[{i}]") for i, value in enumerate(forecast_times)]
@@ -56,12 +56,12 @@ def read_timeline(
         clock, notices, rows = Clock(), [], _numbers(given, _TIMES + "[{}]")
         prior = None if prior_time is None or parent else _numbers([prior_time], "prior.time").numbers[0]
         forecasts = _numbers(forecast_times, "forecast_times[{}]")
-    order = _time_order(rows)
+    order = groups.in_time_order(*rows)
     start, last_time = _start(rows.numbers, clock, prior, parent), rows.numbers.max()
     _expect_rising(forecasts.numbers, last_time, clock)
-    if not np.isfinite(float(max([last_time, *forecasts.numbers[-1:]])) - start):
+    if not np.isfinite(float(max([last_time, *forecasts.numbers[-1:]])) - (start or rows.numbers.min())):
         raise refusal(_TIMES, "span more than a number can hold; use a larger unit")
-    return Timeline(clock, start, Times(rows.numbers[order], rows.shown[order]), order, forecasts, notices)
+    return Timeline(clock, start, rows, order, forecasts, notices)
 
 
 def _date_format(given: Sequence[float | str], observations: Observations, parent: Ending | None) -> DateFormat | None:
@@ -88,7 +88,7 @@ def _numbers(values: Sequence[float | str], field: str) -> Times:
 
 
 def _row_dates(
-    given: Sequence[float | str], form: DateFormat, parent: Ending | None
+    given: Sequence[float | str], form: DateFormat, groups: Groups, parent: Ending | None
 ) -> tuple[list[datetime], list[Notice]]:
     """All have an offset, or none has."""
     moments = [read_date(form, value, f"{_TIMES}[{row}]") for row, value in enumerate(given)]
@@ -98,7 +98,13 @@ def _row_dates(
     if form.zone and previous and not previous.tzinfo:
         raise refusal("observations.time_zone", "was not set in the job that this one continues; remove it")
     if form.zone:
-        return rows_with_offsets(moments, form.zone, previous)
+        notices = []
+        for rows in map(np.ndarray.tolist, groups.rows):
+            found, doubts = rows_with_offsets([moments[row] for row in rows], rows, form.zone, previous)
+            notices += doubts
+            for row, moment in zip(rows, found, strict=True):
+                moments[row] = moment
+        return moments, notices[:1]
     has_offset = (previous or moments[0]).tzinfo is not None
     for row, moment in enumerate(moments):
         if (moment.tzinfo is not None) != has_offset:
@@ -106,7 +112,8 @@ def _row_dates(
                 "" if previous and not has_offset else ", or set observations.time_zone"
             )
             raise refusal(f"{_TIMES}[{row}]", f"mixes dates with and without an offset such as Z or +01:00; {remedy}")
-    return moments, [] if has_offset else check_without_zone(moments)
+    longest = max(groups.rows, key=len).tolist()
+    return moments, [] if has_offset else check_without_zone([moments[row] for row in longest], longest)
 
 
 def _unit_and_origin(
@@ -137,7 +144,7 @@ def _in_units(clock: Clock, moments: list[datetime]) -> Times:
     return Times(seconds / UNIT_SECONDS[clock.unit or "day"], shown)
 
 
-def _start(times: Floats, clock: Clock, prior_time: float | None, parent: Ending | None) -> float:
+def _start(times: Floats, clock: Clock, prior_time: float | None, parent: Ending | None) -> float | None:
     if parent:
         if times.min() < parent.time:
             fault = f"is before the last row of the job that this one continues, at {clock.describe(parent.time)}"
@@ -145,38 +152,10 @@ def _start(times: Floats, clock: Clock, prior_time: float | None, parent: Ending
         return parent.time
     if prior_time is not None and prior_time > times.min():
         raise refusal("prior.time", "is after the first row; move it back, or leave out the earlier rows")
-    return float(times.min() if prior_time is None else prior_time)
+    return prior_time
 
 
 def _expect_rising(forecasts: Floats, last: float, clock: Clock) -> None:
     if (early := forecasts <= np.append(last, forecasts[:-1])).any():
         before = "the one before it" if early.argmax() else f"the last row, at {clock.describe(last)}"
         raise refusal(f"forecast_times[{early.argmax()}]", f"must be after {before}; give times, not distances")
-
-
-def _time_order(rows: Times) -> slice:
-    times, shown = rows
-    rises, falls = times[1:] > times[:-1], times[1:] < times[:-1]
-    if not falls.any():
-        return slice(None)
-    if not rises.any():
-        return slice(None, None, -1)
-    is_rising = rises.sum() >= falls.sum()
-    row = 1 + int((falls if is_rising else rises).argmax())
-    pair = f"{as_text(shown[row].item())} follows {as_text(shown[row - 1].item())}"
-    if _starts_again(times if is_rising else -times, row):  # sorting would then merge the series
-        fault = f"{OUT_OF_ORDER}, as the time starts again: {pair}; send each series as a job of its own"
-    else:
-        fault = f"{OUT_OF_ORDER}: {pair}; correct that time, or sort the rows if all are of one series"
-    raise refusal(f"{_TIMES}[{row}]", fault)
-
-
-def _starts_again(times: Floats, row: int) -> bool:
-    """Whether two rows or more from this one on cover again the time that two or more before it covered."""
-    following = times[row : row + 2]
-    return bool(
-        row > 1
-        and len(following) == 2
-        and following[0] <= following[1] <= times[row - 1]
-        and following[0] <= times[row - 2]
-    )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mlenkf_engine.arrays import Arrays, Flags, Floats
+from mlenkf_engine.arrays import Arrays, Flags, Floats, RowIndex
 from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
 
@@ -14,8 +14,9 @@ class ReadingScores:
     """How a filter met the readings. Each property is (..., m), and for replicas it may be their average."""
 
     channels: Floats  # (..., CHANNELS, m), as the kernels fill it
+    error: float = 0  # by which the sum of a fit's log-likelihood may jump from one trial to the next
 
-    def __getitem__(self, rows: slice) -> "ReadingScores":
+    def __getitem__(self, rows: RowIndex) -> "ReadingScores":
         return ReadingScores(self.channels[rows])
 
     @property
@@ -59,6 +60,7 @@ class Estimates:
     repair_size: Floats | None = None  # (N,), what mending a covariance added to a reading's variance, as a share
     repair_frequency: Floats | None = None  # (N,), the share of replicas in which that was noticeable
     inflation: Floats | None = None  # (N,), if it adapts
+    effective_members: Floats | None = None  # (N,), of particles
     covariance: Floats | None = None  # (N, d, d)
     statistics: Arrays = field(default_factory=dict)  # (N, ...), under the names that each statistic gives them
     statistic_errors: Arrays = field(default_factory=dict)  # their standard errors, where there are any
@@ -67,7 +69,7 @@ class Estimates:
     smoothed_covariance: Floats | None = None  # (N, d, d)
     smoothed_error: Floats | None = None  # (N, d)
 
-    def __getitem__(self, rows: slice) -> "Estimates":
+    def __getitem__(self, rows: RowIndex) -> "Estimates":
         def taken(part: Any) -> Any:
             return {name: values[rows] for name, values in part.items()} if isinstance(part, dict) else part[rows]
 

@@ -20,6 +20,7 @@ class PlanFields(TypedDict, total=False):
     grid: int | list[int] | None
     members: list[int]
     replicas: int
+    proposal: str
     levels: list[Level]
     note: str | None
 
@@ -40,6 +41,7 @@ class Filtered:
     plan: PlanFields = field(default_factory=PlanFields)
     accuracy: Accuracy | None = None
     notices: Sequence[Notice] = ()
+    log_likelihood_error: float | None = None
 
 
 class Filter(Protocol):
@@ -53,7 +55,10 @@ class Filter(Protocol):
         """All that the job asks for, as accurately as it asks."""
 
     def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
-        """Only the likelihood's terms. They are smooth in the parameters, as all calls share their random numbers."""
+        """Only the likelihood's terms. All calls share their random numbers.
+
+        So the terms are smooth in the parameters, except for those of particles, which say by how much they may jump.
+        """
 
     def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> tuple[ReadingScores, Floats] | None:
         """And how the log-likelihood changes on the way to each nearby problem, if that takes less than their runs."""
@@ -63,3 +68,6 @@ class Filter(Protocol):
 
         `breaks_down_nearby` tells, at a cost, whether scoring ends in a `BreakdownError` for slightly other values.
         """
+
+    def sharpen(self, factor: float) -> bool:
+        """Make the scores' jumps about so many times smaller, as far as it can. Returns whether they changed."""

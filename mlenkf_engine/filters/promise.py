@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Floats, RowIndex
 
 DEVIATION_SHARE = 0.05  # by which a standard deviation may be off
 VARIANCE_SHARE = 1 - (1 - DEVIATION_SHARE) ** 2  # the same for its square
@@ -21,7 +21,7 @@ class Promise:
     subject: str  # in a message, with {} for what it is of
     names: Sequence[str]  # k
     quantity: str  # the name of the array (N, ..., k) that it is about
-    rows: slice
+    rows: RowIndex
     allowed: Floats  # the error; it broadcasts to (rows, ..., k)
     pooled: bool = False  # it holds for the root-mean-square over rows, and otherwise for each entry
     by_tolerance: bool = False  # the job chose the limit

@@ -24,13 +24,13 @@ def rms(values: Floats) -> Floats:
 
 class Target:
     def __init__(self, problem: Problem) -> None:
-        method, self._rows = problem.job.method, slice(problem.series.observed)
+        method, self._rows = problem.job.method, problem.series.observed_rows
         self._points = problem.system.points
         self._pooled = partial(over_points, points=self._points)
         self._absolute = None if method.tolerance is None else self._for_each_point(method.tolerance)
         self._share = self._for_each_point(method.relative_tolerance or _DEFAULT_SHARE)
         mean, variance = problem.prior_marginals
-        self._least = VANISHED * self._pooled(np.abs(mean) + np.sqrt(variance)) + TINY
+        self._least = VANISHED * self._pooled(np.max(np.abs(mean) + np.sqrt(variance), axis=0)) + TINY
         self.loose_share = _LOOSE_FACTOR * np.maximum(np.max(self._share), _DEFAULT_SHARE)
 
     def _for_each_point(self, given: float | list[float]) -> Floats:

@@ -8,12 +8,26 @@ from mlenkf_engine.arrays import Floats
 
 
 class Space:
-    """Logarithms for parameters that cannot be negative, and shares of a natural size for the others."""
+    """Logarithms for parameters that cannot be negative, and shares of a natural size for the others.
 
-    def __init__(self, bounds: Mapping[str, Sequence[float]], start: Mapping[str, float]) -> None:
-        self.names = list(bounds)
-        self._low, self._high = np.array([*bounds.values()]).T
-        first = np.array([start[name] for name in bounds])
+    A point has a coordinate for each of P shared parameters, and then S for each of K that every series has for itself.
+    """
+
+    def __init__(
+        self,
+        bounds: Mapping[str, Sequence[float]],
+        start: Mapping[str, float],
+        own: Sequence[str] = (),
+        series: int = 1,
+    ) -> None:
+        self.shared, self.own = [name for name in bounds if name not in own], list(own)
+        self.names, self.series = [*self.shared, *own], series if own else 1
+        of_own = len(self.shared) + np.arange(len(own) * self.series).reshape(len(own), self.series).T
+        # (S, P + K): where each series' parameters stand in a point.
+        self.places = np.hstack([np.tile(np.arange(len(self.shared)), (self.series, 1)), of_own]).astype(int)
+        each = [*self.shared, *(name for name in own for _ in range(self.series))]
+        self._low, self._high = np.array([bounds[name] for name in each]).T
+        first = np.array([start[name] for name in each])
         self._logarithmic = self._low >= 0
         width = self._high / 2 - self._low / 2
         size = np.where(first != 0, np.abs(first), np.minimum(width / 5, 1))
@@ -24,10 +38,21 @@ class Space:
     def _coordinates(self, values: Floats) -> Floats:
         return np.where(self._logarithmic, np.log(np.abs(values + self._shift)), values / self._unit)
 
-    def values(self, point: Floats) -> dict[str, float]:
+    def point_of(self, by_series: Floats) -> Floats:
+        """From (S, P + K)."""
+        point = np.empty(len(self.start))
+        point[self.places] = by_series
+        return point
+
+    def table(self, point: Floats) -> Floats:
+        """(S, P + K): the parameters themselves."""
         values = np.where(self._logarithmic, np.exp(point) - self._shift, point * self._unit)
         values = np.select([point <= self.low, point >= self.high], [self._low, self._high], values)
-        return dict(zip(self.names, map(float, np.clip(values, self._low, self._high)), strict=True))
+        return np.asarray(np.clip(values, self._low, self._high)[self.places])
+
+    def values(self, point: Floats) -> dict[str, float | list[float]]:
+        columns = zip(self.names, self.table(point).T.tolist(), strict=True)
+        return {name: column if name in self.own else column[0] for name, column in columns}
 
     def slopes(self, point: Floats) -> Floats:
         """Of each parameter by its coordinate."""

@@ -1,7 +1,7 @@
 """The cost of points in a fit's search: minus the log-likelihood there, or infinity where the filter fails."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -13,7 +13,7 @@ from mlenkf_engine.filters.interface import Filter
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.fitting.likelihood import log_likelihood
 from mlenkf_engine.fitting.space import Space
-from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.problem.problem import Parameters, Problem
 
 SHARE_OF_PROGRESS = 0.9  # that a fit takes of its job's
 
@@ -32,13 +32,21 @@ class Trials:
     def __init__(
         self,
         start: Problem,
-        problem_at: Callable[[Mapping[str, float]], Problem],
+        problem_at: Callable[[Parameters], Problem],
         scorer: Filter,
         pool: ThreadPool,
         deadline: float,
+        has_jumps: bool = False,
     ) -> None:
-        """`problem_at` gives the problem with other values of the parameters, or refuses them."""
-        self.space, self._start = Space(start.job.fit, start.system.parameters), start
+        """`problem_at` gives the problem with other values of the parameters, or refuses them.
+
+        `has_jumps` says that the scores are those of particles.
+        """
+        job, series, self._start = start.job, start.series, start
+        self.space = Space(job.fit, start.system.parameters, job.fit_each, len(series.firsts))
+        self._gaussian_readings = np.where(series.censoring, np.nan, series.values)
+        self.needs_newton, self.noise = bool(job.fit_each) or has_jumps, 0.0  # the second as the last trial had it
+        self._by_series: dict[bytes, Floats] = {}
         self._problem_at, self._scorer, self._pool, self._deadline = problem_at, scorer, pool, deadline
         self._costs: dict[tuple[bool, bytes], float] = {}
         self._breakdowns: set[bytes] = set()
@@ -79,6 +87,20 @@ class Trials:
             self._try(new[first : first + self._at_once], roughly)
         return np.array([self._costs[roughly, point.tobytes()] for point in points])
 
+    def by_series(self, points: Floats) -> Floats:
+        """Their costs (n, S) in each series that has parameters of its own, or (n, 1) in all together."""
+        failed = np.full(self.space.series, math.inf)
+        found = [
+            self._by_series[p.tobytes()] if c < math.inf else failed for p, c in zip(points, self(points), strict=True)
+        ]
+        return np.array(found)
+
+    def sharpen(self, factor: float) -> bool:
+        """Whether the filter lessens its noise from now on, by up to that factor."""
+        if is_sharper := self._scorer.sharpen(factor):
+            self._costs, self._best = {}, (True, math.inf, self.best)
+        return is_sharper
+
     def around(self, point: Floats, nearby: Floats, roughly: bool) -> tuple[float, Floats]:
         """Its cost, and by how much that of each nearby point is larger. Roughly, first order is enough for those."""
         if roughly and self._has_changes:
@@ -110,8 +132,11 @@ class Trials:
                 self._note(point, scores, roughly)
 
     def _note(self, point: Floats, scores: ReadingScores, roughly: bool) -> float:
-        cost = -log_likelihood(self._start.series.values, scores, self._start.job.method.outlier_sigma)
-        self._costs[roughly, point.tobytes()] = cost
+        terms = -log_likelihood(self._gaussian_readings, scores, self._start.job.method.outlier_sigma)
+        self._costs[roughly, point.tobytes()] = cost = float(terms.sum())
+        if self.needs_newton:
+            firsts = self._start.series.firsts[: self.space.series]
+            self._by_series[point.tobytes()], self.noise = np.add.reduceat(terms, firsts), scores.error
         if cost < math.inf and (roughly != self._best[0] or cost < self._best[1]):  # the two kinds do not compare
             self._best = (roughly, cost, point.copy())
         return cost

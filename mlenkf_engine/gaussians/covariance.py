@@ -31,6 +31,11 @@ def square_root(matrices: Floats) -> Floats:
     return np.where(np.asarray(is_diagonal)[..., None, None], np.sqrt(np.maximum(matrices, 0)), root)
 
 
+def as_square(root: Floats) -> Floats:
+    """A root (..., d, d) of the same covariance as one with more columns."""
+    return np.asarray(np.linalg.qr(root.mT, mode="r")).mT
+
+
 def is_indefinite(matrices: Floats, slack: float = 1e-9) -> Flags:
     scale, scaled = _scaled(matrices)
     varies_with_a_constant = ((scale == 0) & (matrices != 0).any(axis=-1)).any(axis=-1)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.gaussians.covariance import diagonal, symmetrised
+from mlenkf_engine.gaussians.covariance import as_square, diagonal, symmetrised
 from mlenkf_engine.kernels.smoothing import regress, step_back
 
 _ROUNDING = 1e-13
@@ -57,17 +57,12 @@ def _regressed(root: Floats, on: Floats, resolution: float) -> Floats:
     return slopes.reshape(*leading, size, size)
 
 
-def _square(root: Floats) -> Floats:
-    """A root (..., d, d) of the same covariance as one with more columns."""
-    return np.asarray(np.linalg.qr(root.mT, mode="r")).mT
-
-
 def _backward_pass(mean: Floats, root: Floats, links: Links, lag: int | None, heartbeat: Callable[[], None]) -> Moments:
     """Each row is carried back from the one after it. With a lag, each turn lets every row see one row further."""
     (rows, _, size), sees_all = mean.shape, lag is None or lag >= len(mean) - 1
     first = rows - 1 if sees_all else 0
     mean, smoothed = mean.copy(), np.empty((*mean.shape, size))
-    smoothed[first:] = _square(root[first:])
+    smoothed[first:] = as_square(root[first:])
     order = np.arange(rows - 2, -1, -1) if sees_all else np.arange(rows - 1)
     parts = np.array_split(order, int(smoothed.size * size / _WORK_AT_ONCE) + 1)
     gain, offset, rest = (np.ascontiguousarray(each) for each in links)

@@ -80,7 +80,7 @@ def _match(source: Source, rows: Floats, states: int) -> None:
     """The draws below the states, in the source's manner."""
     if source.manner == MATCHED_TO_SQUARE:
         _match_to_square(rows)
-    elif source.manner >= MATCHED and len(rows) > states:
+    elif MATCHED <= source.manner <= SORTED and len(rows) > states:
         _match_to_states(rows, states, source.room, source.manner != SORTED)
     elif source.manner == CENTRED:
         for row in range(states, len(rows)):

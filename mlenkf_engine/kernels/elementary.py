@@ -61,6 +61,7 @@ def _by_horners_rule(*coefficients: float) -> Callable[[Lanes], Lanes]:
 _expm1_over_x = polynomial(*(1 / math.factorial(k + 1) for k in range(13)))
 _atanh_over_x = polynomial(*(1 / (2 * k + 1) for k in range(11)))
 _sin_over_x = polynomial(*((-1) ** k / math.factorial(2 * k + 1) for k in range(11)))
+_stirling = polynomial(1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _atan_over_x = polynomial(*((-1) ** k / (2 * k + 1) for k in range(20)))
 
 
@@ -108,6 +109,18 @@ def power(base: Lanes, exponent: Lanes) -> Lanes:
     if _any_not_ordinary(base) or anywhere(absolute(exponent) > 1e300) or anywhere(exponent != exponent):
         return _libm_pow(base, exponent)
     return exp(exponent * log(base))
+
+
+@inline
+def log_gamma(x: Lanes) -> Lanes:
+    """Of a positive x, by Stirling's series from 8 on."""
+    is_small, product = x < 8.0, x
+    for k in range(1, 8):
+        product = product * (x + k)
+    large = select(is_small, x + 8.0, x)
+    inverse = 1.0 / large
+    series = (large - 0.5) * log(large) - large + math.log(2 * math.pi) / 2 + inverse * _stirling(inverse * inverse)
+    return series - log(select(is_small, product, 1.0))
 
 
 @inline

@@ -51,13 +51,15 @@ def _all_finite(rows: Floats) -> bool:
 
 
 @kernel
-def draw_prior(members: Floats, segments: Integers, keys: Keys, first_state: int, mean: Floats, root: Floats) -> None:
-    """Set the states, which must be zero, to mean + root N(0, I). A single column of `root` is its diagonal."""
+def draw_prior(
+    members: Floats, segments: Integers, keys: Keys, event: int, first_state: int, mean: Floats, root: Floats
+) -> None:
+    """Set the states to mean + root N(0, I). A single column of `root` is its diagonal."""
     states = len(mean)
     scratch = scratch_for(segments, UPDATE_DRAWS, 0, states, 1.0)
     for replica in range(len(members)):
         for segment in segments:
-            source = opened(scratch, members[replica], segment, UPDATE_DRAWS, keys[replica], 0)
+            source = opened(scratch, members[replica], segment, UPDATE_DRAWS, keys[replica], event)
             rows = members[replica, first_state : first_state + 2 * states, columns_of(segment)]
             draw(source, rows[states:], 0)
             for i in range(states):
@@ -168,16 +170,17 @@ def innovate(
     keys: Keys,
     event: int,
     states: int,
-    reading: Floats,
-    noise_root: Floats,
+    values: Floats,
+    noise_roots: Floats,
 ) -> None:
     """Turn each member's predicted readings into its perturbed reading minus those. A missing one counts as 0.
 
-    A single column of `noise_root` is its diagonal.
+    `values` (1 or replicas, m) and `noise_roots` are as `weigh` takes readings and their noise.
     """
-    readings = len(reading)
+    readings = values.shape[1]
     scratch = scratch_for(segments, UPDATE_DRAWS, states, readings, 1.0)
     for replica in range(len(members)):
+        reading, noise_root = values[replica % len(values)], noise_roots[replica % len(values)]
         for segment in segments:
             rows = members[replica, : 2 * readings + states, columns_of(segment)]
             draw(

@@ -52,6 +52,7 @@ def filter_rows(
     observe: Floats,
     reading_roots: Floats,
     readings: Floats,
+    periods: Floats,
     inflation: float,
     outlier_sigma: float,
     means: Floats,
@@ -63,6 +64,7 @@ def filter_rows(
     """Over n rows. means (n + 1, d) and roots (n + 1, d, d) begin with the belief before them.
 
     It fills the rest of these, the predicted moments (n, d), and `all_scores` (n, CHANNELS, m), which must be zero.
+    The prediction of a reading that has one of the `periods` is moved by whole turns to lie nearest to it.
     """
     m, d = readings.shape[1], means.shape[1]
     mean, root, floors = np.empty(m + d), np.empty((m + d, 2 * d + m)), np.empty(m + d)
@@ -76,6 +78,8 @@ def filter_rows(
             predicted_means[row, i], predicted_variances[row, i] = mean[m + i], norm(root[m + i]) ** 2
         has_exact_reading = has_reading = False
         for j in range(m):
+            if periods[j] and not np.isnan(readings[row, j]):
+                mean[j] += periods[j] * np.rint((readings[row, j] - mean[j]) / periods[j])
             scores[PREDICTION, j], scores[VARIANCE, j] = mean[j], norm(root[j]) ** 2
             scores[REJECTED, j] = abs(readings[row, j] - mean[j]) > outlier_sigma * norm(root[j])
             floors[j] = _ROUNDING * norm(root[j])

@@ -75,6 +75,8 @@ def _rare_function(op: int, a: Lanes, b: Lanes) -> Lanes:
         return elementary.cos(a)
     if op == Op.TAN:
         return elementary.sin(a) / elementary.cos(a)
+    if op == Op.LOG_GAMMA:
+        return elementary.log_gamma(a)
     if op == Op.TANH:
         return elementary.tanh(a)
     return elementary.atan2(a, spread(1.0) if op == Op.ATAN else b)

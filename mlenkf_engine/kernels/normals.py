@@ -71,6 +71,13 @@ def open_stream(stream: Floats, key: np.uint64, level: int, event: int) -> np.ui
 
 
 @inline
+def uniform(key: np.uint64, event: int) -> float:
+    """A single number in (0, 1) for one event of a replica."""
+    bits = _scramble(_scramble(key) ^ np.uint64(event)) >> np.uint64(12)
+    return float((bits + 0.5) * 2.0**-52)
+
+
+@inline
 def _rotate(word: Lanes, bits: int) -> Lanes:
     return (word << bits) | (word >> (64 - bits))
 

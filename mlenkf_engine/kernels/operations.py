@@ -1,5 +1,6 @@
 """The operations that graphs and tapes are made of, with their meaning in NumPy and their cost."""
 
+import math
 from collections.abc import Callable
 from enum import IntEnum, auto
 from typing import Any, NamedTuple
@@ -47,6 +48,7 @@ class Op(IntEnum):
     TANH = auto()
     ATAN = auto()
     ATAN2 = auto()
+    LOG_GAMMA = auto()  # only in densities
     NONCENTRAL_GAMMA = auto()  # only in steps: the quantile at the normal score c of Gamma(b + Poisson(a))
 
     # Leaves.
@@ -92,6 +94,7 @@ IN_NUMPY: dict[Op, Callable[..., Any]] = {
     Op.TANH: np.tanh,
     Op.ATAN: np.arctan,
     Op.ATAN2: np.arctan2,
+    Op.LOG_GAMMA: np.vectorize(lambda a: math.lgamma(a) if a > 0 else math.nan),
 }
 
 JUMPS = frozenset({Op.LESS, Op.LESS_EQUAL, Op.EQUAL, Op.NOT_EQUAL, Op.WHERE, Op.FLOOR, Op.MOD})
@@ -115,5 +118,6 @@ WORK = {
     Op.POWER: 2.5,
     Op.ATAN: 2.0,
     Op.ATAN2: 2.0,
+    Op.LOG_GAMMA: 4.0,
     Op.NONCENTRAL_GAMMA: 10.0,  # next to nothing far from a bound, and a few times this on it
 }

@@ -31,7 +31,7 @@ def scratch_for(segments: Integers, column: int, states: int, draws: int, most_s
     size, members = 2, 0
     for segment in segments:
         size = max(size, states + draws) if segment[column] >= MATCHED else size
-        members = max(members, segment[COUNT]) if segment[column] == SORTED else members
+        members = max(members, segment[COUNT]) if segment[column] >= SORTED else members
     bridge = np.empty((int(np.log2(most_steps)) + 1, draws, padded(members)))
     return np.empty(STREAM_SIZE), np.zeros((3, size, padded(size))), bridge
 
@@ -91,7 +91,7 @@ def _split(whole: int, fresh: int, count: int, share: float) -> None:
 @inline
 def increments(source: Source, rows: Floats, step: int, steps: int, merge: bool) -> None:
     """Those of one of a piece's steps, over the root of its length. The steps must be asked for in order."""
-    if source.manner == SORTED:
+    if source.manner >= SORTED:
         _by_the_bridge(source, rows, step, steps, merge)
     else:
         independent(source, rows, merge)

@@ -109,7 +109,7 @@ def rank(members: Floats, segments: Integers, first_state: int, states: int, fil
     last, in_a_filter = members.shape[1] - 1, len(members) // filters
     for level in range(len(segments)):
         segment, count = segments[level], segments[level, COUNT]
-        if segment[UPDATE_DRAWS] != SORTED or segment[SIGN] < 0:
+        if segment[UPDATE_DRAWS] < SORTED or segment[SIGN] < 0:
             continue
         owners = np.empty(int(np.log2(count)) + 1, np.int64)
         cells, counts = np.empty(padded(count), np.int64), np.empty(1 << len(owners), np.int64)

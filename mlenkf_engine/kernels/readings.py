@@ -41,8 +41,8 @@ def _gain(cross_covariance: Floats, whitener: Floats, room: Floats, gain: Floats
 
 @kernel
 def weigh(
-    reading: Floats,
-    noise: Floats,
+    readings: Floats,
+    noises: Floats,
     outlier_sigma: float,
     mean: Floats,
     covariance: Floats,
@@ -51,13 +51,15 @@ def weigh(
 ) -> None:
     """K = C_vh S^-1, with S = C_hh + R over the readings that are present and no outliers.
 
-    mean (replicas, m + d) and covariance (replicas, m + d, m) begin with the predicted readings. `noise` is R, or its
-    diagonal as one column. It fills `gain` (replicas, d, m) and `scores` (replicas, CHANNELS, m).
+    mean (replicas, m + d) and covariance (replicas, m + d, m) begin with the predicted readings. The `readings`
+    are (1 or replicas, m), and each of their `noises` is R or its diagonal as one column.
+    It fills `gain` (replicas, d, m) and `scores` (replicas, CHANNELS, m).
     """
-    size, is_dense = len(reading), noise.shape[1] > 1
+    size, is_dense = readings.shape[1], noises.shape[2] > 1
     total, whitener = np.zeros((size, padded(size))), np.empty((size, padded(size)))
     scratch, innovation, room = np.empty(size), np.empty(size), np.zeros((4, padded(size), padded(size)))
     for replica in range(len(mean)):
+        reading, noise = readings[replica % len(readings)], noises[replica % len(readings)]
         for i in range(size):
             own_noise = noise[i, i if is_dense else 0]
             variance = max(covariance[replica, i, i], 0.0) + own_noise

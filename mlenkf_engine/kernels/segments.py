@@ -9,7 +9,8 @@ from mlenkf_engine.kernels.jit import inline
 # Its columns. From LATTICE on they hold the generating vector of a sorted level, and zeros beyond its end.
 START, COUNT, SIGN, LEVEL, REFINEMENT, TIE, STEP_DRAWS, UPDATE_DRAWS, LATTICE = range(9)
 
-PLAIN, CENTRED, MATCHED_TO_SQUARE, MATCHED, SORTED = range(5)  # the manners of drawing; the last is matched too
+# The manners of drawing. The last two hand out a lattice by rank; SORTED is matched too, and RANKED is not.
+PLAIN, CENTRED, MATCHED_TO_SQUARE, MATCHED, SORTED, RANKED = range(6)
 ALONE, MERGED, JOINT_COARSE, JOINT_FINE = range(4)  # how a step's draws are tied to those of another ensemble
 
 
@@ -21,4 +22,4 @@ def columns_of(segment: Integers) -> slice:
 @inline
 def variance_weight(segment: Integers) -> float:
     """Of its unbiased covariance in the sum over levels. A lattice is a quadrature rule, and loses no freedom."""
-    return float(segment[SIGN] * (1 - 1 / segment[COUNT] if segment[UPDATE_DRAWS] == SORTED else 1.0))
+    return float(segment[SIGN] * (1 - 1 / segment[COUNT] if segment[UPDATE_DRAWS] >= SORTED else 1.0))

@@ -55,6 +55,7 @@ class Proposal:
     coarse_share: float  # of that run's gap, by which this design's answer lies from its fine filter's
     is_checked: bool  # whether that run measured this bias, in every part of the result
     smaller: Summary | None = None  # a pilot run that can stand in for a run of this design with fewer members
+    order: float = 1  # by which that bias is trusted to fall with the step
     cost: float = 0  # its work, and what that leaves out
     unsorted_work: float = math.inf  # if it sorts, that of the best which does not
 
@@ -140,7 +141,7 @@ class Allocator(Allocation):
         candidates = base.step / _DIVISORS[: 1 if base.scheme == EXACT else None]
         self._steps = candidates[candidates >= piloted / _MOST_SHORTENING]
         self._step_bias = _StepBias.of(self._steps, piloted, steps, self._convergence)
-        self._work_model = WorkModel(program, base.scheme, base.matched)
+        self._work_model = WorkModel(program, base.scheme, base.matched, base.guided)
         counts = steps.count(self._steps)[:, None]
         self._member_work = self._work_model.member(counts, _LEVELS)
         self._sorting_work = self._work_model.sorting(counts) * (_LEVELS == 0)
@@ -150,6 +151,8 @@ class Allocator(Allocation):
         relaxation = np.where(self._last.promises.by_tolerance, of_tolerance, of_the_rest)
         size_bias, variances = self._last.size_bias / of_tolerance, self._level_variances(relaxation)
         best_with = partial(self._cheapest_with, most_levels, relaxation, size_bias, variances)
+        if self._last.promises.collapse and self._sizing.foreseen_sorting:  # particles gain at any size
+            return best_with(self._sizing.with_sorting())
         is_exact = self._last.fine_variance.max() < _NO_VARIANCE  # as with matched draws in a linear model
         unsorted = best_with(replace(self._sizing, replicas=self._sizing.few_replicas) if is_exact else self._sizing)
         if not (unsorted and self._sizing.foreseen_sorting and unsorted.design.members[0] > _WORTH_SORTING):
@@ -195,6 +198,7 @@ class Allocator(Allocation):
             unaided_bias=bias.share[chosen] * self._convergence.unaided_bias,
             coarse_share=float(bias.coarse_share[chosen]),
             is_checked=bool(bias.is_measured[chosen] and self._covers_the_result and self._convergence.is_trusted),
+            order=self._convergence.safe_order,
             cost=float(cost[best]),
         )
 

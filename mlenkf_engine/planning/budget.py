@@ -53,6 +53,11 @@ class Budget:
             return None
         return FilterError("out_of_time", "method.max_seconds is too short to find steps that are stable; raise it")
 
+    def expect_to_fall_short(self) -> None:
+        """Then only a job that names its time should spend it all."""
+        if self.deadline == math.inf:
+            self.most_work = min(self.most_work, self.spent + _HOPELESS_WORK)
+
     def allowance(self, wanted: float, for_the_tolerance: float) -> float:
         """What may be spent on a run that needs `wanted` for all promises, and less for the tolerance alone."""
         left, has_deadline = self.left, self.deadline < math.inf

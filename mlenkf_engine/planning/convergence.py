@@ -13,7 +13,7 @@ from mlenkf_engine.planning.gap import CLEAR_SHARE, Gap
 from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.steps import Steps
 
-_TRUSTED_STIFFNESS = 1.25  # time scales in a step; beyond it the error need not fall with the step
+TRUSTED_STIFFNESS = 1.25  # time scales in a step; beyond it the error need not fall with the step
 _STIFFNESS_TRUSTED_ALONE = 0.75  # without an earlier run to show that the gap shrinks
 _LOWEST_ORDER = 0.5  # that of clipping at a bound, and what is assumed of a rough equation until more is shown
 _ROUGH_ORDER = 1.0  # the most that is believed of one: a term of first order may hide behind one of second
@@ -52,12 +52,12 @@ class Convergence:
         self._earlier = [
             _Earlier(run.gap, float(step / typical[-1]))
             for run, step in zip(runs, typical, strict=True)
-            if step >= _LEAST_RATIO * typical[-1] and run.stiffness <= _TRUSTED_STIFFNESS
+            if step >= _LEAST_RATIO * typical[-1] and run.stiffness <= TRUSTED_STIFFNESS
         ]
 
     @property
     def is_trusted(self) -> bool:
-        return self._stiffness <= (_STIFFNESS_TRUSTED_ALONE if self._is_alone else _TRUSTED_STIFFNESS)
+        return self._stiffness <= (_STIFFNESS_TRUSTED_ALONE if self._is_alone else TRUSTED_STIFFNESS)
 
     @property
     def is_mostly_noise(self) -> bool:

@@ -49,6 +49,11 @@ class Summary(NamedTuple):
         errors = {name: rms(values - averages[name]) / (count - 1) ** 0.5 for name, values in arrays.items()}
         return cls(averages, errors, members, count)
 
+    @property
+    def fewest_effective(self) -> int:
+        """The members of a replica, or what the weights of particles leave of them on the worst row."""
+        return max(round(self.averages["effective"].min()), 1) if "effective" in self.averages else self.members
+
     def sampling_error(self, promises: Promises) -> Floats:
         """(K,). Under heavy tails most samples lack the members that hold the variance, and its standard error
         is too small. It is widened, so that a variance counts as known only when the largest members add little.
@@ -96,7 +101,10 @@ class Summary(NamedTuple):
         """A sample variance of n members has a relative standard error of the root of (kurtosis - 1) / n."""
         name = promise.quantity
         variance = np.maximum(as_judged(self.averages[name], promise.points), self.errors[name]) + 1e-300
-        return 1 + self.members * self.replicas * (self.errors[name] / variance) ** 2
+        members: Floats | int = self.members * self.replicas
+        if "effective" in self.averages:  # particles count for less, as the error of their mean shows
+            members = np.fmin(members, variance / self.errors[name.replace("variance", "mean")] ** 2)
+        return 1 + members * (self.errors[name] / variance) ** 2
 
 
 def confidence_margin(degrees_of_freedom: Floats, promises: Promises, replicas: int) -> Floats:

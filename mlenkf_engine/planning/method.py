@@ -4,7 +4,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
 from mlenkf_engine.filters.ensemble.method import EnsembleFilter
 from mlenkf_engine.filters.ensemble.outcome import outcome_of
 from mlenkf_engine.filters.ensemble.program import Program
@@ -16,6 +19,7 @@ from mlenkf_engine.filters.interface import Filtered
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.planner import Planner, selection_for
+from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.verdict import explain_levels
 from mlenkf_engine.problem.design import Design, in_whole_vectors
 from mlenkf_engine.problem.problem import Problem
@@ -26,9 +30,13 @@ _SCORING_REPLICAS = 2
 _LEAST_SCORING_MEMBERS, _MOST_SCORING_MEMBERS = 1024, 4096
 _ROUGHNESS = 4  # rough scores take one replica, with so many times fewer members if the default accuracy allows
 _WORK_WORTH_SAVING = 1e7  # of a trial: with less, its Python costs as much
+_FIRST_PARTICLES, _MOST_WORK_OF_A_TRIAL = 500, 6e8
+_LEAST_SHARPENING, _MOST_SHARPENING, _MARGIN = 1.3, 8, 1.1  # factors on the members, and on the one that is asked for
 
 
 class PlannedFilter(EnsembleFilter):
+    _work_of_a_pilot = math.inf  # at most, for a fit
+
     def __init__(self, pool: ThreadPool, deadline: float, store: BatchStore | None = None) -> None:
         super().__init__(pool, store)
         self._deadline = deadline
@@ -41,7 +49,12 @@ class PlannedFilter(EnsembleFilter):
         solution, verdict, pilot = Planner(Solver(program, self._pool, self._store), self._deadline).solve()
         accuracy, outcome = verdict.accuracy(), outcome_of(program, solution)
         outcome.plan["note"], about_levels = explain_levels(problem.job.method.name, pilot, solution.design)
-        return replace(outcome, accuracy=accuracy, notices=[*about_levels, *verdict.notices(), *outcome.notices])
+        return replace(
+            outcome,
+            accuracy=accuracy,
+            notices=[*about_levels, *verdict.notices(), *outcome.notices],
+            log_likelihood_error=verdict.with_likelihood_bias(outcome.log_likelihood_error),
+        )
 
     def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
         assert self._scoring_design, "`refine` comes first"
@@ -69,10 +82,45 @@ class PlannedFilter(EnsembleFilter):
 
     def _cheapest_on_one_level(self, program: Program) -> Design:
         span, self._pool.span = self._pool.span, (0, 0)  # a pilot's progress is not the fit's
-        budget = Budget(program.problem.limits.work, self._deadline, self._pool.now)
+        budget = Budget(min(program.problem.limits.work, self._work_of_a_pilot), self._deadline, self._pool.now)
         design = selection_for(Solver(program, self._pool), budget, most_levels=1).propose().design
         self._pool.span = span
         return design
+
+
+class PlannedParticles(PlannedFilter):
+    """Their scores begin with few members, and gain more as a fit asks for them."""
+
+    _work_of_a_pilot = 3e9  # starting values may be so far off that any number would collapse
+
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+        earlier, self._program = self._scoring_design, Program(_at_default_accuracy(problem))
+        if not super().refine(problem, breaks_down_nearby):
+            return False
+        assert self._scoring_design
+        members = earlier.members if earlier else (self._lattice_near(_FIRST_PARTICLES),)
+        self._scoring_design = replace(
+            self._scoring_design, members=members, replicas=earlier.replicas if earlier else 2
+        )
+        self._program.adapted, self.has_rough_scores = self._adapted, False
+        return True
+
+    def sharpen(self, factor: float) -> bool:
+        design = self._scoring_design
+        assert design, "`refine` comes first"
+        exponent = 2 / (1 + Sizing.of(self._program).foreseen_sorting)
+        more = min(
+            (_MARGIN * factor) ** exponent, _MOST_SHARPENING, _MOST_WORK_OF_A_TRIAL / work_of(self._program, design)
+        )
+        if more < _LEAST_SHARPENING:
+            return False
+        members = self._lattice_near(more * design.members[0])
+        replicas = max(round(more * design.total_members / members), design.replicas)
+        self._scoring_design = replace(design, members=(members,), replicas=replicas)
+        return self._scoring_design != design
+
+    def _lattice_near(self, members: float) -> int:
+        return int(PLANNED_SIZES[np.abs(np.log(PLANNED_SIZES / members)).argmin()])
 
 
 def _at_default_accuracy(problem: Problem) -> Problem:

@@ -13,7 +13,9 @@ import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Flags, Floats
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.angles import aligned, periods_by_name
 from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
+from mlenkf_engine.filters.ensemble.particle.averages import as_parts_of_one
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.promise import Promise
@@ -73,7 +75,8 @@ class PilotRun:
 def run_pilot(solver: Solver, design: Design, sizing: Sizing) -> PilotRun:
     program, filters = solver.program, judged_replicas(solver, design, solver.shared(design))
     run = compared(program, design, filters[0], filters[-1])  # with exact steps, one filter is both
-    left, of_gap = _LEFT_BY_SQUARE if design.matched and program.is_scalar and design.scheme != EXACT else 1, 1.0
+    matches_square = design.matched and program.is_scalar and not program.problem.has_particles
+    left, of_gap = _LEFT_BY_SQUARE if matches_square and design.scheme != EXACT else 1, 1.0
     if program.sorts(design, design.members[0]):
         left = sizing.with_sorting().gain(design.members[0])
         of_gap = left**0.5  # a gap gains less by sorting
@@ -130,7 +133,9 @@ def judged_replicas(solver: Solver, design: Design, shared: Arrays) -> list[Arra
     whole = (
         {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]} if parts[1:] else parts[0]
     )
-    return [{name: values[k] for name, values in whole.items()} for k in range(design.filters_in_a_replica)]
+    whole = aligned(whole, {name: values[0, 0] for name, values in whole.items()}, periods_by_name(program.system))
+    filters = [{name: values[k] for name, values in whole.items()} for k in range(design.filters_in_a_replica)]
+    return [as_parts_of_one(program.problem, each) for each in filters] if program.problem.has_particles else filters
 
 
 def _predict_alike(coarse: Arrays, fine: Arrays, tolerance: Floats) -> bool:

@@ -97,8 +97,9 @@ class PilotDesigns:
         """Never down. Replicas are added only once they are large, since small ones have noisier gaps."""
         total = factor * design.members[0] * design.replicas
         members = max(min(in_whole_vectors(total / _REPLICAS), self.sizing.roomy_members), design.members[0])
-        # Only with one state does sorting lessen the noise of a gap by more than it costs.
-        is_worth_sorting = self.program.rows.states == 1 and members > max(design.members[0], _WORTH_SORTING)
+        # Only with one state, or for particles, does sorting lessen the noise of a gap by more than it costs.
+        gains = self.program.rows.states == 1 or self.program.problem.has_particles
+        is_worth_sorting = gains and members > max(design.members[0], _WORTH_SORTING)
         if is_worth_sorting and self.sizing.foreseen_sorting:
             members = max(self.sizing.with_sorting().rounded(members * ROUNDED_DOWN), design.members[0])
         replicas = max(min(int(total / members), _MOST_REPLICAS), design.replicas)

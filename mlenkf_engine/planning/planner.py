@@ -16,6 +16,7 @@ from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors, Summary, confidence_margin
 from mlenkf_engine.planning.grid_selection import GridSelection
 from mlenkf_engine.planning.growth import Growth
+from mlenkf_engine.planning.particles import with_a_true_likelihood
 from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
 from mlenkf_engine.planning.selection import SchemeSelection
@@ -57,7 +58,7 @@ class Planner:
     def __init__(self, solver: Solver, deadline: float) -> None:
         self._solver, self._program, problem = solver, solver.program, solver.program.problem
         self._budget = Budget(problem.limits.work, deadline, solver.pool.now, solver.store)
-        self._selection = selection_for(solver, self._budget, 1 if problem.job.method.name == "enkf" else MOST_LEVELS)
+        self._selection = selection_for(solver, self._budget, MOST_LEVELS if problem.job.method.name == "mlenkf" else 1)
 
     def solve(self) -> Planned:
         start, _ = self._solver.pool.span
@@ -65,7 +66,10 @@ class Planner:
         while True:
             proposal = self._selection.propose()
             try:
-                return self._run_until_met(*self._size(proposal))
+                proposal, smaller = self._size(proposal)
+                if self._program.problem.has_particles:
+                    proposal = with_a_true_likelihood(self._program, self._budget, proposal)
+                return self._run_until_met(proposal, smaller)
             except _LevelsDoNotPay:
                 self._selection.keep_to_one_level()
             except _SortingDoesNotPay:
@@ -145,7 +149,7 @@ class Planner:
             return np.append(known, np.full(len(promises) - len(known), otherwise, dtype=known.dtype))
 
         gain, scheme = proposal.sizing.gain(run.members), proposal.design.scheme
-        if proposal.sizing.sorting and not run.suits_a_lattice(promises, gain):
+        if proposal.sizing.sorting and not (promises.collapse or run.suits_a_lattice(promises, gain)):
             raise _SortingDoesNotPay
         errors = Errors(
             step_bias=for_all_checks(proposal.bias, 0),

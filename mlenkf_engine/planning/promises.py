@@ -10,8 +10,10 @@ from itertools import groupby
 
 import numpy as np
 
-from mlenkf_engine.arrays import TINY, TINY_SQUARE, Arrays, Flags, Floats
+from mlenkf_engine.arrays import TINY, TINY_SQUARE, Arrays, Flags, Floats, RowIndex
 from mlenkf_engine.errors import quoted
+from mlenkf_engine.filters.angles import periods_by_name
+from mlenkf_engine.filters.ensemble.particle.collapse import Collapse
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.promise import DEVIATION_SHARE, ROUNDING, VARIANCE_SHARE, Promise, as_judged, over_points
@@ -30,6 +32,7 @@ _UNJUDGED = {
     "covariance",
     "smoothed_covariance",
 }
+_LOOSEST_LIKELIHOOD = 0.1  # in a row
 _FEW_NUMBERS = 2000  # of a promise: with more, a call costs nothing beside its work
 _WORST_ERROR = 1e100  # also stands for one that is not a number
 
@@ -48,13 +51,16 @@ class Promises:
     def __init__(self, program: Program, found: Arrays) -> None:
         """What is allowed follows from `found`, a run's judged averages. Parts that the run lacks are left out."""
         self._problem, self._found, self._target = program.problem, found, Target(program.problem)
+        self.periods = periods_by_name(program.system)
         self._states, self.points = [quoted(name) for name in program.system.variables], program.system.points
         self._of_states = partial(Promise, points=self.points)
-        self.observed_rows, self._forecast_rows = slice(program.series.observed), slice(program.series.observed, None)
+        self.observed_rows, self._forecast_rows = program.series.observed_rows, program.series.forecast_rows
         self.tolerance = self._target.tolerance(
             found["mean"][self.observed_rows], found["variance"][self.observed_rows]
         )
-        self.each = [*self._of_filtering(), *self._of_forecasts(), *self._of_readings(), *self._of_smoothing()]
+        self.collapse = Collapse.of(found) if program.problem.has_particles else None
+        self.each = [*self._of_filtering(), *self._of_forecasts(), *self._of_readings()]
+        self.each += [*self._of_particles(), *self._of_smoothing()]
         for statistic in program.statistics:
             least = np.maximum(self._least_variance, _SPREADLESS_SHARE * over_points(found["variance"], self.points))
             self.each += statistic.promises(found, self._target, found["variance"] <= least)
@@ -98,6 +104,10 @@ class Promises:
     def pooled(self) -> Flags:
         return np.repeat([p.pooled for p in self.each], [len(p.names) for p in self.each])
 
+    def check_of(self, quantity: str) -> int:
+        """The place of the first about it."""
+        return [promise.quantity for promise in self.each for _ in promise.names].index(quantity)
+
     def subjects(self) -> list[str]:
         return [promise.subject.format(name) for promise in self.each for name in promise.names]
 
@@ -136,6 +146,21 @@ class Promises:
             allowed = VARIANCE_SHARE * variance
             yield Promise("the deviation of the reading {}", names, "reading_variance", every, allowed, pooled=True)
 
+    def _of_particles(self) -> Iterator[Promise]:
+        if not (collapse := self.collapse):
+            return
+        last, shortfall = slice(-1, None), np.array([collapse.shortfall])
+        yield Promise("the log-likelihood", [""], "log_likelihood", last, np.array(self.allowed_in_likelihood))
+        # Larger replicas mend a collapse, as they do a bias of their size.
+        yield Promise("the weights", [""], "log_likelihood", last, np.array(np.inf), size_bias=lambda _: shortfall)
+
+    @cached_property
+    def allowed_in_likelihood(self) -> float:
+        """Each row's term may err by the share of a deviation by which the means may, and these errors add up."""
+        rows = int(np.sum(~np.isnan(self._problem.series.values).all(axis=1)))
+        deviation = np.sqrt(np.abs(self._found["variance"][self.observed_rows]).mean(axis=0))
+        return float(min(np.min(self.tolerance / (deviation + TINY)), _LOOSEST_LIKELIHOOD) * max(rows, 1) ** 0.5)
+
     def _of_smoothing(self) -> Iterator[Promise]:
         found, states, rows = self._found, self._states, self.observed_rows
         if "smoothed_mean" in found:
@@ -144,7 +169,7 @@ class Promises:
             yield self._of_states(subject, states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True)
             yield self._of_variance("the smoothed deviation of {}", "smoothed_variance", rows)
 
-    def _of_variance(self, subject: str, quantity: str, rows: slice, pooled: bool = False) -> Promise:
+    def _of_variance(self, subject: str, quantity: str, rows: RowIndex, pooled: bool = False) -> Promise:
         variance = np.maximum(np.abs(self._found[quantity][rows]), self._least_variance[rows])
         allowed = VARIANCE_SHARE * as_judged(variance, self.points)
         return self._of_states(subject, self._states, quantity, rows, allowed, pooled)
@@ -152,18 +177,16 @@ class Promises:
     @cached_property
     def _vanished(self) -> Floats:
         """(N, d): so small a share of the largest size that a state has had is rounding beside it."""
-        prior_mean, prior_variance = self._problem.prior_marginals
-        means = np.vstack([prior_mean, self._found["mean"][:-1]])
-        variances = np.vstack([prior_variance, self._found["variance"][:-1]])
+        means, variances = self._problem.before_each_row(self._found["mean"], self._found["variance"])
         largest_so_far = np.maximum.accumulate(np.abs(means) + np.sqrt(np.abs(variances)))
         return np.asarray(VANISHED * largest_so_far + TINY)
 
     @cached_property
     def _least_variance(self) -> Floats:
         """(N, d): anything below it counts as no spread."""
-        found, (_, prior_variance) = self._found, self._problem.prior_marginals
+        found = self._found
         rounding = ROUNDING**2 * (found["mean"] ** 2 + found["predicted_mean"] ** 2 + found["predicted_variance"])
-        before = np.vstack([prior_variance, found["variance"][:-1]])
+        _, before = self._problem.before_each_row(found["mean"], found["variance"])
         has_forgotten = found["predicted_variance"] < _FORGOTTEN * before
         remnant = _FORGOTTEN**2 * np.where(has_forgotten, before, 0)
         return over_points(np.maximum(rounding, remnant) + (self._vanished / DEVIATION_SHARE) ** 2, self.points)
@@ -185,5 +208,5 @@ class Promises:
         means = np.column_stack([found["predicted_mean"][:, state], found["mean"][:, state]]).ravel()
         variances = np.column_stack([found["predicted_variance"][:, state], found["variance"][:, state]]).ravel()
         on_bound = (variances <= 0) & np.isclose(means[:, None], bounds, rtol=ROUNDING, atol=0).any(axis=1)
-        was_off = np.logical_or.accumulate(~on_bound) | (self._problem.prior.mean[state] not in bounds)
+        was_off = np.logical_or.accumulate(~on_bound) | (self._problem.priors.means[0, state] not in bounds)
         return bool(np.any(on_bound & was_off))

@@ -11,7 +11,8 @@ from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.ensemble.work import total_steps, work_of
 from mlenkf_engine.planning.allocation import Allocator, Proposal
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.convergence import Convergence
+from mlenkf_engine.planning.convergence import TRUSTED_STIFFNESS, Convergence
+from mlenkf_engine.planning.particles import against_collapse
 from mlenkf_engine.planning.pilot import PilotRun, run_pilot
 from mlenkf_engine.planning.pilot_designs import PilotDesigns
 from mlenkf_engine.planning.sizing import Sizing
@@ -45,8 +46,12 @@ class StepRefinement:
         self._solver, self._program, self._budget = solver, solver.program, budget
         self._sizing = sizing = Sizing.of(self._program)
         self._designs = PilotDesigns(self._program, sizing, budget)
+        problem = self._program.problem
+        guided = problem.job.method.proposal == "guided"
         # The longest steps that have not broken down.
-        self._base = Design(scheme, step, (sizing.least_members,), sizing.replicas, self._program.problem.matches_draws)
+        self._base = Design(
+            scheme, step, (sizing.least_members,), sizing.replicas, problem.matches_draws, guided=guided
+        )
         self._steps: Steps | None = None  # of that design
         self.runs: list[PilotRun] = []  # in the order of falling steps
         self._finished_runs, self._breakdowns, self._wasted_work = 0, 0, 0.0
@@ -99,8 +104,22 @@ class StepRefinement:
             self._start_again(design.with_step(design.step / shortening))
         elif not self.runs and design.first_step and design.first_step > design.step / _LEAST_FIRST_SHORTENING:
             self._start_again(replace(design, step=design.first_step, first_step=None))
-        else:  # it replaces a smaller run at the same step
+        elif not self._mends_a_collapse(found):  # it replaces a smaller run at the same step
             self.runs = [*(run for run in self.runs if run.design.step > design.step * (1 + 1e-9)), found]
+
+    def _mends_a_collapse(self, run: PilotRun) -> bool:
+        """Of particles, by starting again with more or with guided ones. Steps that are too long come first."""
+        collapse = run.promises.collapse
+        if not collapse or collapse.shortfall <= 1 or run.stiffness > TRUSTED_STIFFNESS:
+            return False
+        if not (mended := against_collapse(self._program, self._budget, run.design, collapse, self._sizing)):
+            self._budget.expect_to_fall_short()
+            return False
+        self._sizing, guided = mended
+        self._designs = replace(self._designs, sizing=self._sizing)
+        self._base = replace(self._base, members=(self._sizing.least_members,), guided=guided)
+        self._start_again(run.design)
+        return True
 
     def rule_out(self, design: Design, error: BreakdownError) -> None:
         """Go on with shorter steps than those with which a run broke down, or give up."""
@@ -139,6 +158,8 @@ class StepRefinement:
     def _sorts_heavy_tails(self, next_run: Design | None, proposal: Proposal | None) -> bool:
         """By the last run, in that run or after it."""
         last, is_due = self.runs[-1], proposal and not next_run and proposal.sizing.sorting
+        if self._program.problem.has_particles:  # their weights are judged apart
+            return False
         if not (self._sizing.foreseen_sorting and (is_due or any(map(self._is_sorted, [last.design, next_run])))):
             return False
         gain = self._sizing.with_sorting().gain(last.design.members[0]) if self._is_sorted(last.design) else 1

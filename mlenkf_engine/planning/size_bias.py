@@ -6,6 +6,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.angles import aligned
 from mlenkf_engine.filters.ensemble.layout import MEMBERS_FOR_SQUARE_OF_VARYING_NOISE
 from mlenkf_engine.filters.promise import VARIANCE_SHARE, Promise
 from mlenkf_engine.filters.target import rms
@@ -21,10 +22,11 @@ _CHANCE_GROWTH, _MOST_GROWTH = 0.1, 0.9  # of a sample's kurtosis, as a power of
 
 def size_bias(run: Summary, smaller: Summary, promises: Promises, most_gain: float, scheme: str) -> Floats:
     """(K,), of the run, whose variance sorting should have lessened by `most_gain`."""
+    smaller = smaller._replace(averages=aligned(smaller.averages, run.averages, promises.periods))
 
     def of_one(promise: Promise) -> Floats:
         if promise.size_bias:
-            return promise.size_bias(run.members)
+            return promise.size_bias(run.fewest_effective)
         if promise.quantity not in smaller.averages:
             return np.zeros(len(promise.names))
         measured = _from_two_sizes(promise, run, smaller, most_gain if promise.quantity.endswith("mean") else 1)

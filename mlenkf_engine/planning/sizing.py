@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
-from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS, replica_bytes
+from mlenkf_engine.filters.ensemble.memory import CACHED_NUMBERS, replica_bytes, smoothing_numbers
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.problem.design import VECTOR, Design, in_whole_vectors
 
@@ -19,7 +20,7 @@ _REPLICAS = 16  # enough for standard errors that are good to about a fifth
 _FEW_REPLICAS = 4
 _LEAST_MEMBERS = 128  # fewer cost hardly less, beside a row's fixed work
 _AMPLE_MEMBERS, _AMPLE_FACTOR = 256, 4  # up to so many, a run takes so many times its need rather than risk a second
-_LEAST_PILOT_MEMBERS = 64
+_LEAST_PILOT_MEMBERS, _LEAST_PILOT_PARTICLES = 64, 200
 _MEMBERS_FOR_A_VARIABLE = 4  # without localisation, a gain needs many more members than states and readings
 _LEAST_ROOM = 16  # times the smallest replica: a large model's may grow so far although it leaves the cache
 _ROOMIER = 4
@@ -60,7 +61,7 @@ class Sizing:
     @classmethod
     def of(cls, program: Program) -> "Sizing":
         problem, rows, replicas = program.problem, program.rows, program.problem.job.method.replicas
-        if not (program.noises or problem.prior.spread.any()):  # all members are alike, and stay so
+        if not (program.noises or problem.priors.spreads.any()):  # all members are alike, and stay so
             return cls(replicas or 2, 2 * VECTOR, VECTOR, VECTOR, 2 * VECTOR, 2 * VECTOR)
         to_match = [program.members_to_match(draws) for draws in (program.noises, rows.readings)]
         for_matching = int(max([VECTOR, *(size for size in to_match if size < math.inf)]))
@@ -68,8 +69,11 @@ class Sizing:
         pilot = max(_LEAST_PILOT_MEMBERS, for_matching, for_the_gain)
         least = max(_LEAST_MEMBERS, 2 * pilot)  # so that a pilot run can serve as the smaller of two sizes
         most = max(problem.limits.memory // (_BYTES_FOR_A_NUMBER * rows.total), least)
+        if problem.has_particles:
+            lineage = smoothing_numbers(problem, Design(EXACT, 1, (1,), 1, matched=False))
+            most = max(problem.limits.memory // (_BYTES_FOR_A_NUMBER * rows.total + 16 * lineage), least)
         may_sort = program.may_sort and most >= PLANNED_SIZES[_LEAST_SORTED]
-        return cls(
+        found = cls(
             replicas=replicas or _REPLICAS,
             least_members=least,
             least_pairs=2 * for_matching,  # so that the sizing run, with half as many, matches its draws too
@@ -80,6 +84,14 @@ class Sizing:
             foreseen_sorting=_EXPONENT_OF_ONE_STATE / math.sqrt(rows.states) if may_sort else 0,
             few_replicas=replicas or _FEW_REPLICAS,
         )
+        return found.with_pilots_of(min(_LEAST_PILOT_PARTICLES, most / 2)) if problem.has_particles else found
+
+    def with_pilots_of(self, particles: float) -> "Sizing":
+        """And with no replica that has fewer than twice as many."""
+        sorting = self.foreseen_sorting if 2 * particles <= PLANNED_SIZES[-1] else 0
+        pilot = replace(self, sorting=sorting).rounded(particles)
+        least, roomy = in_whole_vectors(2 * pilot), min(max(self.roomy_members, 8 * pilot), self.most_members)
+        return replace(self, pilot_members=pilot, least_members=least, roomy_members=roomy, foreseen_sorting=sorting)
 
     @classmethod
     def of_fields(cls, program: Program, design: Design, totals: Floats | None = None) -> "Sizing":

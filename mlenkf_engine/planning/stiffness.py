@@ -13,9 +13,11 @@ import numpy as np
 from mlenkf_engine.arrays import TINY, Arrays, Floats
 from mlenkf_engine.equations.logarithms import InLogarithms
 from mlenkf_engine.equations.schemes import EXACT, SCHEMES
+from mlenkf_engine.filters.angles import nearest_to
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.problem.design import Design
-from mlenkf_engine.symbolic.calculus import Evaluator
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.symbolic.calculus import Evaluator, evaluate
 from mlenkf_engine.symbolic.graph import ZERO, add_up
 
 _PIECES, _LONGEST_PIECES = 32, 4  # that are probed: evenly spread, and with the longest steps
@@ -58,11 +60,12 @@ class _Probe:
         def of_rows(table: Floats) -> Floats:
             return table[rows].T[:, None]
 
-        mean, variance = problem.prior_marginals
-        self._start, self._end = of_rows(np.vstack([mean, found["mean"]])), of_rows(found["predicted_mean"])
-        self._start_deviation = np.sqrt(np.abs(of_rows(np.vstack([variance, found["variance"]]))))
+        mean, variance = problem.before_each_row(found["mean"], found["variance"])
+        start, periods = _after_rows(problem, mean), problem.system.state_periods
+        self._start, self._end = of_rows(start), of_rows(nearest_to(start, found["predicted_mean"], periods))
+        self._start_deviation = np.sqrt(np.abs(of_rows(variance)))
         self._end_deviation = np.sqrt(np.abs(of_rows(found["predicted_variance"])))
-        limits = [self._equation.bounds.get(i, (None, None)) for i in range(len(mean))]
+        limits = [self._equation.bounds.get(i, (None, None)) for i in range(len(periods))]
         self._low, self._high = np.array(limits, dtype=float).T[..., None, None]  # NaN where there is none
 
     def _at(self, graphs: Evaluator, states: Floats) -> Floats:
@@ -121,6 +124,16 @@ class _Probe:
         bend[(below < self._low) | (above > self._high) | ~np.isfinite(bend)] = 0
         second_largest = np.sort(bend, axis=1)[:, -2]  # one point alone may sit on a kink
         return float(second_largest.max() / _RARELY)
+
+
+def _after_rows(problem: Problem, means: Floats) -> Floats:
+    """The means (N, d) before each interval, once `after_row` has moved them."""
+    series, after_row, moved = problem.series, problem.system.after_row, means.copy()
+    for i, value in zip(
+        after_row, evaluate([*after_row.values()], series.starts, series.held_inputs, means.T), strict=True
+    ):
+        moved[:, i] = np.where(series.from_the_prior | ~np.isfinite(value), means[:, i], value)
+    return moved
 
 
 def _steepest_slopes(function: Callable[[Floats], Floats], centres: Floats, reach: Floats) -> Floats:

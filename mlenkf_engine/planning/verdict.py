@@ -45,6 +45,12 @@ class Verdict:
         rest_met = self._is_vouched_for and not self._missed.any()
         return Target(self.problem).judge(found["mean"], found["variance"], bias, sampling, rest_met)
 
+    def with_likelihood_bias(self, standard_error: float | None) -> float | None:
+        if standard_error is None:
+            return None
+        bias = self.errors.step_bias[self.promises.check_of("log_likelihood")] * self.promises.allowed_in_likelihood
+        return float(np.hypot(standard_error, bias))
+
     def notices(self) -> list[Notice]:
         sentences = " ".join(self._reasons())
         return [Notice(code="tolerance_not_met", message=sentences)] if sentences else []
@@ -52,6 +58,12 @@ class Verdict:
     def _reasons(self) -> Iterator[str]:
         limit = "method.max_seconds" if self.problem.job.method.max_seconds else "the work allowed for one job"
         missed, collapsed = self._missed, self.collapsed
+        if (collapse := self.promises.collapse) and collapse.shortfall > 1:
+            yield (
+                f"{collapse.describe(self.problem)} Enough of them are out of reach within {limit}, so the result and "
+                "its error bars may be far off. Check the model there, give it more noise, or use mlenkf."
+            )
+            return
         if not self.problem.forcing.is_resolved:
             yield "The steps may have missed some of the coefficients' changes with t."
         elif not self.is_checked:
@@ -85,7 +97,7 @@ class Verdict:
 
 def explain_levels(method: str, pilot: PilotRun, design: Design) -> tuple[str | None, list[Notice]]:
     """The result's `plan.note`, and a warning where levels cannot help."""
-    if method == "enkf":
+    if method != "mlenkf":
         return None, []
     if len(design.members) > 1:
         return f"The pilot found {len(design.members)} levels cheapest.", []

@@ -67,6 +67,7 @@ class Design:
     repetition: int = 0  # how many runs for the same purpose came before
     with_statistics: bool = True  # whether it smooths and takes the statistics that the job asks for
     coupled: bool = False  # each replica is two one-level filters on the same Brownian paths, one with half the step
+    guided: bool = False  # whether particles are steered towards the readings
     grid: Cells = ()  # for fields, the cells on level 0
     twin: Twin | None = None  # for fields, if its Brownian fields are those of other runs too
 

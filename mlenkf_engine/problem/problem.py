@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from pydantic import BaseModel
 
-from mlenkf_engine.arrays import Floats, unpack
+from mlenkf_engine.arrays import Floats, Integers, unpack
 from mlenkf_engine.continuation import Ending
 from mlenkf_engine.equations.forcing import Forcing
 from mlenkf_engine.errors import quoted
@@ -27,6 +27,8 @@ from mlenkf_engine.symbolic.graph import Expr
 
 _LARGEST_DEFAULT_COVARIANCE = 32
 
+Parameters: TypeAlias = Mapping[str, float | list[float]]  # a list has a value for each series
+
 
 class Context(BaseModel):
     """What bears on a job besides its own fields."""
@@ -37,17 +39,20 @@ class Context(BaseModel):
     parent: Ending | None = None  # of the job that it continues
 
 
-class Gaussian(NamedTuple):
-    mean: Floats  # (d,)
-    spread: Floats  # a root (d, k) of the covariance, or the standard deviations (d,) alone
+class Priors(NamedTuple):
+    """A Gaussian for each series, or one for all."""
 
-    @property
-    def root(self) -> Floats:
-        return np.diag(self.spread) if self.spread.ndim == 1 else self.spread
+    means: Floats  # (S or 1, d)
+    spreads: Floats  # (S or 1, d, d or 1): roots of the covariances, where a single column is a diagonal
 
-    @property
-    def variances(self) -> Floats:
-        return np.asarray(np.square(self.spread).reshape(len(self.mean), -1).sum(axis=1))
+    def of(self, numbers: Integers | int) -> tuple[Floats, Floats]:
+        """The mean and spread of those series."""
+        places = np.minimum(numbers, len(self.means) - 1)
+        return self.means[places], self.spreads[places]
+
+    def with_square_roots(self, numbers: Integers | int) -> tuple[Floats, Floats]:
+        mean, spread = self.of(numbers)
+        return mean, spread * np.eye(mean.shape[-1]) if spread.shape[-1] == 1 else spread
 
 
 @dataclass(frozen=True)
@@ -55,7 +60,7 @@ class Problem:
     job: Job
     context: Context
     system: System
-    prior: Gaussian  # on the scale of the update, where transformed states are logarithms
+    priors: Priors  # on the scale of the update, where transformed states are logarithms
     series: Series
     reading_noise: ReadingNoise
     expectations: dict[str, Expr]
@@ -64,7 +69,7 @@ class Problem:
     taper: Taper | None
     linear_system: LinearSystem | None  # if the Kalman filter is to run
     linear_equation: LinearEquation | None  # if an ensemble may take the scheme `exact`
-    field_prior: FieldPrior | None = None  # for fields, of which `prior` has only the marginals at the points
+    field_prior: FieldPrior | None = None  # for fields, of which `priors` has only the marginals at the points
     expected: Readout | None = None  # for fields, the probes that `expectations` are of
     parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
 
@@ -83,6 +88,17 @@ class Problem:
     @property
     def is_planned(self) -> bool:
         return not (self.design or self.linear_system)
+
+    @property
+    def has_particles(self) -> bool:
+        return self.job.method.name == "particle"
+
+    @property
+    def fitted(self) -> Parameters:
+        """The present values of the parameters that the job fits."""
+        series, own = self.series, self.job.fit_each
+        of_each = series.inputs[series.firsts, len(series.input_names) :].T.tolist()
+        return {name: self.system.parameters[name] for name in self.job.fit} | dict(zip(own, of_each, strict=True))
 
     @property
     def inflation(self) -> float | None:
@@ -109,8 +125,14 @@ class Problem:
 
     @cached_property
     def prior_marginals(self) -> tuple[Floats, Floats]:
-        """The means and variances of the states themselves."""
-        return lognormal.marginals(self.prior.mean, self.prior.variances, self.system.log_states)
+        """The means and variances (S or 1, d) of the states themselves."""
+        means, spreads = self.priors
+        return lognormal.marginals(means, np.square(spreads).sum(axis=2), self.system.log_states)
+
+    def before_each_row(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """From the filtered moments (N, d), those of the row before or of the prior."""
+        shifted = self.series.before_each_row
+        return shifted(mean, self.prior_marginals[0]), shifted(variance, self.prior_marginals[1])
 
     @cached_property
     def forcing(self) -> Forcing:

@@ -3,22 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.fields.equation import FieldEquation
 from mlenkf_engine.fields.readout import Readout
+from mlenkf_engine.problem.distributions import Distribution
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.symbolic.graph import Expr
-
-
-class Names(dict[str, Expr]):
-    """What each of the user's names stands for, and which of them any expression has used."""
-
-    def __init__(self) -> None:
-        self.used: set[str] = set()
-
-    def __getitem__(self, name: str) -> Expr:
-        self.used.add(name)
-        return super().__getitem__(name)
+from mlenkf_engine.symbolic.names import Names
 
 
 @dataclass(frozen=True)
@@ -27,14 +21,32 @@ class System:
     parameters: dict[str, float]
     names: Names
     equation: Equation
-    observe: list[Expr]  # on the scale on which readings are compared
+    after_row: dict[int, Expr]  # the new values of some states
+    distributions: list[Distribution]  # of each reading alone, on the scale on which it is compared
     observed_texts: list[str]
-    reading_covariance: SparseMatrix
+    reading_covariance: SparseMatrix  # without the variances that depend on the states
+    state_periods: Floats  # (d,), 0 for all but angles
+    reading_periods: Floats  # (m,)
     log_states: list[int]
     log_readings: list[int]
     # If the states are the points of fields. `equation` is then that of a cell, and `observe` is of these probes.
     field: FieldEquation | None = None
     readout: Readout | None = None
+
+    @cached_property
+    def observe(self) -> list[Expr]:
+        """The readings' means."""
+        return [distribution.mean for distribution in self.distributions]
+
+    @cached_property
+    def varying_variances(self) -> dict[int, Expr]:
+        """Of the readings, where they depend on the states."""
+        variances = (distribution.variance for distribution in self.distributions)
+        return {j: variance for j, variance in enumerate(variances) if variance.has_states}
+
+    @cached_property
+    def has_angles(self) -> bool:
+        return bool(np.any(self.state_periods) or np.any(self.reading_periods))
 
     @property
     def variables(self) -> list[str]:
@@ -57,7 +69,8 @@ class System:
 
     def terms_of_reading(self, index: int) -> list[Expr]:
         probes = self.readout.probes_of(index) if self.readout else []
-        return [self.observe[index], *(term for probe in probes for term in (probe.value, *(probe.position or [])))]
+        of_probes = (term for probe in probes for term in (probe.value, *(probe.position or [])))
+        return [self.observe[index], *self.distributions[index].parameters.values(), *of_probes]
 
 
 @dataclass(frozen=True)
@@ -80,3 +93,4 @@ class LinearEquation:
 class LinearSystem:
     equation: LinearEquation
     observe: SparseMatrix  # (m, d + 1), of (z, 1)
+    after_row: SparseMatrix | None  # (d, d + 1)

@@ -8,9 +8,13 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.estimates import Estimates
 from mlenkf_engine.filters.promise import over_points
+from mlenkf_engine.kernels.operations import Op
+from mlenkf_engine.problem.distributions import Normal
 from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.reporting.cuts import unwrapped_angles
 from mlenkf_engine.reporting.missing_codes import suspected_codes
 from mlenkf_engine.result import Notice, Plan
+from mlenkf_engine.symbolic.graph import walk
 
 _CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes beyond this once in 300,000
 _FAR = 6.0  # predicted standard deviations, for a single reading
@@ -18,6 +22,7 @@ _FAR = 6.0  # predicted standard deviations, for a single reading
 
 def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan) -> Iterator[Notice]:
     yield from [*problem.context.notices, *problem.series.notices, *suspected_codes(problem)]
+    yield from [*unwrapped_angles(problem, found, innovations), *_repeated_inputs(problem)]
     deviation = np.maximum(np.sqrt(found.scores.variance), 1e-9 * np.abs(found.scores.prediction) + 1e-100)
     standardised = np.clip(innovations / deviation, -1e100, 1e100)
     if not problem.context.parent and (notice := _far_from_prior(problem, standardised)):
@@ -30,13 +35,13 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
     ]:
         others = f" ({len(faults) - 1} more of the readings disagree too)" if len(faults) > 1 else ""
         yield Notice(code="model_mismatch", message=f"Model and readings disagree{others}: {faults[0]}.")
-    if (rejected := found.scores.rejected.sum()) > max(3, 0.1 * (present := np.sum(~np.isnan(innovations)))):
+    if (rejected := found.scores.rejected.sum()) > max(3, 0.1 * (present := np.sum(~np.isnan(problem.series.given)))):
         yield Notice(
             code="many_outliers",
             message=f"{rejected} of {present} readings were left out as outliers, so the filter may have lost the "
             "series. Raise method.outlier_sigma or the model's noise.",
         )
-    if (source := problem.context.source) and (blank := np.isnan(innovations).all(axis=0)).any():
+    if (source := problem.context.source) and (blank := np.isnan(problem.series.given).all(axis=0)).any():
         name = quoted(source.value_columns[blank.argmax()])
         yield Notice(code="blank_column", message=f"Column {name} holds no readings. Check observations.value_columns.")
     if unused := [name for name in problem.job.observations.inputs if name not in problem.system.names.used]:
@@ -55,13 +60,29 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
         )
 
 
+def _repeated_inputs(problem: Problem) -> Iterator[Notice]:
+    """A dose on the last row would be given again at every forecast."""
+    series, ahead = problem.series, problem.series.inputs[problem.series.forecast_rows]
+    used = {int(node.value) for node in walk([*problem.system.after_row.values()]) if node.op is Op.INPUT}
+    for k, name in enumerate(series.input_names if len(problem.job.forecast_times) > 1 else []):
+        if k in used and ahead[:, k].any() and not series.inputs[:, k].all():
+            message = (
+                f"The input {quoted(name)} is not 0 on the last row, so after_row applies it again after each "
+                "forecast. If it should not, add a row at the same time with no reading and the input 0."
+            )
+            yield Notice(code="repeated_input", message=message)
+
+
 def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:
-    first = standardised[np.isnan(standardised).all(axis=1).argmin()]
-    if not (np.abs(first) > _FAR).any():
+    series = problem.series
+    read = np.arange(len(series))[series.observed_rows][is_read := ~np.isnan(standardised).all(axis=1)]
+    firsts = np.unique(series.numbers[read], return_index=True)[1]
+    if not (is_far := (np.abs(standardised[is_read][firsts]) > _FAR).any(axis=1)).any():
         return None
+    first, where = standardised[is_read][firsts[is_far][0]], series.in_which_series(read[firsts[is_far][0]])
     return Notice(
         code="far_from_prior",
-        message="The first reading is far from the prior: that of "
+        message=f"The first reading{where} is far from the prior: that of "
         f"{problem.reading_name(int(np.nanargmax(np.abs(first))))} is {np.nanmax(np.abs(first)):.3g} standard "
         "deviations from its prediction. Check prior.mean and the readings' unit, or widen prior.covariance.",
     )
@@ -70,18 +91,25 @@ def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:
 def _disagreement(problem: Problem, standardised: Floats, reading: int) -> str | None:
     """Under a right model the standardised innovations are uncorrelated, with mean 0 and variance 1."""
     present = standardised[~np.isnan(standardised)]
-    if not (count := len(present)):
+    series, distribution = problem.series, problem.system.distributions[reading]
+    if not (count := len(present)) or series.censoring[:, reading].any():  # what limits leave is no fair sample
         return None
     power = float(np.mean(present**2))
     # Wilson and Hilferty: the cube root of a chi-squared variable is nearly normal.
     surprise = (power ** (1 / 3) - 1 + 2 / (9 * count)) / np.sqrt(2 / (9 * count))
+    is_normal = isinstance(distribution, Normal) and reading not in problem.system.varying_variances
+    if not is_normal:  # a few large innovations are then to be expected, and many small ones
+        surprise = np.sign(surprise) * min(abs(surprise), abs(power - 1) * count**0.5 / max(np.std(present**2), 2))
     subject = f"the innovations of {problem.reading_name(reading)}"
+    noise = (
+        "observation_noise" if problem.job.model and problem.job.model.observation_noise else "observation_covariance"
+    )
     size = f"{subject} are {power**0.5:.3g} times as large as the model predicts"
     if power > 2 and surprise > _CONVINCING:
-        worst = problem.series.describe(problem.series.times[np.nanargmax(np.abs(standardised))])
-        return f"{size}, most of all at {worst}. Check the drift, or raise the diffusion or observation_covariance"
+        worst = series.describe(np.arange(len(series))[series.observed_rows][np.nanargmax(np.abs(standardised))])
+        return f"{size}, most of all at {worst}. Check the drift, or raise the diffusion or {noise}"
     if power < 1 / 4 and surprise < -_CONVINCING:
-        return f"{size}. Lower the diffusion or observation_covariance, which is a variance"
+        return f"{size}. Lower the diffusion or {noise}" + ", which is a variance" * noise.endswith("covariance")
     persistence = float(present[1:] @ present[:-1]) / (count * power) if power > 0 else 0
     if abs(persistence) > max(0.4, _CONVINCING / count**0.5):
         remedy = "raise the diffusion, or add to the drift what it misses" if persistence > 0 else "lower the diffusion"

@@ -12,10 +12,10 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
     job, series, parent = problem.job, problem.series, problem.context.parent
     sections = job.model_dump(include={"model", "prior", "statistics"}, exclude_unset=True)
     sections["method"] = job.method.model_dump(include=_OF_THE_FILTER) | state.method
-    last, clock = series.observed - 1, series.clock
+    last, clock = series.last_observed, series.clock
     ending = Ending(
         sections=sections,
-        rows=series.rows_before + series.observed,
+        rows=series.rows_before + len(series.given),
         time=series.times[last],
         inputs=dict(zip(series.input_names, series.inputs[last], strict=True)),
         numbered=job.observations.times is None and (parent is None or parent.numbered),

@@ -19,10 +19,10 @@ _GAP_OF_A_CODE, _GAP_OF_ANY_NUMBER = 0.5, 5  # from the other values, in units o
 
 def suspected_codes(problem: Problem) -> Iterator[Notice]:
     series = problem.series
-    columns = [(problem.reading_name(j), values) for j, values in enumerate(series.given.T)]
-    columns += [
-        (f"the input {quoted(name)}", series.inputs[: series.observed, k]) for k, name in enumerate(series.input_names)
-    ]
+    observed = np.arange(len(series))[series.observed_rows]
+    readings = np.where(series.censoring[observed], np.nan, series.given)
+    columns = [(problem.reading_name(j), values) for j, values in enumerate(readings.T)]
+    columns += [(f"the input {quoted(name)}", series.inputs[observed, k]) for k, name in enumerate(series.input_names)]
     for place, (name, values) in enumerate(columns):
         # An input may well rest at one value far from the others, as a dose does at 0.
         if codes := _codes_in(values, any_number=place < series.given.shape[1]):
@@ -31,7 +31,7 @@ def suspected_codes(problem: Problem) -> Iterator[Notice]:
             yield Notice(
                 code="missing_code",
                 message=f"{written} stands apart from the other values of {name} in {len(rows)} of its rows, first at "
-                f"{series.describe(series.times[rows[0]])}, and was used as it is. If it means no reading, set "
+                f"{series.describe(observed[rows[0]])}, and was used as it is. If it means no reading, set "
                 f"observations.missing to [{written}].",
             )
             return

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Floats, RowIndex
+from mlenkf_engine.filters.angles import nearest_to, within_a_turn
 from mlenkf_engine.filters.estimates import Estimates
 from mlenkf_engine.filters.interface import Filtered
 from mlenkf_engine.filters.statistics import STATISTICS, statistics_of
@@ -35,28 +35,30 @@ _SCALE_REMEDY = "choose units that keep the numbers nearer 1"
 
 def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None, notices: Sequence[Notice]) -> Result:
     """`notices` are those of the fit."""
-    statistics, series, last = statistics_of(problem), problem.series, problem.series.observed
+    statistics, series, system = statistics_of(problem), problem.series, problem.system
     _expect_finite(series, filtered.estimates, statistics)
-    found, ahead, times = filtered.estimates[:last], filtered.estimates[last:], series.shown[:last]
-    forecast = None
-    if len(series) > last:
-        observed = Marginals(mean=ahead.scores.prediction, variance=ahead.scores.variance)
-        forecast = Forecast(**_described(problem, ahead, series.shown[last:], statistics), observed=observed)
+    rows, found = series.observed_rows, filtered.estimates[series.observed_rows]
     plan = Plan(method=problem.job.method.name, seed=problem.seed, seconds=seconds, **filtered.plan)
-    innovations = series.values[:last] - found.scores.prediction
+    innovations = nearest_to(0, series.values[rows] - found.scores.prediction, system.reading_periods)
+    innovations[series.censoring[rows] != 0] = np.nan
     result = Result(
-        states=problem.system.states,
-        grid={axis.name: axis.points for axis in field.axes} if (field := problem.system.field) else None,
+        states=system.states,
+        grid={axis.name: axis.points for axis in system.field.axes} if system.field else None,
         time_unit=series.clock.unit,
         source=_source(problem),
-        **_described(problem, found, times, statistics),
-        readings=Readings(of=problem.system.observed_texts, values=series.given, sensors=_sensors(problem)),
-        predicted=Marginals(mean=found.predicted_mean, variance=np.maximum(found.predicted_variance, 0)),
+        **_described(problem, found, rows, statistics),
+        readings=_readings(problem),
+        predicted=Marginals(
+            mean=within_a_turn(found.predicted_mean, system.state_periods),
+            variance=np.maximum(found.predicted_variance, 0),
+        ),
         innovations=Innovations(value=innovations, variance=found.scores.variance, rejected=found.scores.rejected),
         log_likelihood=float(found.scores.log_likelihood.sum()),
+        log_likelihood_error=filtered.log_likelihood_error,
+        effective_members=found.effective_members,
         inflation=found.inflation,
-        forecast=forecast,
-        smoothed=_smoothed(problem, found, times) if problem.job.smooth else None,
+        forecast=_forecast(problem, filtered.estimates, statistics) if problem.job.forecast_times else None,
+        smoothed=_smoothed(problem, found) if problem.job.smooth else None,
         fit=fit,
         accuracy=filtered.accuracy,
         plan=plan,
@@ -64,6 +66,21 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
     )
     result._kept = keep(problem, filtered.final_state) if filtered.final_state else None
     return result
+
+
+def _forecast(problem: Problem, estimates: Estimates, statistics: list[Statistic]) -> Forecast:
+    series, periods = problem.series, problem.system.reading_periods
+    ahead, are_signed = estimates[series.forecast_rows], (series.given < 0).any(axis=0)
+    mean = ahead.scores.prediction  # an angle is shown as the readings have it, about 0 or from 0 on
+    mean = np.where(are_signed, nearest_to(0, mean, periods), within_a_turn(mean, periods))
+    observed = Marginals(mean=mean, variance=ahead.scores.variance)
+    return Forecast(**_described(problem, ahead, series.forecast_rows, statistics), observed=observed)
+
+
+def _readings(problem: Problem) -> Readings:
+    series = problem.series
+    marks = np.array(["", ">", "<"])[series.censoring[series.observed_rows]] if series.censoring.any() else None
+    return Readings(of=problem.system.observed_texts, values=series.given, censoring=marks, sensors=_sensors(problem))
 
 
 def _asked_for(values: Floats | None) -> Floats:
@@ -81,30 +98,37 @@ def _source(problem: Problem) -> Source | None:
 
 
 def _sensors(problem: Problem) -> list[Sensor | None] | None:
-    system, rows = problem.system, slice(problem.series.observed)
+    system, rows = problem.system, problem.series.observed_rows
     if not (system.field and system.readout):
         return None
     found = system.readout.sensors(system.field.axes, problem.series.times[rows], problem.series.inputs[rows])
     return [Sensor(field=system.variables[each.field], positions=each.positions) if each else None for each in found]
 
 
-def _described(problem: Problem, found: Estimates, times: NDArray[Any], asked: list[Statistic]) -> dict[str, Any]:
+def _described(problem: Problem, found: Estimates, rows: RowIndex, asked: list[Statistic]) -> dict[str, Any]:
     spread = _asked_for(found.covariance) if problem.wants_covariance else found.variance
     statistics = {kind.field: kind.when_absent for kind in STATISTICS}
     statistics |= {each.field: each.report(found.statistics, found.statistic_errors) for each in asked}
-    return _moments(times, found.mean, spread, found.standard_error) | statistics
+    return _moments(problem, rows, found.mean, spread, found.standard_error) | statistics
 
 
-def _smoothed(problem: Problem, found: Estimates, times: NDArray[Any]) -> Distributions:
+def _smoothed(problem: Problem, found: Estimates) -> Distributions:
     spread = _asked_for(found.smoothed_covariance if problem.wants_covariance else found.smoothed_variance)
-    return Distributions(**_moments(times, _asked_for(found.smoothed_mean), spread, found.smoothed_error))
+    rows, mean = problem.series.observed_rows, _asked_for(found.smoothed_mean)
+    return Distributions(**_moments(problem, rows, mean, spread, found.smoothed_error))
 
 
-def _moments(times: NDArray[Any], mean: Floats, spread: Floats, error: Floats | None) -> dict[str, Any]:
+def _moments(problem: Problem, rows: RowIndex, mean: Floats, spread: Floats, error: Floats | None) -> dict[str, Any]:
     """`spread` holds covariances, or only variances."""
-    covariance = drop_negative_eigenvalues(spread) if spread.ndim == 3 else None
-    variance = np.maximum(spread if covariance is None else diagonal(covariance), 0)
-    return {"times": times, "mean": mean, "variance": variance, "covariance": covariance, "standard_error": error}
+    series, covariance = problem.series, drop_negative_eigenvalues(spread) if spread.ndim == 3 else None
+    return {
+        "times": series.shown[rows],
+        "series": np.array(series.labels, dtype=object)[series.numbers[rows]] if series.labels else None,
+        "mean": within_a_turn(mean, problem.system.state_periods),
+        "variance": np.maximum(spread if covariance is None else diagonal(covariance), 0),
+        "covariance": covariance,
+        "standard_error": error,
+    }
 
 
 def _expect_finite(series: Series, found: Estimates, statistics: list[Statistic]) -> None:

@@ -23,19 +23,25 @@ from mlenkf_engine.errors import FieldError, JobError, nearest, quoted, suggesti
 from mlenkf_engine.symbolic.parser import RESERVED
 
 
-def _is_list(value: object) -> bool:
+def is_list(value: object) -> bool:
     return isinstance(value, list | tuple | np.ndarray)
 
 
 def _nesting(value: Any) -> str:
     """Picks one branch of a union by shape, so that a refusal speaks of that branch alone."""
-    if not _is_list(value):
+    if not is_list(value):
         return "<one>"
-    return "<rows>" if any(map(_is_list, value[:1])) else "<list>"
+    return "<rows>" if any(map(is_list, value[:1])) else "<list>"
 
 
 def _whole(value: object) -> object:
     return int(value) if isinstance(value, float | np.integer) and float(value).is_integer() else value
+
+
+def _as_written(number: float) -> float:
+    if abs(number) >= 2**53:
+        raise ValueError("has more digits than a number holds; write it in quotes")
+    return int(number) if number.is_integer() else number
 
 
 def _identifier(name: str) -> str:
@@ -46,7 +52,7 @@ def _identifier(name: str) -> str:
     return name
 
 
-def _nan_as_missing(value: object) -> object:
+def nan_as_missing(value: object) -> object:
     return None if isinstance(value, float) and value != value else value
 
 
@@ -78,7 +84,7 @@ LARGEST = 1e100  # so that squares, and sums of them, stay finite
 
 ONE, LIST, ROWS = Tag("<one>"), Tag("<list>"), Tag("<rows>")
 BY_NESTING = Discriminator(_nesting)
-LIST_OR_NOT = Discriminator(lambda value: "<list>" if _is_list(value) else "<one>")
+LIST_OR_NOT = Discriminator(lambda value: "<list>" if is_list(value) else "<one>")
 OBJECT_OR_NOT = Discriminator(lambda value: "<object>" if isinstance(value, dict | BaseModel) else "<one>")
 TEXT_OR_NOT = Discriminator(lambda value: "<text>" if isinstance(value, str) else "<number>")
 
@@ -93,10 +99,11 @@ Matrix: TypeAlias = Annotated[
     Annotated[Expression, ONE] | Annotated[list[Expression], LIST] | Annotated[list[list[Expression]], ROWS],
     BY_NESTING,
 ]
-Reading: TypeAlias = Annotated[Number | None, BeforeValidator(_nan_as_missing)]
-Readings: TypeAlias = Annotated[
-    Annotated[list[Reading], Tag("<list>")] | Annotated[list[list[Reading] | None], ROWS],
-    Discriminator(lambda value: "<rows>" if _is_list(value) and any(map(_is_list, value)) else "<list>"),
+NumberOrGap: TypeAlias = Annotated[Number | None, BeforeValidator(nan_as_missing)]
+Label: TypeAlias = Annotated[
+    Annotated[Number, AfterValidator(_as_written), Tag("<number>")]
+    | Annotated[Text, Field(max_length=200), Tag("<text>")],
+    TEXT_OR_NOT,
 ]
 PerState: TypeAlias = Annotated[Annotated[Positive, ONE] | Annotated[list[Positive], LIST], LIST_OR_NOT]
 Point: TypeAlias = Annotated[Annotated[Number, ONE] | Annotated[list[Number], LIST], LIST_OR_NOT]

@@ -23,6 +23,8 @@ Table: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 2)]
 TableWithGaps: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of(["number", "null"], 2)]
 Tables: TypeAlias = Annotated[Floats, _AS_GIVEN, _array_of("number", 3)]
 TableOfFlags: TypeAlias = Annotated[Flags, _AS_GIVEN, _array_of("boolean", 2)]
+TableOfMarks: TypeAlias = Annotated[np.ndarray[Any, Any], _AS_GIVEN, _array_of("string", 2)]
+Labels: TypeAlias = Annotated[np.ndarray[Any, Any], _AS_GIVEN, _array_of(["number", "string"], 1)]
 Times: TypeAlias = Annotated[np.ndarray[Any, Any], _AS_GIVEN, _array_of(["number", "string"], 1)]
 
 

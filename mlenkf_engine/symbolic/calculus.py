@@ -61,6 +61,15 @@ def rewrite(roots: Sequence[Expr], replacement: Callable[[Expr], Expr]) -> list[
     return [new[root] for root in roots]
 
 
+def replaced(root: Expr, old: Expr, new: Expr) -> Expr:
+    """`old` may be any node."""
+    nodes = {old: new}
+    for node in walk([root]):
+        if node not in nodes:
+            nodes[node] = apply(node.op, *map(nodes.__getitem__, node.arguments)) if node.arguments else node
+    return nodes[root]
+
+
 def substitute(roots: Sequence[Expr], states: Mapping[int, Expr], time: Expr | None = None) -> list[Expr]:
     def replacement(node: Expr) -> Expr:
         if node.op is Op.STATE:

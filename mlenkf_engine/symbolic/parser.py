@@ -104,6 +104,13 @@ def parse(source: float | str, names: Mapping[str, Expr], field: str, functions:
     return graph
 
 
+def names_in(source: float | str) -> list[str]:
+    """Besides those of the functions that it calls."""
+    tokens = list(_TOKEN.finditer(source)) if isinstance(source, str) else []
+    following = [*(token[0] for token in tokens[1:]), ""]
+    return [own[0] for own, after in zip(tokens, following, strict=False) if own.lastgroup == "name" and after != "("]
+
+
 def _remedy_for_function(name: str, more: Iterable[str] = ()) -> str:
     name = _OTHER_NAMES.get(name.lower(), name)
     return f"write {_WRITTEN_AS[name.lower()]}" if name.lower() in _WRITTEN_AS else suggestion(name, [*more, *_ARITY])
@@ -198,7 +205,8 @@ class _Parser:
             return f"{name} is only for {_OF_FIELDS[name]} of a model with a space; remove it here"
         if name not in self._names and name not in RESERVED:
             return f"unknown function {quoted(name)}; {_remedy_for_function(name, self._functions)}"
-        kind, of_time = self._names[name].op if name in self._names else None, _OF_THE_TIME.match(self._rest)
+        of_time = _OF_THE_TIME.match(self._rest)
+        kind = self._names[name].op if of_time and name in self._names else None
         if not of_time or kind not in (Op.STATE, Op.INPUT):
             return f"unknown function {quoted(name)}; put * before the bracket"
         if of_time[1] == ")":

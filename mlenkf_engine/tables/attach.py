@@ -3,9 +3,11 @@
 import re
 from typing import Any, NamedTuple
 
+from mlenkf_engine.admission.grouping import OUT_OF_ORDER, Groups
+from mlenkf_engine.admission.matrices import expect_length
 from mlenkf_engine.admission.rows import TABLE_FIELDS
 from mlenkf_engine.admission.screening import expect_at_most
-from mlenkf_engine.admission.times import OUT_OF_ORDER, read_timeline
+from mlenkf_engine.admission.times import read_timeline
 from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal
 from mlenkf_engine.job import Observations, TimeParts
 from mlenkf_engine.limits import Limits
@@ -16,14 +18,15 @@ from mlenkf_engine.tables.columns import guess_values, named_column
 from mlenkf_engine.tables.delimited import split
 from mlenkf_engine.tables.encoding import decode
 from mlenkf_engine.tables.layout import MOST_CELLS, Column, find_table
-from mlenkf_engine.tables.limit_marks import marked_limits
-from mlenkf_engine.tables.numbers import decimal_mark, numbers_of
-from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder
+from mlenkf_engine.tables.limit_marks import marked_limits, marks_of
+from mlenkf_engine.tables.numbers import decimal_mark, numbers_of, readings_of
+from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder, labels_of
 from mlenkf_engine.tables.records import json_rows
 from mlenkf_engine.tables.time_column import TimeColumns, guess_time, named_time, times_of
 from mlenkf_engine.tables.workbook import ZIP_SIGNATURE, workbook_rows
 
-_ROW_OF_JOB = re.compile(r"observations\.(?:times|values|inputs\.\w+)\[(\d+)\]")
+_ROW_OF_JOB = re.compile(r"observations\.(?:times|values|series|inputs\.\w+)\[(\d+)\]")
+_MARKS = "observations.censoring_columns"
 _LINE_WITH_A_DIGIT = re.compile(r"[0-9][^\r\n]*")
 
 
@@ -40,6 +43,8 @@ class Upload:
         for name in ("times", "values"):
             if getattr(asked, name) is not None:
                 raise refusal(f"observations.{name}", "cannot stand beside an uploaded table; remove one of the two")
+        if asked.series is not None:
+            raise refusal("observations.series", "cannot stand beside an uploaded table; give series_column instead")
         self._facts: dict[str, Any] = {}
         names = _headers_named_in(asked)
         rows = self._rows(data, names, limits)
@@ -70,25 +75,32 @@ class Upload:
         """`readings` is the model's `observe`."""
         asked, table = self._asked, self._table
         inputs, values = self._named_inputs(), self._named_values(len(readings))
-        time = self._time = self._time_columns(values, list(inputs.values()), 0 if values else len(readings))
+        marks, labels = self._named_marks(len(readings)), self._named_labels()
+        others = [*inputs.values(), *filter(None, [*marks, labels])]
+        time = self._time = self._time_columns(values, others, 0 if values else len(readings), labels)
         of_time = time.columns if time else []
 
         refusals, notices = Refusals(), []
         with refusals.gather():
-            values = self._values = values or guess_values(table, [*inputs.values(), *of_time], readings)
+            values = self._values = values or guess_values(table, [*others, *of_time], readings)
         numeric_time = [time.whole] if time and time.whole and time.whole.kind is Kind.NUMBER else []
         used = [*values, *inputs.values(), *numeric_time]
         decimal = asked.decimal or decimal_mark(table, used, self._facts.get("separator"))
         section = asked.model_dump(exclude=set(TABLE_FIELDS), exclude_unset=True)
         with refusals.gather():
+            if labels:
+                section["series"] = labels_of(table, labels)
             if time:
-                section["times"] = times_of(table, time, decimal, asked.date_format)
-                notices += check_repeated_times(table, time, section["times"], values, list(inputs.values()))
+                section["times"] = times = times_of(table, time, decimal, asked.date_format)
+                notices += check_repeated_times(table, time, times, values, others, section.get("series"))
                 if not values:  # a table that holds several series should hear so at once
-                    read_timeline(section["times"], asked)
+                    read_timeline(times, asked, Groups.of(section.get("series"), len(times)))
         refusals.raise_any()
 
-        columns = [numbers_of(table, column, decimal, "observations.value_columns") for column in values]
+        columns = [
+            readings_of(table, column, decimal, marks_of(table, own, f"{_MARKS}[{j}]") if own else None)
+            for j, (column, own) in enumerate(zip(values, marks, strict=True))
+        ]
         section["values"] = columns[0] if len(columns) == 1 else list(map(list, zip(*columns, strict=True)))
         for name, column in inputs.items():
             field = f"observations.input_columns.{name}"
@@ -97,12 +109,28 @@ class Upload:
             time_column=", ".join(column.name for column in of_time) or None,
             value_columns=[column.name for column in values],
             input_columns={name: column.name for name, column in inputs.items()},
+            censoring_columns=[own.name if own else None for own in marks] if any(marks) else None,
+            series_column=labels.name if labels else None,
             first_row=table.lines[0],
             last_row=table.lines[-1],
             decimal=decimal,
             **self._facts,
         )
-        return TableRows(section, source, [*notices, *marked_limits(table, values, of_time)])
+        unmarked = [column for column, own in zip(values, marks, strict=True) if not own]
+        return TableRows(section, source, [*notices, *marked_limits(table, unmarked, of_time, others)])
+
+    def _named_marks(self, readings: int) -> list[Column | None]:
+        field, named = _MARKS, self._asked.censoring_columns
+        expect_length(
+            named := [None] * readings if named is None else named, readings, "reading in model.observe", field
+        )
+        return [
+            None if name is None else named_column(self._table, name, f"{field}[{j}]") for j, name in enumerate(named)
+        ]
+
+    def _named_labels(self) -> Column | None:
+        name = self._asked.series_column
+        return None if name is None else named_column(self._table, name, "observations.series_column")
 
     def _named_inputs(self) -> dict[str, Column]:
         named = self._asked.input_columns
@@ -119,11 +147,14 @@ class Upload:
             )
         return [named_column(self._table, header, f"{field}[{j}]") for j, header in enumerate(named)]
 
-    def _time_columns(self, values: list[Column], inputs: list[Column], readings_wanted: int) -> TimeColumns | None:
+    def _time_columns(
+        self, values: list[Column], others: list[Column], readings_wanted: int, labels: Column | None
+    ) -> TimeColumns | None:
         asked, table = self._asked, self._table
         if asked.time_column is not None:
             return named_time(table, asked.time_column)
-        time = None if "time_column" in asked.model_fields_set else guess_time(table, values, inputs, readings_wanted)
+        is_guessed, taken = "time_column" not in asked.model_fields_set, [*values, *filter(None, [labels])]
+        time = guess_time(table, taken, others, readings_wanted) if is_guessed else None
         if not time and table.empty_line and len(table.columns) == 1:
             fault = f"row {table.empty_line} is empty, which without times may or may not be a missing reading"
             raise refusal("data", f"{fault}; write NA there, or remove the row")
@@ -138,7 +169,7 @@ class Upload:
 
         def reworded(field: str, message: str) -> FieldError:
             place = _ROW_OF_JOB.match(field)
-            if place and self._time and message.startswith(OUT_OF_ORDER):
+            if place and self._time and not self._asked.series_column and message.startswith(OUT_OF_ORDER):
                 message = explain_disorder(self._table, self._time, self._values, int(place[1]), message)
             return FieldError(field, (f"{row(place)}: " if place else "") + _ROW_OF_JOB.sub(row, message))
 
@@ -148,4 +179,5 @@ class Upload:
 def _headers_named_in(asked: Observations) -> list[str]:
     of_time = dict(asked.time_column).values() if isinstance(asked.time_column, TimeParts) else [asked.time_column]
     names = [*of_time, *(asked.value_columns or []), *asked.input_columns.values()]
+    names += [*(asked.censoring_columns or []), asked.series_column]
     return [name for name in names if isinstance(name, str)]

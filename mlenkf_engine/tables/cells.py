@@ -24,6 +24,14 @@ _USUAL_CODES = {
     "\N{EM DASH}",
     *("*" * count for count in range(1, 21)),
 }
+LIMIT_MARKS = {
+    "<": "<",
+    ">": ">",
+    "\N{LESS-THAN OR EQUAL TO}": "<=",
+    "\N{GREATER-THAN OR EQUAL TO}": ">=",
+    "\N{FULLWIDTH LESS-THAN SIGN}": "<",
+    "\N{FULLWIDTH GREATER-THAN SIGN}": ">",
+}
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _GROUPING = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 
@@ -84,10 +92,20 @@ def as_number(cell: Cell, decimal: str) -> float | None:
     return float(cell.translate(_TO_PYTHON[decimal])) if _NUMBERS[decimal].fullmatch(cell) else None
 
 
+def without_mark(text: str) -> tuple[str, str]:
+    """The mark of a limit with which it begins, if any, as a job writes that; and the rest."""
+    if text[:1] not in LIMIT_MARKS:
+        return "", text
+    mark, rest = LIMIT_MARKS[text[0]], text[1:]
+    return (mark[0] + "=", rest[1:].lstrip()) if rest.startswith("=") else (mark, rest.lstrip())
+
+
 def kind_of(cell: Cell) -> Kind:
     if is_blank(cell):
         return Kind.BLANK
-    if isinstance(cell, float | Uncalculated) or any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
+    if isinstance(cell, float | Uncalculated):
+        return Kind.NUMBER
+    if any(pattern.fullmatch(without_mark(cell)[1]) for pattern in _NUMBERS.values()):
         return Kind.NUMBER
     return Kind.DATE if looks_like_date(cell) else Kind.CLOCK if _CLOCK.fullmatch(cell) else Kind.TEXT
 

@@ -1,11 +1,11 @@
 """Columns as numbers, with one decimal mark for the whole table."""
 
 import math
+from dataclasses import replace
 
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.tables.cells import Cell, Kind, Uncalculated, as_number, is_blank
+from mlenkf_engine.tables.cells import Cell, Kind, Uncalculated, as_number, is_blank, without_mark
 from mlenkf_engine.tables.layout import Column, Table
-from mlenkf_engine.tables.limit_marks import LIMIT_MARKS
 
 
 def decimal_mark(table: Table, used: list[Column], separator: str | None) -> str:
@@ -16,7 +16,7 @@ def decimal_mark(table: Table, used: list[Column], separator: str | None) -> str
         is_used, points_are_doubtful = column in in_use, _points_are_doubtful(column, separator)
         for cell in dict.fromkeys(column.cells):
             if isinstance(cell, str) and ("." in cell or "," in cell):
-                with_point, with_comma = as_number(cell, "."), as_number(cell, ",")
+                with_point, with_comma = (as_number(without_mark(cell)[1], mark) for mark in ".,")
                 if (with_point is None) != (with_comma is None):
                     return "," if with_point is None else "."
                 if with_point != with_comma and is_used and not doubtful and ("," in cell or points_are_doubtful):
@@ -50,11 +50,30 @@ def numbers_of(table: Table, column: Column, decimal: str, field: str) -> list[f
     return list(map(number, table.lines, column.cells))
 
 
+def readings_of(table: Table, column: Column, decimal: str, marks: list[str] | None) -> list[float | str | None]:
+    """With text for a limit, whose mark stands in its own cell or among the `marks`."""
+    field, marked = "observations.value_columns", {}
+    for row, cell in enumerate(column.cells):
+        if isinstance(cell, str) and (parts := without_mark(cell))[0] and as_number(parts[1], decimal) is not None:
+            marked[row] = parts
+    bare = replace(column, cells=[marked[row][1] if row in marked else cell for row, cell in enumerate(column.cells)])
+    found: list[float | str | None] = [*numbers_of(table, bare, decimal, field)]
+    for row, mark in enumerate(marks or []):
+        if mark and (found[row] is None or marked.setdefault(row, (mark, ""))[0][0] != mark[0]):
+            fault = "gives no limit" if found[row] is None else "has the opposite mark"
+            place = f"row {table.lines[row]} is marked {mark}, but column {quoted(column.name)}"
+            raise refusal("observations.censoring_columns", f"{place} {fault} there; correct one of the two")
+    for row, (mark, _) in marked.items():
+        found[row] = f"{mark}{found[row]}"
+    return found
+
+
 def _fault_of(cell: Cell, decimal: str, field: str) -> str:
     if isinstance(cell, Uncalculated):
         return "is a formula with no saved value; open the workbook in a spreadsheet program, and save it again"
-    if str(cell).startswith(tuple(LIMIT_MARKS)):  # leaving these out would bias the result
-        return "is a limit and not a reading; write the value that should stand for it"
+    if without_mark(str(cell))[0]:  # leaving these out would bias the result
+        is_reading = field == "observations.value_columns"
+        return "is a limit without its number; write it as in <0.5" if is_reading else "is a limit; write a number"
     may_be_missing = field != "observations.time_column"
     remedy = "correct it" + " or, if it means no reading, list it in observations.missing" * may_be_missing
     return f"is not a finite number with {decimal!r} as the decimal mark; {remedy}"

@@ -1,8 +1,9 @@
-"""Whether a table's rows are one series, or only seem so because a column that tells them apart is not used."""
+"""The labels of a table's series, and whether rows only seem to be of one because a column is not used."""
 
 import json
 from typing import Any
 
+from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.result import Notice
 from mlenkf_engine.tables.cells import Kind
@@ -14,10 +15,25 @@ _MOST_INSTRUMENTS = 10  # so few labels may be repeated readings of one thing, w
 _MOSTLY = 0.95
 
 
+def labels_of(table: Table, column: Column) -> list[str]:
+    """As they are written. NA is a label too: that of Namibia, or of North America."""
+    labels = list(map(as_text, column.cells))
+    if "" in labels:
+        fault = f"row {table.lines[labels.index('')]} has no label in column {quoted(column.name)}"
+        raise refusal("observations.series_column", f"{fault}; add it, or remove the row")
+    return labels
+
+
 def check_repeated_times(
-    table: Table, time: TimeColumns, times: list[Any], values: list[Column], inputs: list[Column]
+    table: Table,
+    time: TimeColumns,
+    times: list[Any],
+    values: list[Column],
+    inputs: list[Column],
+    series: list[str] | None,
 ) -> list[Notice]:
     """Refuses what would surely merge rows that do not belong together, and warns of what may."""
+    times = list(zip(series, times, strict=True)) if series else times
     if not is_mostly_repeats(times):
         return []
     used = {*time.columns, *values, *inputs}  # the model itself knows what an input tells apart
@@ -31,7 +47,7 @@ def check_repeated_times(
         return _unexplained(repeats, unused, len(times) / count)
     labels = len(set(label.cells))
     fault = f"{repeats}, and column {quoted(label.name)} tells them apart with {labels} labels"
-    remedy = "send each series as a job of its own"
+    remedy = "join both columns into one of labels" if series else _name_it(table, label)
     if label.kind is Kind.NUMBER:
         remedy += (
             f', or if that column is part of the date, name the parts in {_FIELD}, as in {{"year": 1, "month": 2}}'
@@ -62,8 +78,16 @@ def explain_disorder(table: Table, time: TimeColumns, values: list[Column], row:
     used = {*time.columns, *values}
     for column in (column for column in table.columns if column not in used):
         if row > 1 and column.cells[row] != column.cells[row - 1] and len(set(column.cells[:row])) == 1:
-            return f"{cause}, where column {quoted(column.name)} changes; send each series as a job of its own"
+            return f"{cause}, where column {quoted(column.name)} changes; {_name_it(table, column)}"
     return message
+
+
+def _name_it(table: Table, labels: Column) -> str:
+    return f"set observations.series_column to {json.dumps(_name_of(table, labels), ensure_ascii=False)}"
+
+
+def _name_of(table: Table, column: Column) -> str | int:
+    return column.name[:60] if len(table.headed(column.name)) == 1 else column.number
 
 
 def _finer_time(table: Table, time: TimeColumns, values: list[Column]) -> str | None:
@@ -79,10 +103,7 @@ def _finer_time(table: Table, time: TimeColumns, values: list[Column]) -> str | 
     parts = finer_parts([column for column in table.columns if column not in read], dates)
     if not any(column not in time.columns and len(set(column.cells)) > 1 for column in parts.values()):
         return None
-    names = {
-        part: column.name[:60] if len(table.headed(column.name)) == 1 else column.number
-        for part, column in parts.items()
-    }
+    names = {part: _name_of(table, column) for part, column in parts.items()}
     return f"set {_FIELD} to {json.dumps(names, ensure_ascii=False)}"
 
 

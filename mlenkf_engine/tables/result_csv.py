@@ -35,14 +35,17 @@ def _filtered(result: dict[str, Any]) -> dict[str, list[Any]]:
             *_described(result, states),
             *_moments(result["predicted"], states, "predicted_"),
             *_moments(result.get("smoothed") or {}, states, "smoothed_"),
-            *_by_place(result["readings"], {"values": "reading"}),
+            *_by_place(result["readings"], {"values": "reading", "censoring": "censoring"}),
             *_by_place(result["innovations"], innovations),
+            *([("effective_members", effective)] if (effective := result.get("effective_members")) else []),
         ]
     )
 
 
 def _described(part: dict[str, Any], states: list[str]) -> Columns:
     yield "time", part["times"]
+    if part.get("series"):
+        yield "series", list(map(_as_text, part["series"]))
     yield from _moments(part, states, "")
     if quantiles := part["quantiles"]:
         for field, prefix in [("values", "quantile"), ("standard_errors", "error_of_quantile")]:
@@ -63,6 +66,13 @@ def _described(part: dict[str, Any], states: list[str]) -> Columns:
             yield f"error_of_expectation_{name}", expectation["standard_error"]
 
 
+def _as_text(label: float | str) -> float | str:
+    """With an apostrophe wherever a formula could begin, whatever separator a spreadsheet assumes."""
+    if not isinstance(label, str) or re.fullmatch(r"-[0-9.]+", label):
+        return label
+    return re.sub(r"""(^|[,;|\t\r\n])(?=[\s"]*[-+=@])""", r"\1'", label)
+
+
 def _moments(part: dict[str, Any], states: list[str], prefix: str) -> Columns:
     for field in ("mean", "variance", "standard_error"):
         if part.get(field):
@@ -71,4 +81,4 @@ def _moments(part: dict[str, Any], states: list[str], prefix: str) -> Columns:
 
 def _by_place(part: dict[str, Any], names: dict[str, str]) -> Columns:
     for field, name in names.items():
-        yield from ((f"{name}_{j}", list(column)) for j, column in enumerate(zip(*part[field], strict=True)))
+        yield from ((f"{name}_{j}", list(column)) for j, column in enumerate(zip(*part.get(field) or [], strict=True)))

@@ -77,8 +77,10 @@ def numbers(result):
 @pytest.mark.parametrize("name", ["Heston", "Duffing", "drug", "turning aircraft"])
 def test_a_result_does_not_depend_on_whether_its_step_is_compiled(name, monkeypatch):
     def compile_always(program, design):
-        program.native[design.scheme] = native.compiled(program.step(design.scheme).tape.body, program.rows.total)
-        assert Op.NATIVE in program.native[design.scheme].body[:, 0]
+        program.native[design.scheme, False] = native.compiled(
+            program.step(design.scheme).tape.body, program.rows.total
+        )
+        assert Op.NATIVE in program.native[design.scheme, False].body[:, 0]
 
     job, results = job_of(MODELS[name]) | {"method": {"seed": 2}}, []
     for rule in (compile_always, lambda program, design: None):

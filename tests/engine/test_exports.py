@@ -206,7 +206,7 @@ def test_a_column_that_repeats_is_neither_offered_nor_taken_as_the_time():
     ],
 )
 def test_several_series_are_not_merged_and_nobody_is_told_to_sort_them(table, fields, label):
-    with pytest.raises(JobError, match=f"{label}.*each series") as refused:
+    with pytest.raises(JobError, match=f"{label}.*series_column") as refused:
         read(table, **fields)
     assert "sort" not in str(refused.value)
     assert "sort" not in refusal_of(random_walk(observations={"times": [0, 1, 2] * 2, "values": [1] * 6})).message

@@ -17,7 +17,7 @@ def segments(count, level=0, manner=PLAIN):
 
 def draws(count=COUNT, key=1, level=0, event=0):
     members = np.zeros((1, 2, count))
-    innovate(members, segments(count, level), np.array([key], np.uint64), event, 0, np.zeros(1), np.eye(1))
+    innovate(members, segments(count, level), np.array([key], np.uint64), event, 0, np.zeros((1, 1)), np.eye(1)[None])
     return members[0, 0]
 
 
@@ -75,7 +75,7 @@ def test_replicas_levels_and_rows_are_independent():
 
 def test_the_first_draws_of_many_streams_are_normal():
     members = np.zeros((20_000, 2, 16))
-    draw_prior(members, segments(16), np.arange(20_000, dtype=np.uint64), 0, np.zeros(1), np.eye(1))
+    draw_prior(members, segments(16), np.arange(20_000, dtype=np.uint64), 0, 0, np.zeros(1), np.eye(1))
     assert stats.kstest(members[:, 0].ravel(), "norm").pvalue > 1e-4
     assert_uncorrelated(members[:, 0].T)
 
@@ -85,7 +85,7 @@ def test_matched_draws_have_their_moments_exactly(manner):
     members = np.zeros((1, 7, 112))
     states = members[0, 2:5] = np.random.default_rng(0).exponential(size=(3, 112))
     members[0, 4] = 7.0  # a state without spread
-    innovate(members, segments(100, manner=manner), np.ones(1, np.uint64), 0, 3, np.zeros(2), np.eye(2))
+    innovate(members, segments(100, manner=manner), np.ones(1, np.uint64), 0, 3, np.zeros((1, 2)), np.eye(2)[None])
     z = members[0, :2, :100]
     np.testing.assert_allclose(z.mean(axis=1), 0, atol=1e-14)
     if manner == MATCHED:

@@ -45,7 +45,7 @@ NOT_COMMUTATIVE = {"diffusion": [[1, 0], [0, "x"]]}
         ({"prior": {"covariance": [[0, 1e-9], [1e-9, 1]]}}, "prior.covariance", "semi-definite"),
         ({"prior": {"mean": [-1e200, 0]}}, "prior.mean[0]", "below 1e+100"),
         ({"prior": {"covariance": -1}}, "prior.covariance", "negative"),
-        ({"prior": {"mean": ["t", 0]}}, "prior.mean", "numbers and parameters"),
+        ({"prior": {"mean": ["t", 0]}}, "prior.mean", "numbers, parameters and inputs"),
         ({"prior": {"time": 0.1}}, "prior.time", "after the first row"),
         ({"observations": {"times": [0, 1, 2, 1.5, 4, 5, 6]}}, "observations.times[3]", "sort"),
         ({"observations": {"times": [0, 1]}}, "observations.times", "needs 7"),

@@ -101,7 +101,7 @@ def test_what_can_be_read_two_ways_is_refused_until_a_field_settles_it(table, fi
     ("table", "words"),
     [
         ("time,y\n0,1\n1,2\n2,3\n0,4\n1,5", "row 5 of the table"),
-        ("t,y\n1,<0.1\n2,3\n3,4", "'<0.1' in row 2"),
+        ("t,y\n1,3\n2,<LOD\n3,4", "'<LOD' in row 3.*without its number"),
         ("t,y\n1x,2\n2,3\n3,4", "'1x' in row 2"),
         ("t,y\n1,2\n,3\n3,4", "row 3 has no time"),
         ("t,y\n1,2\n2,3,5\n3,4\n4,5", "row 3 has 3 cells"),

@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.filters.angles import nearest_to, periods_by_name
 from mlenkf_engine.kernels.moments import add_replicas
+from mlenkf_engine.problem.problem import Problem
 
 KEPT = "kept_"  # begins the names of a batch's arrays (replicas, ...) that a later job continues from
 
@@ -23,8 +25,8 @@ _WITHOUT_ERRORS = (
 class ReplicaAverages:
     """Adds replicas one at a time and in order, so that no bit depends on how they were batched."""
 
-    def __init__(self) -> None:
-        self.count = 0
+    def __init__(self, problem: Problem) -> None:
+        self.count, self._periods = 0, periods_by_name(problem.system)
         self.kept: dict[str, list[Floats]] = {}
         # Sums are of differences from the first replica, which keeps their digits.
         self._first: Arrays = {}
@@ -41,6 +43,8 @@ class ReplicaAverages:
                 self._sums[name] = np.zeros(self._first[name].shape)
                 if name not in _WITHOUT_ERRORS:
                     self._squares[name] = np.zeros(self._first[name].shape)
+            if name in self._periods:
+                values = nearest_to(self._first[name][:, None], values, self._periods[name])
             totals = self._first[name], self._sums[name], self._squares.get(name, _NONE)
             by_replica = np.require(values, float, ["C", "W"]).reshape(*values.shape[:2], -1)
             add_replicas(by_replica, *(each.reshape(-1) for each in totals))

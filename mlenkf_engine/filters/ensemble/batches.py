@@ -13,7 +13,7 @@ from mlenkf_engine.arrays import Arrays, Flags
 from mlenkf_engine.filters.ensemble.compiled_rows import compiled_rows
 from mlenkf_engine.filters.ensemble.compiling import compile_if_repaid
 from mlenkf_engine.filters.ensemble.field_members import FieldEnsemble
-from mlenkf_engine.filters.ensemble.filter import filter_rows
+from mlenkf_engine.filters.ensemble.filter import filter_row
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import (
     CACHED_NUMBERS,
@@ -22,6 +22,8 @@ from mlenkf_engine.filters.ensemble.memory import (
     replica_bytes,
     smoothing_numbers,
 )
+from mlenkf_engine.filters.ensemble.particle import filter as particle
+from mlenkf_engine.filters.ensemble.particle.members import Particles
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.readings import reading_at, tuning_of
 from mlenkf_engine.filters.ensemble.record import Record
@@ -44,22 +46,35 @@ _MOST_HALVINGS = 6
 
 
 def ensemble_of(program: Program, design: Design, replicas: range, stop: Flags) -> Ensemble:
-    return (FieldEnsemble if program.fields else StateEnsemble)(program, design, replicas, stop)
+    kind = FieldEnsemble if program.fields else Particles if program.problem.has_particles else StateEnsemble
+    return kind(program, design, replicas, stop)
+
+
+def _row_filter(problem: Problem, ensemble: Ensemble, record: Record) -> Callable[[int], None]:
+    if problem.has_particles and isinstance(ensemble, Particles):
+        return lambda row: particle.filter_row(ensemble, row, record)
+    series, noise, tuning = problem.series, problem.reading_noise, tuning_of(problem)
+    return lambda row: filter_row(ensemble, row, reading_at(series, noise, row), tuning, record)
 
 
 def rows_in_python(problem: Problem, ensemble: Ensemble, record: Record) -> Iterator[int]:
-    readings = (reading_at(problem.series, problem.reading_noise, row) for row in range(len(problem.series)))
-    return filter_rows(ensemble, readings, tuning_of(problem), record)
+    """Yields each row when it is done, so that the caller can watch or stop."""
+    one_row = _row_filter(problem, ensemble, record)
+    ensemble.begin()
+    for row in range(record.rows):
+        one_row(row)
+        yield row
 
 
 def rows_filtered(program: Program, ensemble: Ensemble, record: Record, one_by_one: bool = False) -> Iterator[int]:
     """Yields the last row that is done, every now and then."""
-    if not (program.has_compiled_rows and isinstance(ensemble, StateEnsemble)):
-        return rows_in_python(program.problem, ensemble, record)
-    design = ensemble.design
+    problem, design = program.problem, ensemble.design
+    if design.guided or not (program.has_compiled_rows and isinstance(ensemble, StateEnsemble)):
+        return rows_in_python(problem, ensemble, record)
     share = ensemble.replicas / design.filters_in_a_replica / design.replicas
     in_a_row = share * work_of(program, design) / len(program.series)
-    return compiled_rows(program.problem, ensemble, record, 1 if one_by_one else math.ceil(_WORK_AT_ONCE / in_a_row))
+    at_once = 1 if one_by_one else math.ceil(_WORK_AT_ONCE / in_a_row)
+    return compiled_rows(problem, ensemble, record, _row_filter(problem, ensemble, record), at_once)
 
 
 def run_batch(rows: Iterator[int], record: Record, stop: Flags, report: Callable[[float], None]) -> Arrays:
@@ -90,7 +105,9 @@ def cut(program: Program, design: Design, first: int = 0) -> list[range]:
     if replicas <= 0:
         return []
     members = design.filters_in_a_replica * member_numbers(program, design)
-    recorded = design.filters_in_a_replica * (recorded_numbers(program, design) + smoothing_numbers(program.problem))
+    recorded = design.filters_in_a_replica * (
+        recorded_numbers(program, design) + smoothing_numbers(program.problem, design)
+    )
     parts = _parts(program, design)
     room = _NUMBERS_OF_FIELDS if program.fields else CACHED_NUMBERS
     largest = max(min(room // members, _MOST_RECORDED_NUMBERS // recorded, math.ceil(replicas / parts)), 1)

@@ -4,7 +4,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import EXACT
-from mlenkf_engine.errors import BreakdownError, quoted
+from mlenkf_engine.errors import BreakdownError, FilterError, quoted
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import walk
@@ -28,6 +28,13 @@ def _negative_operand(ensemble: Ensemble) -> Op | None:
     return next((op for op in _NEEDS_POSITIVE if ensemble.faults >> op & 1), None)
 
 
+def after_row_failure(ensemble: Ensemble, row: int) -> FilterError:
+    name, series = ensemble.system.variables[(_faulty_variables(ensemble, row) or [0])[0]], ensemble.series
+    when = series.clock.describe(series.starts[row]) + series.in_which_series(row)
+    message = f"model.after_row.{name} is not finite for some members after {when}; {_KEEP_INSIDE}"
+    return FilterError("non_finite", message)
+
+
 def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     system, series = ensemble.system, ensemble.series
     faulty = _faulty_variables(ensemble, row) or [0]
@@ -43,13 +50,13 @@ def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
             return all(node.op is not op for node in walk(terms))
 
         faulty.sort(key=lacks_the_operation)
-    when = f"between {series.describe(series.starts[row])} and {series.describe(series.times[row])}"
+    when = series.describe_interval(row)
     return BreakdownError(f"state {quoted(system.variables[faulty[0]])} stopped being finite {when}: {cause}", row)
 
 
 def update_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     system, series = ensemble.system, ensemble.series
-    when = series.describe(series.times[row])
+    when = series.describe(row)
     readings = _faulty(*ensemble.marginals_of_rows(ensemble.rows.first_reading, ensemble.rows.readings))
     states = _faulty_variables(ensemble, row)
     if states and states[0] in system.log_states:
@@ -60,6 +67,8 @@ def update_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     elif readings and not states:
         reading = f"{quoted(system.observed_texts[readings[0]])} in model.observe[{readings[0]}]"
         message = f"{reading} is not finite for some members at {when}; {_KEEP_INSIDE}"
+    elif (system.varying_variances or ensemble.has_particles) and not states:
+        message = f"model.observation_noise is not finite for some members at {when}; {_KEEP_INSIDE}"
     else:
         name = quoted(system.variables[states[0] if states else 0])
         message = f"state {name} stopped being finite in the update at {when}; lower method.step, or add members"

@@ -160,7 +160,7 @@ class FieldEnsemble(Ensemble):
         """(a, d, b), from (a, F n, b). Near an end with a given value, that value takes part in the interpolation."""
         found, axes = self._interpolated(values, cells), self._field.axes
         by_point = found.reshape(len(found), -1, *(axis.point_count for axis in axes), found.shape[2])
-        has_stepped = self.series.rows_before or self.series.times[row] > self.series.start
+        has_stepped = self.series.rows_before or self.series.times[row] > self.series.starts[0]
         for field, axis, is_high, value in given:
             own, end = by_point[:, field].swapaxes(1, 1 + axis), slice(-1, None) if is_high else slice(1)
             if has_stepped:  # the prior knows nothing of the ends

@@ -11,7 +11,6 @@ There are d states and m readings. Arrays begin with the replicas, which are ind
 `kernels/rows.py` is the same loop compiled, which most jobs take.
 """
 
-from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +22,7 @@ from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading, Tuning
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.filters.ensemble.square_root import square_root_update
+from mlenkf_engine.filters.ensemble.stand_ins import StandIn
 from mlenkf_engine.filters.ensemble.tapered import sparse_update
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal, positive_projector
@@ -44,17 +44,15 @@ class Gain(NamedTuple):
     scores: ReadingScores  # (replicas, m)
 
 
-def filter_rows(ensemble: Ensemble, readings: Iterable[Reading], tuning: Tuning, record: Record) -> Iterator[int]:
-    """Yields each row when it is done, so that the caller can watch or stop."""
-    ensemble.begin()
-    for row, reading in enumerate(readings):
-        predict(ensemble, row)
-        record.note_prediction(row)
+def filter_row(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record) -> None:
+    ensemble.enter(row)
+    predict(ensemble, row)
+    record.note_prediction(row)
 
-        ensemble.observe(row)
-        ensemble.to_update_scale(row)
-        finish_row(ensemble, row, reading, tuning, record)
-        yield row
+    ensemble.observe(row)
+    ensemble.gather_readings(row)
+    ensemble.to_update_scale(row)
+    finish_row(ensemble, row, reading, tuning, record)
 
 
 def finish_row(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, record: Record) -> None:
@@ -80,15 +78,21 @@ def assimilate(ensemble: Ensemble, row: int, reading: Reading, tuning: Tuning, r
     moments = multilevel_moments(ensemble, row, taper.dense if taper else None)
     if ensemble.levels > 1 or (taper and taper.is_indefinite):
         record.note_repair(row, drop_negative_directions(moments.covariance, reading.covariance))
+    is_gaussian = not (ensemble.system.varying_variances or ensemble.series.censoring[row].any())
+    stand_in = None if is_gaussian else StandIn.of(ensemble, row, reading)
+    reading = stand_in.as_reading(reading) if stand_in else reading
     gain = kalman_gain(moments, reading, tuning.outlier_sigma)
     if not reading.is_missing:
         update(ensemble, row, gain, reading)
+    if stand_in:
+        stand_in.correct(gain.scores)
     return gain.scores
 
 
 def predict(ensemble: Ensemble, row: int) -> None:
     """v <- Psi_l(v): step every member to the row's time, each with the steps of its own level."""
     ensemble.advance(row)
+    ensemble.gather_states()
 
 
 def multilevel_moments(ensemble: Ensemble, row: int, taper: Floats | None) -> JointMoments:
@@ -123,11 +127,12 @@ def kalman_gain(moments: JointMoments, reading: Reading, outlier_sigma: float) -
     """K = C_vh S^-1, with S = C_hh + R over the readings that are present and no outliers."""
     replicas, size, m = moments.covariance.shape
     gain, scores = np.empty((replicas, size - m, m)), np.empty((replicas, CHANNELS, m))
-    weigh(reading.value, reading.noise.reshape(m, -1), outlier_sigma, moments.mean, moments.covariance, gain, scores)
+    values, noises, _ = reading.by_replica()
+    weigh(values, noises, outlier_sigma, moments.mean, moments.covariance, gain, scores)
     return Gain(gain, ReadingScores(scores))
 
 
 def update(ensemble: Ensemble, row: int, gain: Gain, reading: Reading) -> None:
     """v <- v + K (y + eta - h(v)), for every member on every level."""
-    ensemble.innovate(row, reading.value, reading.noise_root)
+    ensemble.innovate(row, reading)
     ensemble.correct(gain.matrix)

@@ -22,6 +22,7 @@ from mlenkf_engine.kernels.segments import (
     MATCHED_TO_SQUARE,
     MERGED,
     PLAIN,
+    RANKED,
     REFINEMENT,
     SIGN,
     SORTED,
@@ -50,6 +51,8 @@ class _Segment(NamedTuple):
 
 
 def _manner(program: Program, design: Design, count: int, draws: int) -> int:
+    if program.problem.has_particles:  # matched draws would bias their likelihood
+        return RANKED if program.sorts(design, count) else PLAIN
     if not design.matched:
         return PLAIN
     if program.sorts(design, count):
@@ -85,10 +88,10 @@ class Layout:
                 segments.append(_Segment(self.columns, count, sign, level, refinement, tie, in_a_step, in_an_update))
                 self.columns += math.ceil(count / WIDTH) * WIDTH
         self.segments: Integers = np.array(segments, dtype=np.int64)
-        if any(segment.update_manner == SORTED for segment in segments):
+        if any(segment.update_manner >= SORTED for segment in segments):
             self.segments = np.hstack([self.segments, np.zeros((len(segments), MOST_DIMENSIONS), dtype=np.int64)])
             for line, segment in zip(self.segments, segments, strict=True):
-                line[LATTICE:] = generating_vector(segment.members) if segment.update_manner == SORTED else 0
+                line[LATTICE:] = generating_vector(segment.members) if segment.update_manner >= SORTED else 0
 
     @cached_property
     def with_half_the_step(self) -> Integers:

@@ -5,9 +5,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
+from mlenkf_engine.filters.angles import gathered, nearest_to
 from mlenkf_engine.filters.ensemble.inflation import FIRST_FACTOR
 from mlenkf_engine.filters.ensemble.layout import Layout, aligned_zeros, machine_for
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.readings import Reading
 from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.machine import Machine
 from mlenkf_engine.kernels.moments import marginals
@@ -29,7 +31,7 @@ class Ensemble(ABC):
 
     def __init__(self, program: Program, design: Design, replicas: range, stop: Flags) -> None:
         self.design, self.rows, self.system, self.series = design, program.rows, program.system, program.series
-        self._program, self.stop = program, stop
+        self._program, self.stop, self.has_particles = program, stop, program.problem.has_particles
         self._replica_numbers = list(replicas) * design.filters_in_a_replica  # if coupled, the coarse filters first
         self.replicas, self.levels = len(self._replica_numbers), len(design.members)
         self.layout = Layout(program, design)
@@ -49,6 +51,10 @@ class Ensemble(ABC):
     @abstractmethod
     def begin(self) -> None:
         """Draw from the prior, or take up a parent's members."""
+
+    def enter(self, row: int) -> None:
+        """Do what comes between the row before and the steps to this one: `after_row`, or a new series' prior."""
+        return
 
     @abstractmethod
     def advance(self, row: int) -> None:
@@ -121,6 +127,22 @@ class Ensemble(ABC):
         marginals(self.members, first, self._segments, mean, variance)
         return mean, variance
 
+    def gather_states(self) -> None:
+        """Move each angle by whole turns to lie beside those of the other members."""
+        for i in np.flatnonzero(self.system.state_periods).tolist():
+            self._gather(self.rows.first_state + i, self.system.state_periods[i])
+
+    def gather_readings(self, row: int) -> None:
+        """The same for the predicted readings, which all together then move beside the row's own."""
+        for j in np.flatnonzero(periods := self.system.reading_periods).tolist():
+            self._gather(j, periods[j])
+            mean = self.members[:, j, : self.design.members[0]].mean(axis=1, keepdims=True)
+            self.members[:, j] += nearest_to(self.series.values[row, j], mean, periods[j]) - mean
+
+    def _gather(self, which: int, period: float) -> None:
+        count = self.design.members[0]
+        self.members[:, which] = gathered(self.members[:, which], np.full(count, 1 / count), period)
+
     def deviations(self, rows: Floats) -> Floats:
         """Of rows (replicas, k, columns) from their mean in each segment, with zeros in the padding."""
         found = np.zeros(rows.shape)
@@ -133,20 +155,20 @@ class Ensemble(ABC):
         """For what an update draws outside the kernels."""
         return np.random.default_rng([int(self.keys[replica]), self._prediction_event(row) + 1])
 
-    def innovate(self, row: int, reading: Floats, noise_root: Floats) -> None:
+    def innovate(self, row: int, reading: Reading) -> None:
         """Replace each member's predicted readings by its innovations, with readings perturbed for it."""
-        event, root = self._prediction_event(row) + 1, noise_root.reshape(len(reading), -1)
-        kernels.innovate(self.members, self._segments, self.keys, event, self.rows.states, reading, root)
+        event, (values, _, roots) = self._prediction_event(row) + 1, reading.by_replica()
+        kernels.innovate(self.members, self._segments, self.keys, event, self.rows.states, values, roots)
 
     def _prediction_event(self, row: int) -> int:
-        """Names its random streams. The prior has 0, and an update the number after its prediction's."""
+        """Names its random streams. An update has the number after it, and a prior minus its first row."""
         return 2 * (self.series.rows_before + row) + 1
 
-    def _evaluate(self, tape: Tape, row: int, members: Floats) -> None:
-        """Run a tape once, with this row's time and inputs."""
+    def _evaluate(self, tape: Tape, row: int, members: Floats, inputs: Floats | None = None) -> None:
+        """Run a tape once, with this row's time, and with its inputs unless there are others (N, ...)."""
         if len(tape.body):
-            series, machine = self.series, self._machine(tape, members.shape[1])
-            self.faults = kernels.evaluate(members, machine, series.times[row], series.inputs[row])
+            inputs, machine = self.series.inputs if inputs is None else inputs, self._machine(tape, members.shape[1])
+            self.faults = kernels.evaluate(members, machine, self.series.times[row], inputs[row])
 
     def _machine(self, tape: Tape, rows: int) -> Machine:
         if id(tape) not in self._machines:

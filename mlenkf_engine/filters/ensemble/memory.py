@@ -12,6 +12,7 @@ from mlenkf_engine.problem.problem import Problem
 _BYTES = 8  # of a number
 _COPIES_OF_A_RECORD = 6  # itself, its differences and their squares, the running sums, and what adding them needs
 _MATRICES_TO_SMOOTH = 28  # for each row
+_NUMBERS_OF_A_LINEAGE = 2  # for each row and particle, besides its states: its ancestor, and its descendants
 _COPIES_OF_A_GAIN, _COPIES_OF_DEVIATIONS = 4, 4
 _NUMBERS_FOR_A_PAIR = 10  # of a state and a reading near it: its place, its taper, its covariance, and their copies
 _COPIES_TO_SORT, _COPIES_TO_INFLATE, _COPIES_TO_SMOOTH = 6, 2, 3  # of the members' states
@@ -27,13 +28,15 @@ def moment_shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[
     shapes |= {"scores": (CHANNELS, m), "repair_size": (), "repair_frequency": ()}
     if problem.inflation is None:
         shapes["inflation"] = ()
+    if problem.has_particles:
+        shapes |= {"effective": (), "log_likelihood": (1,)}  # the second is summed over the rows so far
     if levels > 1:
         shapes |= {"level_mean": (levels, d), "level_variance": (levels,)}
     if (
         problem.is_planned
         and problem.matches_draws
         and problem.system.equation.noise_varies
-        and not problem.system.field
+        and not (problem.system.field or problem.has_particles)
     ):
         shapes |= dict.fromkeys(["kurtosis", "predicted_kurtosis"], (d,))  # they tell how much variance matching loses
     if with_statistics and problem.wants_covariance:
@@ -62,8 +65,11 @@ def member_numbers(program: Program, design: Design) -> int:
     return program.rows.total * _columns(design) + (_state_numbers(program, design) if program.fields else 0)
 
 
-def smoothing_numbers(problem: Problem) -> int:
-    return _MATRICES_TO_SMOOTH * len(problem.series) * len(problem.system.states) ** 2 if problem.job.smooth else 0
+def smoothing_numbers(problem: Problem, design: Design | None = None) -> int:
+    rows, states = len(problem.series) * bool(problem.job.smooth), len(problem.system.states)
+    if design and problem.has_particles:
+        return rows * (states + _NUMBERS_OF_A_LINEAGE) * design.members[0] * design.with_statistics
+    return _MATRICES_TO_SMOOTH * rows * states**2
 
 
 def replica_bytes(program: Program, design: Design) -> int:
@@ -77,11 +83,14 @@ def replica_bytes(program: Program, design: Design) -> int:
     members = member_numbers(program, design) + copies
     members += FieldWork(program, design).working_numbers if program.fields else 0
     records = _COPIES_OF_A_RECORD * recorded_numbers(program, design)
-    return _BYTES * (members + _update_numbers(program, design) + records + smoothing_numbers(program.problem))
+    return _BYTES * (members + _update_numbers(program, design) + records + smoothing_numbers(program.problem, design))
 
 
 def _update_numbers(program: Program, design: Design) -> int:
     problem, m = program.problem, program.rows.readings
+    if design.guided:
+        numbers = 2 * program.rows.states + program.noises
+        return _COPIES_OF_A_GAIN * numbers * (numbers + m) * design.members[0]
     if not (problem.has_sparse_gain or problem.job.method.update == "square_root"):
         return _COPIES_OF_A_GAIN * m * (m + program.rows.states)
     deviations = _COPIES_OF_DEVIATIONS * (m * _columns(design) + _state_numbers(program, design))

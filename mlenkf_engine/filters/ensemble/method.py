@@ -1,9 +1,11 @@
 """The ensemble filter behind the interface of all filters, for a job that gives its own design."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
+
+import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Flags
 from mlenkf_engine.equations.mesh import Mesh
@@ -13,6 +15,7 @@ from mlenkf_engine.filters.ensemble.averages import ReplicaAverages
 from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
 from mlenkf_engine.filters.ensemble.compiling import compile_if_repaid
 from mlenkf_engine.filters.ensemble.outcome import outcome_of
+from mlenkf_engine.filters.ensemble.particle.averages import pooled_likelihood
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.sharing import BatchStore
 from mlenkf_engine.filters.ensemble.solver import Solver
@@ -43,6 +46,9 @@ class EnsembleFilter:
     def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
         return False
 
+    def sharpen(self, factor: float) -> bool:
+        return False
+
     def _score_by(self, design: Design, problems: Sequence[Problem]) -> list[ReadingScores | FilterError]:
         """The batches of all problems share the threads."""
         design = replace(design, purpose=Purpose.FIT, with_statistics=False)
@@ -51,7 +57,8 @@ class EnsembleFilter:
         batches = [caught(Batch(program, design, part, {})) for program, parts in cuts.items() for part in parts]
         finished = iter(list(run_batches(self._pool, next(iter(cuts)), design, batches, len(cuts))) if cuts else [])
         return [
-            _averaged(islice(finished, len(cuts[each]))) if isinstance(each, Program) else each for each in prepared
+            _averaged(each.problem, list(islice(finished, len(cuts[each])))) if isinstance(each, Program) else each
+            for each in prepared
         ]
 
     def _prepared(self, design: Design, problem: Problem, stop: Flags, report: Callable[[float], None]) -> Program:
@@ -66,11 +73,13 @@ class EnsembleFilter:
         return program
 
 
-def _averaged(batches: Iterable[Arrays | FilterError]) -> ReadingScores | FilterError:
-    averages = ReplicaAverages()
-    for batch in list(batches):
-        if isinstance(batch, FilterError):
-            return batch
+def _averaged(problem: Problem, outcomes: list[Arrays | FilterError]) -> ReadingScores | FilterError:
+    if failures := [each for each in outcomes if isinstance(each, FilterError)]:
+        return failures[0]
+    batches, averages = [each for each in outcomes if not isinstance(each, FilterError)], ReplicaAverages(problem)
+    if problem.has_particles:
+        return pooled_likelihood(problem, np.concatenate([batch["scores"] for batch in batches], axis=1))
+    for batch in batches:
         averages.add(batch)
     return ReadingScores(averages["scores"])
 

@@ -4,9 +4,11 @@ import math
 
 import numpy as np
 
+from mlenkf_engine.arrays import Arrays
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.fields.axis import Cells
 from mlenkf_engine.filters.ensemble.memory import state_too_large
+from mlenkf_engine.filters.ensemble.particle.collapse import check_particles
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution
 from mlenkf_engine.filters.ensemble.work import total_steps
@@ -31,15 +33,20 @@ def outcome_of(program: Program, solution: Solution) -> Filtered:
         replicas=design.replicas,
         levels=_levels(program, solution),
     )
-    return Filtered(_estimates(program, solution), final_state, plan, notices=notices)
+    found, errors = solution.averages.values() | solution.shared, solution.averages.standard_errors()
+    if program.problem.has_particles:
+        plan["proposal"] = "guided" if design.guided else "bootstrap"
+        notices += check_particles(program.problem, found)
+        found["effective_members"] = found["effective"] * found["share_of_replicas"] * design.replicas
+    error = float(errors["log_likelihood"][-1, 0]) if "log_likelihood" in errors else None
+    return Filtered(_estimates(program, found, errors), final_state, plan, None, notices, error)
 
 
 def _as_written(grid: Cells) -> int | list[int] | None:
     return list(grid) if len(set(grid)) > 1 else next(iter(grid), None)
 
 
-def _estimates(program: Program, solution: Solution) -> Estimates:
-    found, errors = solution.averages.values() | solution.shared, solution.averages.standard_errors()
+def _estimates(program: Program, found: Arrays, errors: Arrays) -> Estimates:
     reported = [name for statistic in program.statistics for name in statistic.reported]
     return Estimates(
         mean=found["mean"],
@@ -51,6 +58,7 @@ def _estimates(program: Program, solution: Solution) -> Estimates:
         repair_size=found["repair_size"],
         repair_frequency=found["repair_frequency"],
         inflation=found.get("inflation"),
+        effective_members=found.get("effective_members"),
         covariance=found.get("covariance"),
         statistics={name: found[name] for name in reported},
         statistic_errors={name: errors[name] for name in reported if name in errors},
@@ -65,7 +73,8 @@ def _final_state(program: Program, solution: Solution) -> FinalState:
     design, series = solution.design, program.series
     method = {name: getattr(design, name) for name in ("scheme", "step", "members", "replicas")}
     method |= {"grid": _as_written(design.grid)} if design.grid else {}
-    has_left_the_prior = series.intervals[: series.observed].any()
+    method |= {"proposal": "guided"} if design.guided else {}
+    has_left_the_prior = series.intervals[series.observed_rows].any()
     method["first_step"] = None if has_left_the_prior else design.first_step
     subdivisions = int(design.steps(program.adapted)[0]) if design.scheme == ADAPTIVE and program.adapted else None
     return FinalState(
@@ -74,7 +83,7 @@ def _final_state(program: Program, solution: Solution) -> FinalState:
 
 
 def _levels(program: Program, solution: Solution) -> list[Level]:
-    found, design, rows = solution.averages, solution.design, slice(program.series.observed)
+    found, design, rows = solution.averages, solution.design, program.series.observed_rows
     if len(design.members) > 1:
         means, variances = found["level_mean"][rows], found["level_variance"][rows]
     else:

@@ -13,7 +13,9 @@ from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.rosenbrock import fastest_rate
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, WITH_PLATENS_NOISE, count_draws
 from mlenkf_engine.fields.program import FieldProgram
+from mlenkf_engine.filters.ensemble.guidance import guiding_readings, pushed
 from mlenkf_engine.filters.ensemble.lattice import is_lattice_size
+from mlenkf_engine.filters.ensemble.weights import LogWeight
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.transitions import discretise
 from mlenkf_engine.kernels.operations import Native, Op
@@ -46,22 +48,27 @@ class Program:
         if system.readout:  # the cells lie elsewhere, and the tapes here read the probes in their place
             states, draws = len(system.readout.probes), readings
         else:
-            draws = max(_most_draws(problem), readings, states, *(len(each.integrands) for each in self.statistics))
-        # Whether the compiled loop can run its rows, and whether that may sort the members. Ranks take one more row.
-        self.has_compiled_rows = (
+            integrands = (len(each.integrands) for each in self.statistics)
+            draws = max(_most_draws(problem), readings + problem.has_particles, states, *integrands)
+        # Whether the compiled loop can run its rows, and whether members may be sorted. Ranks take one more row.
+        has_plain_update = (
             not (system.field or problem.taper)
             and problem.inflation is not None
             and problem.job.method.update == "perturbed"
         )
-        self.may_sort = self.has_compiled_rows and problem.matches_draws and states <= _MOST_SORTED_STATES
+        needs_stand_ins = bool(system.varying_variances) and not problem.has_particles
+        self.has_compiled_rows = has_plain_update and not (system.has_angles or needs_stand_ins)
+        self.may_sort = has_plain_update and problem.matches_draws and states <= _MOST_SORTED_STATES
+        self.guiding_readings = guiding_readings(problem) if problem.job.method.proposal != "bootstrap" else []
+        self.rows_for_guiding = slice(draws, draws := draws + 2 * self.noises * bool(self.guiding_readings))
         self.rows = Rows(readings, states, draws + self.may_sort, problem.series.inputs.shape[1])
         self.is_scalar = states == self.noises == 1
         self.counted_work: dict[Design, float] = {}
         self.counted_steps: dict[tuple[str, float, float | None], float] = {}
         self.adapted: Mesh | None = None  # the adaptive scheme's steps, once they are laid out
         self.transitions: Floats | None = None  # the exact scheme's, as `advance_exactly` takes them, once computed
-        self.native: dict[str, Native] = {}  # the schemes whose steps have been compiled
-        self._steps: dict[str, Step] = {}
+        self.native: dict[tuple[str, bool], Native] = {}  # the steps that have been compiled
+        self._steps: dict[tuple[str, bool], Step] = {}
         self._integrands: dict[tuple[Expr, ...], Tape] = {}
 
     @property
@@ -77,18 +84,19 @@ class Program:
             return self.adapted
         return self.series.mesh if scheme == EXACT else self.problem.forcing.between_jumps
 
-    def step(self, scheme: str) -> Step:
+    def step(self, scheme: str, guided: bool = False) -> Step:
         if scheme == EXACT:
             assert self.problem.linear_equation, "else the scheme was refused"
             draws = len(self.problem.linear_equation.noisy_states)
             return Step(self.from_update_scale, draws, draws)
-        if scheme not in self._steps:
-            values = SCHEMES[scheme].whole_step(self.system.equation)
-            tape = compile_tape(dict(enumerate(values, self.rows.first_state)), self.rows)
+        if (scheme, guided) not in self._steps:
+            values, rows = SCHEMES[scheme].whole_step(self.system.equation), self.rows
             draws, matched = count_draws(values), self.noises * (2 if scheme == ADAPTIVE else 1)
-            assert draws <= self.rows.draws, "`_most_draws` foresees them"
-            self._steps[scheme] = Step(tape, max(draws, matched), matched)
-        return self._steps[scheme]
+            assert draws <= self.rows_for_guiding.start, "`_most_draws` foresees them"
+            values, sums = pushed(values, self.noises, self.rows_for_guiding.start) if guided else (values, {})
+            assignments = dict(enumerate(values, rows.first_state)) | {rows.first_draw + k: v for k, v in sums.items()}
+            self._steps[scheme, guided] = Step(compile_tape(assignments, rows), max(draws, matched), matched)
+        return self._steps[scheme, guided]
 
     def find_transitions(self, heartbeat: Callable[[], None], most_pieces: int) -> None:
         linear, series = self.problem.linear_equation, self.series
@@ -110,7 +118,27 @@ class Program:
 
     @cached_property
     def observe(self) -> Tape:
-        return compile_tape(dict(enumerate(self.system.observe)), self.rows)
+        """Where an update needs them, the readings' variances and a particle's log-weight go to the rows of draws."""
+        system, rows, further = self.system, self.rows, []
+        if system.varying_variances or self.problem.has_particles:
+            further = [distribution.variance for distribution in system.distributions]
+        if self.problem.has_particles:
+            further.append(self._log_weight.graph)
+            rows = rows._replace(inputs=self.inputs_of_observe.shape[1])
+        return compile_tape(dict(enumerate(system.observe)) | dict(enumerate(further, rows.first_draw)), rows)
+
+    @property
+    def inputs_of_observe(self) -> Floats:
+        return self._log_weight.inputs if self.problem.has_particles else self.series.inputs
+
+    @cached_property
+    def _log_weight(self) -> LogWeight:
+        return LogWeight.of(self.problem)
+
+    @cached_property
+    def after_row(self) -> Tape:
+        clip, first = self.system.equation.clip, self.rows.first_state
+        return compile_tape({first + i: clip(i, value) for i, value in self.system.after_row.items()}, self.rows)
 
     @cached_property
     def to_update_scale(self) -> Tape:
@@ -135,9 +163,10 @@ class Program:
         return self._integrands[expressions]
 
     def sorts(self, design: Design, members: int) -> bool:
-        """Whether a level of that size takes a lattice. A fit's does not, since its likelihood must be smooth."""
-        if not (self.may_sort and design.matched and is_lattice_size(members)) or design.purpose is Purpose.FIT:
-            return False
+        """Whether a level of that size takes a lattice. A fit's does not where its likelihood can be smooth."""
+        may_sort = self.may_sort and design.matched and is_lattice_size(members)
+        if self.problem.has_particles or not may_sort or design.purpose is Purpose.FIT:
+            return may_sort and self.problem.has_particles
         return members >= self.members_to_match(max(self.step(design.scheme).matched, self.rows.readings))
 
     def members_to_match(self, draws: int) -> float:

@@ -11,12 +11,17 @@ from mlenkf_engine.problem.series import Series
 
 
 class Reading(NamedTuple):
-    """One row's m readings."""
+    """One row's m readings. Those that stand in for others differ by replica, and have the shapes of `by_replica`."""
 
     value: Floats  # y (m,), NaN where one is missing
     noise: Floats  # R (m, m), or its diagonal (m,) if it has nothing else
     noise_root: Floats  # a square root of R, in the same shape
     is_missing: bool  # all of it
+
+    def by_replica(self) -> tuple[Floats, Floats, Floats]:
+        """The first three fields as (1 or replicas, m) and twice (1 or replicas, m, m or 1)."""
+        values = np.atleast_2d(self.value)
+        return values, self.noise.reshape(*values.shape, -1), self.noise_root.reshape(*values.shape, -1)
 
     @property
     def variances(self) -> Floats:

@@ -8,6 +8,7 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.filters.ensemble.averages import KEPT
 from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
+from mlenkf_engine.filters.ensemble.lineage import NO_LINEAGE, empty_lineage, smooth_by_lineage
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import moment_shapes
 from mlenkf_engine.filters.ensemble.program import Program
@@ -32,8 +33,15 @@ class Record:
         self.arrays = {name: np.zeros((self.rows, ensemble.replicas, *shape)) for name, shape in shapes.items()}
         self._statistics = program.statistics if design.with_statistics else []
         self._of_states = of_states = ensemble if isinstance(ensemble, StateEnsemble) else None
-        self._smoother = Smoother(of_states, program.problem) if of_states and "smoothed_mean" in shapes else None
-        self._row_to_keep = program.series.observed - 1 if keeps_members else None
+        self._problem, last, smooths = program.problem, program.series.last_observed, "smoothed_mean" in shapes
+        self._row_to_keep, self._smoother, self.lineage = last if keeps_members else None, None, NO_LINEAGE
+        if smooths and ensemble.has_particles:
+            self.lineage = empty_lineage(last + 1, ensemble.replicas, ensemble.size, design.members[0])
+        elif smooths and of_states:
+            self._smoother = Smoother(of_states, program.problem)
+        # Particles are a distribution and no sample from one, but the kernels divide by 1 less unless they are ranked.
+        is_as_sample = ensemble.has_particles and not program.sorts(design, design.members[0])
+        self._variance_factor = 1 - is_as_sample / design.members[0]
 
     def note_prediction(self, row: int) -> None:
         ensemble, arrays = self._ensemble, self.arrays
@@ -100,6 +108,16 @@ class Record:
             self.arrays["variance"][:] = diagonal(self.arrays["covariance"])
         if self._smoother:
             self._smoother.finish(self.arrays, heartbeat)
+        if self._ensemble.has_particles:
+            self._finish_particles(heartbeat)
+
+    def _finish_particles(self, heartbeat: Callable[[], None]) -> None:
+        arrays = self.arrays
+        for name in arrays.keys() & {"variance", "predicted_variance", "covariance"}:
+            arrays[name] *= self._variance_factor
+        arrays["log_likelihood"][:] = np.cumsum(ReadingScores(arrays["scores"]).log_likelihood[..., :1], axis=0)
+        if len(self.lineage.states):
+            smooth_by_lineage(self._problem, self.lineage, arrays, heartbeat)
 
 
 class _Sample:

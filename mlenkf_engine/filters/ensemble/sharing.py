@@ -29,7 +29,7 @@ class Stage(BaseModel):
 
     design: Design
     first: int
-    fitted: dict[str, float] = {}
+    fitted: dict[str, float | list[float]] = {}
     release: str = RELEASE
 
     @cached_property

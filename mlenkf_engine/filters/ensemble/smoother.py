@@ -31,7 +31,7 @@ class Smoother:
     """
 
     def __init__(self, ensemble: StateEnsemble, problem: Problem) -> None:
-        self._ensemble, self._problem, self._rows = ensemble, problem, problem.series.observed
+        self._ensemble, self._problem, self._rows = ensemble, problem, problem.series.last_observed + 1
         self.pairs = _pairs(ensemble.replicas, ensemble.size, ensemble.layout.columns, self._rows)
         self.pairs.in_logarithms[problem.system.log_states] = True
 
@@ -59,7 +59,8 @@ class Smoother:
         inflations = ReadingScores(record["scores"][1:rows]).inflations(
             problem.inflation or record["inflation"][1:rows]
         )
-        predicted = both[:-1, :, then], root[:-1, :, then]
+        follows = ~problem.series.from_the_prior[1:rows, None, None, None]  # else it tells nothing of the row before
+        predicted = both[:-1, :, then], root[:-1, :, then] * follows
         smoothed = smooth(own_mean, own_root, *predicted, inflations, problem.lag, heartbeat, _RESOLUTION)
 
         mean, _ = lognormal.marginals(smoothed.mean, diagonal(smoothed.covariance), logs)

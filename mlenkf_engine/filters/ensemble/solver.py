@@ -10,6 +10,7 @@ from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
 from mlenkf_engine.filters.ensemble.averages import ReplicaAverages
 from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
 from mlenkf_engine.filters.ensemble.memory import recorded_numbers, state_too_large
+from mlenkf_engine.filters.ensemble.particle.averages import WeightedAverages
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.ranges import MemberRanges
 from mlenkf_engine.filters.ensemble.sharing import BatchStore, SharedBatch, Stage
@@ -38,9 +39,10 @@ class Solver:
     def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
         """`so_far` holds the design's first replicas, and its averages grow. Past the deadline, two are enough."""
         self.prepare(design.scheme)
-        averages, shared = (so_far.averages, so_far.shared) if so_far else (ReplicaAverages(), self.shared(design))
-        fitted = {name: self.program.system.parameters[name] for name in self.program.problem.job.fit}
-        stage = Stage(design=design, first=averages.count, fitted=fitted)
+        problem = self.program.problem
+        kind = WeightedAverages if problem.has_particles else ReplicaAverages
+        averages, shared = (so_far.averages, so_far.shared) if so_far else (kind(problem), self.shared(design))
+        stage = Stage(design=design, first=averages.count, fitted=dict(problem.fitted))
         batches = self._batches(stage, shared)
         if self.store and self._is_worth_sharing(design):
             self.store.expect_large_job()

@@ -14,9 +14,9 @@ from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.batches import rows_in_python, run_batch
+from mlenkf_engine.filters.ensemble.particle.members import Particles
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.record import Record
-from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import WorkModel
 from mlenkf_engine.kernels.segments import MATCHED, STEP_DRAWS
 from mlenkf_engine.kernels.step_control import choose_steps
@@ -54,7 +54,9 @@ class StepControl:
         return self.program.problem.forcing.resolved.cut_at(rows, np.concatenate([np.zeros(0), *ensemble.ends]))
 
 
-class _AdaptingEnsemble(StateEnsemble):
+class _AdaptingEnsemble(Particles):
+    """It takes the job's own update, and so has all that either needs."""
+
     def __init__(self, program: Program, design: Design, stop: Flags, most_steps: int) -> None:
         super().__init__(program, design, range(1), stop, program.problem.forcing.resolved)
         self._segments[:, STEP_DRAWS] = MATCHED  # at any size: a sampling error would pass for an error of the step
@@ -94,8 +96,8 @@ class _AdaptingEnsemble(StateEnsemble):
             if not count:
                 raise FilterError(
                     "unstable",
-                    f"no affordable steps follow the equation between {series.describe(series.starts[row])} and "
-                    f"{series.describe(series.times[row])}; check that it stays finite there, and its time scales",
+                    f"no affordable steps follow the equation {series.describe_interval(row)}; "
+                    "check that it stays finite there, and its time scales",
                 )
             self.rows_taken.append(row)
             self.ends.append(self._room[: count - 1])

@@ -78,7 +78,7 @@ def _move_members(ensemble: Ensemble, row: int, reading: Reading, taper: Taper, 
     m, near, order, states = ensemble.rows.readings, taper.of_states, taper.band.order, ensemble.values
     predicted = ensemble.deviations(ensemble.members[:, :m]) * ensemble.layout.unbiased_weights
     deviations = ensemble.deviations(states)
-    ensemble.innovate(row, reading.value, reading.noise_root)
+    ensemble.innovate(row, reading)
     for replica, (used, factor) in enumerate(zip(factored.used, factored.factors, strict=True)):
         innovations, solved = ensemble.members[replica, :m] * used[:, None], np.empty(predicted.shape[1:])
         solved[order], _ = scipy.linalg.lapack.dpbtrs(factor, innovations[order], lower=True)

@@ -12,6 +12,8 @@ from mlenkf_engine.problem.problem import Problem
 
 _DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a sum over members
 _RANK, _RANK_ON_AN_AXIS, _LATTICE_DRAW = 3.0, 1.3, 1.1  # the last beyond a draw from a stream
+_RESAMPLING, _COPYING = 4.0, 0.6  # for one particle, and for each of its states
+_GUIDING_STEPS, _IN_NUMPY, _GUIDED_WAY = 3, 2.0, 10_000  # usual for a row; for one number; for a replica
 _IDLE_MEMBERS = 64  # a level's fixed cost in each step is that of so many members
 _ROW = 1000  # for one replica
 _SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on
@@ -20,11 +22,13 @@ _MOST_STEPS = 1e200  # so that the work of a hopeless design is still a number
 
 
 class WorkModel:
-    def __init__(self, program: Program, scheme: str, matched: bool) -> None:
+    def __init__(self, program: Program, scheme: str, matched: bool, guided: bool = False) -> None:
         m, d = program.rows.readings, program.rows.states
 
         def draws(count: int) -> float:
-            matches = matched and count and program.members_to_match(count) < np.inf
+            matches = (
+                matched and count and not program.problem.has_particles and program.members_to_match(count) < np.inf
+            )
             return count * _DRAW + (_PASS * (d + count) * (d + 3 * count + 1) / 2 if matches else 0)
 
         self._rows, self._row = len(program.series), _ROW + factoring_work(program.problem)
@@ -36,6 +40,16 @@ class WorkModel:
         self._update += d * sum(statistic.work_for_a_value for statistic in program.statistics)
         self._sorting_in_a_row = 2 * (_RANK + _RANK_ON_AN_AXIS * d) + m * _LATTICE_DRAW
         self._sorting_in_a_step = step.matched * _LATTICE_DRAW
+        self._update += program.after_row.work
+        if program.problem.has_particles:  # they are sorted once in a row
+            self._update += _RESAMPLING + d * _COPYING + _lineage_work(program.problem)
+            self._sorting_in_a_row = _RANK + _RANK_ON_AN_AXIS * d
+        if guided:
+            numbers = max(step.matched, 1)
+            ways = 3 + (1 if scheme == EXACT else _GUIDING_STEPS) * (numbers + 1)
+            self.step, self._second_draws = ways * self.step, ways * self._second_draws
+            self._update += ways * (program.observe.work + _IN_NUMPY * (d + 4 * m + m * numbers))
+            self._row += ways * _GUIDED_WAY
 
     def member(self, steps: ArrayLike, level: ArrayLike) -> Floats:
         """Of one member or pair over all rows, given the steps that these take on level 0."""
@@ -66,6 +80,12 @@ def _products_in_an_update(program: Program) -> float:
     return m * (m + 2 * d)
 
 
+def _lineage_work(problem: Problem) -> float:
+    """For one particle on one row."""
+    turns = min(problem.lag or 1, len(problem.series))
+    return _COPYING * (4 * turns + 8 * len(problem.system.states)) if problem.job.smooth else 0
+
+
 def factoring_work(problem: Problem) -> float:
     """For a row of one replica: of the readings' covariance."""
     m, is_square_root = len(problem.system.observe), problem.job.method.update == "square_root"
@@ -91,7 +111,7 @@ def work_of(program: Program, design: Design) -> float:
 def _count(program: Program, design: Design) -> float:
     if program.fields:
         return design.replicas * FieldWork(program, design).of_replica()
-    model = WorkModel(program, design.scheme, design.matched)
+    model = WorkModel(program, design.scheme, design.matched, design.guided)
     levels = np.arange(len(design.members)) + design.coupled  # two coupled filters cost what a level of pairs does
     steps, is_sorted = (
         min(total_steps(program, design), _MOST_STEPS),
@@ -99,11 +119,11 @@ def _count(program: Program, design: Design) -> float:
     )
     member_work = model.member(steps, levels) + is_sorted * model.sorting(steps * 2.0**levels)
     filtering = float(model.replica(member_work, np.array(design.members, dtype=float)))
-    smoothing = smoothing_work(program.problem) if design.with_statistics else 0
+    smoothing = smoothing_work(program.problem) if design.with_statistics and not program.problem.has_particles else 0
     return design.replicas * (filtering + smoothing * design.filters_in_a_replica)
 
 
 def smoothing_work(problem: Problem) -> float:
-    rows, d = problem.series.observed, len(problem.system.states)
+    rows, d = len(problem.series.given), len(problem.system.states)
     turns = 1 if problem.lag is None or problem.lag >= rows - 1 else problem.lag
     return rows * (2000 + 60 * d**3 + turns * (200 + 5 * d**3)) if problem.job.smooth else 0

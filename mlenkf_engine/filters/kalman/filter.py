@@ -9,11 +9,13 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import FilterError, quoted
 from mlenkf_engine.filters.estimates import ReadingScores
-from mlenkf_engine.filters.transitions import discretise
+from mlenkf_engine.filters.transitions import ExactSteps, discretise
+from mlenkf_engine.gaussians.covariance import as_square
 from mlenkf_engine.kernels.kalman import filter_rows
 from mlenkf_engine.kernels.kalman_slopes import Matrices
 from mlenkf_engine.kernels.scores import CHANNELS
 from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.problem.system import LinearSystem
 
 _NUMBERS_AT_ONCE = 2**19
 _MOST_ROWS_AT_ONCE = 8000
@@ -43,7 +45,7 @@ class Block:
 def first_belief(problem: Problem) -> tuple[Floats, Floats]:
     """Its mean (d,), and a root (d, d) of its covariance."""
     parent = problem.parent_arrays
-    return (parent["mean"], parent["root"]) if parent else (problem.prior.mean, problem.prior.root)
+    return (parent["mean"], parent["root"]) if parent else problem.priors.with_square_roots(0)
 
 
 def matrices_of(problem: Problem, rows: slice, heartbeat: Callable[[], None]) -> Matrices:
@@ -51,8 +53,33 @@ def matrices_of(problem: Problem, rows: slice, heartbeat: Callable[[], None]) ->
     assert linear, "admission finds it for a job that this filter is to run"
     steps = discretise(linear.equation, problem.forcing.resolved, numbers, series.held_inputs, heartbeat)
     return Matrices(
-        *steps, linear.observe.at(series.times[rows], series.inputs[rows]), problem.reading_noise.roots(numbers)
+        *_with_entries(problem, linear, rows, steps),
+        linear.observe.at(series.times[rows], series.inputs[rows]),
+        problem.reading_noise.roots(numbers),
     )
+
+
+def _with_entries(problem: Problem, linear: LinearSystem, rows: slice, steps: ExactSteps) -> ExactSteps:
+    """With what comes before each interval: `after_row`, or a new series' prior in place of the states."""
+    series, (matrices, noise_roots) = problem.series, steps
+    from_the_prior = series.from_the_prior[rows]
+    if linear.after_row:
+        follows = ~from_the_prior
+        after_row = linear.after_row.at(series.starts[rows][follows], series.held_inputs[rows][follows])
+        matrices[follows] = _after(after_row, matrices[follows])
+    if len(restarts := np.flatnonzero(from_the_prior & (series.numbers[rows] > 0))):
+        mean, root = problem.priors.with_square_roots(series.numbers[rows][restarts])
+        both = np.concatenate([matrices[restarts, :, :-1] @ root, noise_roots[restarts]], axis=2)
+        noise_roots[restarts] = as_square(both)
+        matrices[restarts] = _after(np.concatenate([np.zeros_like(root), mean[..., None]], axis=2), matrices[restarts])
+    return ExactSteps(matrices, noise_roots)
+
+
+def _after(first: Floats, second: Floats) -> Floats:
+    """Two affine maps (n, d, d + 1) as one."""
+    joined = second[..., :-1] @ first
+    joined[..., -1] += second[..., -1]
+    return joined
 
 
 def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Iterator[Block]:
@@ -77,6 +104,7 @@ def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Itera
         filter_rows(
             *block.matrices,
             series.values[rows],
+            problem.system.reading_periods,
             problem.inflation or 1.0,
             problem.job.method.outlier_sigma or np.inf,
             block.means,
@@ -104,7 +132,7 @@ def _expect_finite(problem: Problem, block: Block) -> None:
         states = [f"state {quoted(name)}" for name in problem.system.states]
         readings = [f"{quoted(text)} in model.observe[{j}]" for j, text in enumerate(problem.system.observed_texts)]
         what = [*states, *readings, *states][column]
-        when = problem.series.describe(problem.series.times[block.rows][row])
+        when = problem.series.describe(block.rows.start + row)
         raise FilterError(
             "non_finite",
             f"{what} is not finite at {when}; check that the coefficients are defined there, "

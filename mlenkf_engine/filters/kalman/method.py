@@ -32,7 +32,7 @@ class KalmanFilter:
         self.scoring_work, self.has_rough_scores = 0.0, False
 
     def run(self, problem: Problem) -> Filtered:
-        statistics, last = statistics_of(problem), problem.series.observed - 1
+        statistics, last = statistics_of(problem), problem.series.last_observed
         moments, values, errors, scores, blocks, final_state = [], [], [], [], [], None
         for block in filter_exactly(problem, self._progress):
             moments.append(_moments(problem, block))
@@ -73,6 +73,9 @@ class KalmanFilter:
     def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
         return False
 
+    def sharpen(self, factor: float) -> bool:
+        return False
+
 
 def _scores_of(problem: Problem, stop: Flags, report: Callable[[float], None]) -> ReadingScores:
     return _joined_scores([block.scores for block in filter_exactly(problem, stoppable(stop, report))])
@@ -104,7 +107,7 @@ def _moments(problem: Problem, block: Block) -> Arrays:
 
 
 def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, heartbeat: Callable[[], None]) -> Arrays:
-    rows, logs = problem.series.observed, problem.system.log_states
+    rows, logs = problem.series.last_observed + 1, problem.system.log_states
     parts = [(b.mean, b.root, b.matrices.transitions, b.matrices.noise_roots, b.predicted_mean) for b in blocks]
     mean, root, transitions, noise_roots, predicted_mean = (np.concatenate(p)[:rows] for p in zip(*parts, strict=True))
     own_root = np.concatenate([root, np.zeros_like(root)], axis=2)

@@ -14,7 +14,8 @@ _MOST_NUMBERS = 2**22  # in the rows' matrices, which are all held at once
 
 def has_slopes(problem: Problem) -> bool:
     numbers = len(problem.series) * (len(problem.system.states) + len(problem.system.observe)) ** 2
-    return problem.inflation == 1 and not problem.job.method.outlier_sigma and numbers <= _MOST_NUMBERS
+    is_plain = problem.inflation == 1 and not (problem.job.method.outlier_sigma or problem.system.has_angles)
+    return is_plain and numbers <= _MOST_NUMBERS
 
 
 def likelihood_changes(

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import scipy  # which loads `special` on its first use, and so never in the API process
 
-from mlenkf_engine.arrays import Arrays, Flags, Floats
+from mlenkf_engine.arrays import TINY, Arrays, Flags, Floats
 from mlenkf_engine.errors import quoted
+from mlenkf_engine.filters.angles import nearest_to
 from mlenkf_engine.filters.promise import PROBABILITY, Promise
 from mlenkf_engine.filters.statistics.statistic import Gaussians, Sample, Statistic
 from mlenkf_engine.filters.target import Target
@@ -16,6 +17,7 @@ from mlenkf_engine.schema.statistics import Histogram, Statistics
 _MARGIN = 0.1  # of the range of one replica's members, on either side, for those of the others
 _GAUSSIAN_REACH = 4.5  # deviations from the mean to the outer edges
 _MOST_JUDGED_EDGES = 16  # evenly spread: the errors at edges that are closer move together
+_MOST_TURNS = 7  # of an angle from its mean
 _ROUNDED_BIN, _WIDTH_FOR_A_POINT = 1e-13, 1e-6  # of a state's size
 
 
@@ -46,11 +48,18 @@ class HistogramStatistic(Statistic):
         low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
         for i, (floor, ceiling) in [*((i, (0, None)) for i in system.log_states), *system.state_bounds.items()]:
             low[:, i], high[:, i] = np.clip(low[:, i], floor, ceiling), np.clip(high[:, i], floor, ceiling)
-        return {"edges": _edges(low, high, self._bins)}
+        return {"edges": self._edges_between(low, high)}
+
+    def _edges_between(self, low: Floats, high: Floats) -> Floats:
+        """An angle's go round the circle."""
+        periods = self.problem.system.state_periods
+        return _edges(np.where(periods, 0, low), np.where(periods, periods, high), self._bins)
 
     def of_sample(self, sample: Sample, shared: Arrays) -> Arrays:
         values, weights, bins = sample.values, sample.weights, self._bins
         low, high = shared["edges"][:, :1], shared["edges"][:, -1:]
+        if (periods := self.problem.system.state_periods[:, None]).any():
+            values = nearest_to(periods / 2, values, periods)
         position = (values - low) * (bins / (high - low))
         cells = np.clip(position, 0, bins - 1).astype(np.int64).reshape(-1, len(weights))
         mass = np.array([np.bincount(row, weights, bins) for row in cells]).reshape(*values.shape[:2], bins)
@@ -58,11 +67,14 @@ class HistogramStatistic(Statistic):
 
     def of_gaussians(self, beliefs: Gaussians) -> tuple[Arrays, Arrays]:
         low, high = beliefs.at_scores(np.array([-_GAUSSIAN_REACH, _GAUSSIAN_REACH])).swapaxes(0, 1)
-        edges, logs = _edges(low, high, self._bins), beliefs.log_states
+        edges, logs = self._edges_between(low, high), beliefs.log_states
         inner = edges[..., 1:-1].copy()
         inner[:, logs] = np.log(np.maximum(inner[:, logs], 0))
         scores = (inner - beliefs.mean[..., None]) / beliefs.deviation[..., None]
-        return {"edges": edges, "below_edges": np.nan_to_num(scipy.special.ndtr(scores))}, {}
+        below = np.nan_to_num(scipy.special.ndtr(scores))
+        for i in np.flatnonzero(periods := self.problem.system.state_periods):
+            below[:, i] = _wrapped_below(edges[:, i, :-1], beliefs.mean[:, i], beliefs.deviation[:, i], periods[i])
+        return {"edges": edges, "below_edges": below}, {}
 
     def for_promises(self, arrays: Arrays) -> Arrays:
         if "below_edges" not in arrays:
@@ -83,6 +95,14 @@ class HistogramStatistic(Statistic):
         # Sorting makes a signed measure's distribution function monotone, and never takes it further from the truth.
         below = np.sort(np.clip(values["below_edges"], 0, 1), axis=-1)
         return Histogram(edges=values["edges"], probabilities=np.diff(below, axis=-1, prepend=0, append=1))
+
+
+def _wrapped_below(edges: Floats, mean: Floats, deviation: Floats, period: float) -> Floats:
+    """Of an angle, between the first of the edges (n, k) and each other. A deviation of one turn leaves it uniform."""
+    turns = period * np.arange(-_MOST_TURNS, _MOST_TURNS + 1)[:, None, None]
+    scores = (edges + turns - mean[:, None] % period) / np.clip(deviation[:, None], TINY, period)
+    below = np.sum(scipy.special.ndtr(scores), axis=0)
+    return np.asarray(below[:, 1:] - below[:, :1])
 
 
 def _edges(low: Floats, high: Floats, bins: int) -> Floats:

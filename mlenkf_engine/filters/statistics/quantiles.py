@@ -8,6 +8,7 @@ import scipy  # which loads `special` on its first use, and so never in the API 
 
 from mlenkf_engine.arrays import TINY_SQUARE, Arrays, Flags, Floats, Integers
 from mlenkf_engine.errors import quoted
+from mlenkf_engine.filters.angles import within_a_turn
 from mlenkf_engine.filters.promise import PROBABILITY, ROUNDING, Promise
 from mlenkf_engine.filters.statistics.statistic import Gaussians, Sample, Statistic
 from mlenkf_engine.filters.target import Target
@@ -87,9 +88,8 @@ class QuantileStatistic(Statistic):
         return np.asarray(np.where(is_exempt, 0, bias).max(axis=(0, 1)))
 
     def report(self, values: Arrays, errors: Arrays) -> Quantiles:
-        return Quantiles(
-            probabilities=self._probabilities, values=values["quantiles"], standard_errors=errors.get("quantiles")
-        )
+        found = within_a_turn(values["quantiles"], self.problem.system.state_periods)
+        return Quantiles(probabilities=self._probabilities, values=found, standard_errors=errors.get("quantiles"))
 
 
 def _quantiles(values: Floats, weights: Floats, probabilities: tuple[float, ...]) -> Floats:

@@ -1,0 +1,47 @@
+"""Smooths particles by their lineage: a member counts as often as it has descendants at a later row."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.filters.angles import gathered
+from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.kernels.particles import Lineage, count_descendants
+from mlenkf_engine.problem.problem import Problem
+
+_NUMBERS_AT_ONCE = 2**17
+
+
+def empty_lineage(rows: int, replicas: int, states: int, members: int) -> Lineage:
+    return Lineage(np.empty((rows, replicas, states, members)), np.empty((rows, replicas, members), np.uint32))
+
+
+NO_LINEAGE = empty_lineage(0, 0, 0, 0)
+
+
+def smooth_by_lineage(problem: Problem, lineage: Lineage, record: Arrays, heartbeat: Callable[[], None]) -> None:
+    """Fills the record's smoothed moments."""
+    rows, replicas, states, members = lineage.states.shape
+    is_last, periods = np.append(problem.series.from_the_prior[1:rows], True), problem.system.state_periods
+    counts, at_once = np.empty((rows, members)), max(_NUMBERS_AT_ONCE // (states * members), 1)
+    for replica in range(replicas):
+        ancestors = np.ascontiguousarray(lineage.ancestors[:, replica])
+        count_descendants(ancestors, is_last, rows if problem.lag is None else min(problem.lag, rows), counts)
+        for part in (slice(first, min(first + at_once, rows)) for first in range(0, rows, at_once)):
+            heartbeat()
+            mean, covariance = _moments(lineage.states[part, replica], counts[part] / members, periods)
+            record["smoothed_mean"][part, replica] = mean
+            record["smoothed_variance"][part, replica] = diagonal(covariance)
+            if "smoothed_covariance" in record:
+                record["smoothed_covariance"][part, replica] = covariance
+
+
+def _moments(states: Floats, weights: Floats, periods: Floats) -> tuple[Floats, Floats]:
+    """Of states (n, d, members) under weights (n, members)."""
+    for i in np.flatnonzero(periods):
+        states[:, i] = gathered(states[:, i], weights, periods[i])
+    origin = states[..., :1]  # so that a state without spread has none
+    mean = origin + (states - origin) @ weights[..., None]
+    deviations = states - mean
+    return mean[..., 0], (deviations * weights[:, None]) @ deviations.mT

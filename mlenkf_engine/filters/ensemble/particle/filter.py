@@ -1,0 +1,48 @@
+"""The particle filter, whose limit is the Bayesian posterior. For each reading y:
+
+    predict    v <- Psi(v)                    by the ensemble's own steps
+    weigh      w = p(y | v)                   their average is the reading's likelihood
+    resample   v <- a draw from the v by w    systematically, and with the members in their order in space
+
+With a lattice's draws handed out in that order, this is Gerber and Chopin's sequential quasi-Monte Carlo. Members have
+equal weights again after each row, so records and statistics take them as they take any ensemble's.
+`kernels/rows.py` is the same compiled, for the rows that need nothing from NumPy.
+"""
+
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.filters.ensemble.filter import predict
+from mlenkf_engine.filters.ensemble.particle.guide import guide
+from mlenkf_engine.filters.ensemble.particle.members import Particles
+from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.symbolic.calculus import evaluate
+
+
+def filter_row(particles: Particles, row: int, record: Record) -> None:
+    particles.enter(row)
+    start = particles.start_guided_way() if particles.design.guided else None
+    predict(particles, row)
+    record.note_prediction(row)
+
+    particles.observe(row)
+    if start is not None:
+        guide(particles, row, start)
+    particles.log_weights[:] += _log_probability_of_limits(particles, row)
+    particles.gather_readings(row)
+
+    scores = particles.resample(row, record.arrays["effective"][row], record.lineage)
+    particles.gather_states()
+    record.note_update(row, scores)
+
+
+def _log_probability_of_limits(particles: Particles, row: int) -> Floats | float:
+    """(replicas, members), of the row's censored readings."""
+    series, states = particles.series, particles.states[..., : particles.count].swapaxes(0, 1)
+    found: Floats | float = 0.0
+    for j in np.flatnonzero(series.censoring[row]):
+        distribution = particles.system.distributions[j]
+        terms = [distribution.centre, *distribution.parameters.values()]
+        values = evaluate(terms, series.times[row], series.inputs[row], states)
+        found = found + distribution.log_tail(series.values[row, j], series.censoring[row, j], *values)
+    return found
