@@ -8,16 +8,20 @@ import numpy as np
 from scipy.linalg import expm
 
 
+def spectral_transition(x, drift, diffusion, interval):
+    """The matrix that moves a density on these evenly spaced points, which lie about 0."""
+    k, forward = 2 * np.pi * np.fft.fftfreq(len(x), x[1] - x[0]), np.fft.fft(np.eye(len(x)), axis=0)
+    first, second = (np.fft.ifft(factor[:, None] * forward, axis=0).real for factor in (1j * k, -(k**2)))
+    # Towards the edges, which hold no mass, the drift fades so that it is smooth across the periodic seam.
+    fade = 1 - np.exp(-(((-x[0] - np.abs(x)) / 0.3) ** 4))
+    return expm(interval * (-first * (fade * drift(x)) + second * (diffusion(x) ** 2 / 2)))
+
+
 def mean_field_filter(job, drift, diffusion, reach=4.5, points=384):
     """Means and variances (N,), for a state that is read directly at equal intervals and stays within the reach."""
     x = np.linspace(-reach, reach, points, endpoint=False)
     dx, k = x[1] - x[0], 2 * np.pi * np.fft.fftfreq(points, x[1] - x[0])
-    forward = np.fft.fft(np.eye(points), axis=0)
-    first, second = (np.fft.ifft(factor[:, None] * forward, axis=0).real for factor in (1j * k, -(k**2)))
-    # Towards the edges, which hold no mass, the drift fades so that it is smooth across the periodic seam.
-    fade = 1 - np.exp(-(((reach - np.abs(x)) / 0.3) ** 4))
-    interval = job["observations"]["times"][0] - job["prior"]["time"]
-    transition = expm(interval * (-first * (fade * drift(x)) + second * (diffusion(x) ** 2 / 2)))
+    transition = spectral_transition(x, drift, diffusion, job["observations"]["times"][0] - job["prior"]["time"])
 
     density = np.exp(-((x - job["prior"]["mean"][0]) ** 2) / (2 * job["prior"]["covariance"]))
     noise, found = job["model"]["observation_covariance"], []

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.claims.scoring import draw_job, true_errors
+from benchmarks.claims.scoring import FIRST_OF_PARTICLES, draw_job, true_errors
 from mlenkf_engine import FilterError, run
 from mlenkf_engine.warmup import warm_up
+
+SEEDS = [*range(7000, 8200), *range(FIRST_OF_PARTICLES, FIRST_OF_PARTICLES + 800)]
 
 
 class Trial(NamedTuple):
@@ -61,7 +63,7 @@ if __name__ == "__main__":
     warm_up()
     trials = []
     with ProcessPoolExecutor() as pool:
-        for trial in pool.map(try_seed, range(*map(int, sys.argv[1:] or [7000, 8200]))):
+        for trial in pool.map(try_seed, range(*map(int, sys.argv[1:])) if sys.argv[1:] else SEEDS):
             trials.append(trial)
             if trial.worst > 2 or not (trial.outcome == "met" or trial.has_budget):
                 print(trial, flush=True)

@@ -21,7 +21,7 @@ class Case:
     model: dict[str, Any]
     prior: dict[str, Any]
     times: Array  # (N,), the last `forecasts` of them without readings
-    readings: Array  # (N,), NaN where missing
+    readings: Array | list  # (N,), NaN or None where missing
     truth: Truth
 
 

@@ -1,7 +1,7 @@
 """The mean-field filter and its smoother without the engine: from moments in 60 digits, or from masses on a grid."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal, localcontext
 from itertools import pairwise
 
@@ -24,6 +24,16 @@ class Truth:
     smoothed_mean: Array | None = None
     smoothed_variance: Array | None = None
     below: Below | None = None
+    log_likelihood: float | None = None  # of a posterior
+
+    def in_units(self, unit: float) -> "Truth":
+        """Of the state times that unit."""
+        scaled = {
+            name: values * unit ** (1 + ("variance" in name))
+            for name, values in vars(self).items()
+            if isinstance(values, Array)
+        }
+        return replace(self, **scaled, below=lambda row, state, values: self.below(row, state, values / unit))
 
 
 def normal_below(mean: Array, variance: Array) -> Below:

@@ -5,17 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.claims.families import FAMILIES, Dice
+from benchmarks.claims import families, posteriors
+from benchmarks.claims.families import Dice
 from benchmarks.claims.references import Array, Truth
 from benchmarks.problems import rms
 from mlenkf_engine import Result
 
+FIRST_OF_PARTICLES = 100_000  # seed
 _DEVIATION, _PROBABILITY = 0.05, 0.02
 
 
 def draw_job(seed: int) -> tuple[str, dict[str, Any], Truth]:
     """The name of its family, the job, and its answer."""
-    dice, family = Dice(seed), FAMILIES[seed % len(FAMILIES)]
+    kinds = (posteriors if seed >= FIRST_OF_PARTICLES else families).FAMILIES
+    dice, family = Dice(seed), kinds[seed % len(kinds)]
     case = family(dice)
     rows, truth = dice.rows, case.truth
     deviation = np.sqrt(np.median(truth.variance[:rows], axis=0))
@@ -32,6 +35,7 @@ def draw_job(seed: int) -> tuple[str, dict[str, Any], Truth]:
         "name": dice.one_of("mlenkf", "mlenkf", "enkf"),
         "sampling": dice.one_of(*["auto"] * 5, "plain"),
     }
+    method |= {"name": "particle"} if seed >= FIRST_OF_PARTICLES else {}
     if dice.chance(0.2):
         method["max_seconds"] = dice.spanning(1e-3, 3)
     statistics = {}
@@ -80,6 +84,10 @@ def _errors(job: dict[str, Any], result: Result, truth: Truth) -> Iterator[tuple
     yield "mean", of_means(result.mean, truth.mean[past], truth.variance[past])
     yield "deviation", of_deviations(result.variance, truth.variance, past)
     yield "deviation", rms(of_deviations(result.predicted.variance, truth.predicted_variance, past), 0)
+    if truth.log_likelihood is not None:
+        share = np.min(result.accuracy.tolerance / np.sqrt(truth.variance[past].mean(axis=0)))
+        read = sum(value is not None for value in job["observations"]["values"])
+        yield "likelihood", abs(result.log_likelihood - truth.log_likelihood) / (min(share, 0.1) * max(read, 1) ** 0.5)
     if job["smooth"]:
         yield "smoothed mean", of_means(result.smoothed.mean, truth.smoothed_mean[past], truth.smoothed_variance[past])
         yield "deviation", of_deviations(result.smoothed.variance, truth.smoothed_variance, past)

@@ -1,4 +1,4 @@
-"""The kernels of the particle filter: weighing and resampling, and carrying weights back along the ancestors.
+"""The kernel of the particle filter's update: weighing and resampling.
 
 After a replica's m predicted readings and d states come the readings' m variances, and then the log-weights. The
 members are those of the first segment.
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Flags, Floats, Indices, Integers, Keys
+from mlenkf_engine.arrays import Floats, Indices, Integers, Keys
 from mlenkf_engine.kernels.algebra import copy_row, row_address
 from mlenkf_engine.kernels.elementary import exp
 from mlenkf_engine.kernels.jit import helper, kernel
@@ -125,22 +125,3 @@ def resample(
         for child in range(count if row < len(lineage.states) else 0):
             lineage.ancestors[row, replica, child] = ancestors[child]
     return True
-
-
-@kernel
-def count_descendants(ancestors: Indices, is_last: Flags, lag: int, counts: Floats) -> None:
-    """Of each member of one replica (N, members): `lag` rows later, or at the last row of its series."""
-    rows, size = counts.shape
-    later, earlier, last = np.empty(size), np.empty(size), rows - 1
-    for row in range(rows - 1, -1, -1):
-        last = row if is_last[row] else last
-        sees_the_last = row + lag >= last
-        if row == last or not sees_the_last:  # else it goes on from the counts of the next row
-            later.fill(1.0)
-        for child_row in range(min(row + 1, last) if sees_the_last else row + lag, row, -1):
-            earlier.fill(0.0)
-            for child in range(size):
-                earlier[ancestors[child_row, child]] += later[child]
-            later, earlier = earlier, later
-        for member in range(size):
-            counts[row, member] = later[member]

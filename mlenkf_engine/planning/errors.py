@@ -103,7 +103,8 @@ class Summary(NamedTuple):
         variance = np.maximum(as_judged(self.averages[name], promise.points), self.errors[name]) + 1e-300
         members: Floats | int = self.members * self.replicas
         if "effective" in self.averages:  # particles count for less, as the error of their mean shows
-            members = np.fmin(members, variance / self.errors[name.replace("variance", "mean")] ** 2)
+            mean = "expectations" if name == "integrand_variance" else name.replace("variance", "mean")
+            members = np.fmin(members, variance / self.errors[mean] ** 2)
         return 1 + members * (self.errors[name] / variance) ** 2
 
 

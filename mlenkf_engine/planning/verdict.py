@@ -87,6 +87,8 @@ class Verdict:
                 f"The estimated error of {self._named(rest)} is up to {self.errors.total[rest].max():.3g} times what "
                 f"is allowed, which is out of reach within {limit}. Raise {remedy}."
             )
+            if self.promises.collapse and self.problem.job.smooth is True and "smoothed" in self._named(rest):
+                yield 'Early rows rest on the few particles that have descendants at the last; "smooth": {"lag": 20} needs fewer.'
 
     def _named(self, checks: Flags) -> str:
         subjects = list(dict.fromkeys(compress(self.promises.subjects(), checks)))

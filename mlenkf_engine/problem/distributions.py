@@ -20,12 +20,23 @@ def _log(value: Expr) -> Expr:
     return apply(Op.LOG, value)
 
 
+def _plain_logarithm(value: Expr) -> Expr | None:
+    """Of a positive number times an exponential, as a rate or a volatility is often written."""
+    if value.op is Op.EXP:
+        return value.arguments[0]
+    if value.op is Op.MULTIPLY and (factor := value.arguments[0]).op is Op.CONSTANT and factor.value > 0:
+        return (rest := _plain_logarithm(value.arguments[1])) and rest + math.log(factor.value)
+    return None
+
+
 def _log_gamma(value: Expr) -> Expr:
     return apply(Op.LOG_GAMMA, value)
 
 
 def _log_power(base: Expr, count: Expr) -> Expr:
     """With 0^0 = 1."""
+    if logarithm := _plain_logarithm(base):
+        return count * logarithm
     of_zero = apply(Op.WHERE, apply(Op.LESS, 0, count), -math.inf, 0)
     return apply(Op.WHERE, apply(Op.LESS_EQUAL, base, 0), of_zero, count * _log(apply(Op.MAX, base, _LEAST_FACTOR)))
 
@@ -77,7 +88,7 @@ class Normal(Distribution):
     def log_density(self, y: Expr) -> Expr:
         sd = apply(Op.MAX, apply(Op.ABS, self.sd), _LEAST_SCALE)
         score = (y - self.centre) * (1 / sd)
-        return -0.5 * (score * score) - (_log(sd) + math.log(2 * math.pi) / 2)
+        return -0.5 * (score * score) - ((_plain_logarithm(self.sd) or _log(sd)) + math.log(2 * math.pi) / 2)
 
     @staticmethod
     def log_tail(limit: float, side: int, centre: Floats, *parameters: Any) -> Floats:

@@ -7,7 +7,8 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.filters.angles import gathered
 from mlenkf_engine.gaussians.covariance import diagonal
-from mlenkf_engine.kernels.particles import Lineage, count_descendants
+from mlenkf_engine.kernels.descendants import count_descendants
+from mlenkf_engine.kernels.particles import Lineage
 from mlenkf_engine.problem.problem import Problem
 
 _NUMBERS_AT_ONCE = 2**17
@@ -25,9 +26,13 @@ def smooth_by_lineage(problem: Problem, lineage: Lineage, record: Arrays, heartb
     rows, replicas, states, members = lineage.states.shape
     is_last, periods = np.append(problem.series.from_the_prior[1:rows], True), problem.system.state_periods
     counts, at_once = np.empty((rows, members)), max(_NUMBERS_AT_ONCE // (states * members), 1)
+    lag = rows if problem.lag is None else min(problem.lag, rows)
+    # With more states, neighbours lie too far apart. Without noise, nothing would wash out the blur of sharing.
+    shares = states == 1 and bool(problem.system.equation.diffusion)
     for replica in range(replicas):
         ancestors = np.ascontiguousarray(lineage.ancestors[:, replica])
-        count_descendants(ancestors, is_last, rows if problem.lag is None else min(problem.lag, rows), counts)
+        values = np.ascontiguousarray(lineage.states[: rows if shares else 0, replica, 0])
+        count_descendants(ancestors, values, is_last, lag, counts)
         for part in (slice(first, min(first + at_once, rows)) for first in range(0, rows, at_once)):
             heartbeat()
             mean, covariance = _moments(lineage.states[part, replica], counts[part] / members, periods)

@@ -12,7 +12,7 @@ from mlenkf_engine.problem.problem import Problem
 _BYTES = 8  # of a number
 _COPIES_OF_A_RECORD = 6  # itself, its differences and their squares, the running sums, and what adding them needs
 _MATRICES_TO_SMOOTH = 28  # for each row
-_NUMBERS_OF_A_LINEAGE = 2  # for each row and particle, besides its states: its ancestor, and its descendants
+_NUMBERS_OF_A_LINEAGE = 3  # for each row and particle, besides its states: its ancestor, its descendants, copies
 _COPIES_OF_A_GAIN, _COPIES_OF_DEVIATIONS = 4, 4
 _NUMBERS_FOR_A_PAIR = 10  # of a state and a reading near it: its place, its taper, its covariance, and their copies
 _COPIES_TO_SORT, _COPIES_TO_INFLATE, _COPIES_TO_SMOOTH = 6, 2, 3  # of the members' states

@@ -83,7 +83,7 @@ def _products_in_an_update(program: Program) -> float:
 def _lineage_work(problem: Problem) -> float:
     """For one particle on one row."""
     turns = min(problem.lag or 1, len(problem.series))
-    return _COPYING * (4 * turns + 8 * len(problem.system.states)) if problem.job.smooth else 0
+    return _COPYING * (8 * turns + 8 * len(problem.system.states)) if problem.job.smooth else 0
 
 
 def factoring_work(problem: Problem) -> float:

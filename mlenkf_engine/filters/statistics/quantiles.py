@@ -54,7 +54,25 @@ class QuantileStatistic(Statistic):
             return {"ranks": _ranks_between(sample.values, sample.weights, (*self._probabilities,)).swapaxes(0, 1)}
         found = _quantiles(sample.values, sample.weights, self._taken).swapaxes(0, 1)
         found = found.reshape(len(found), -1, len(self._probabilities), len(self.states))
+        if self.problem.is_planned and self.problem.has_particles:
+            found[:, 1:] = found[:, :1] + self._moves_between_copies(sample.values)
         return {"quantiles": found[:, 0]} | ({"neighbours": found[:, 1:]} if self.problem.is_planned else {})
+
+    def _moves_between_copies(self, values: Floats) -> Floats:
+        """(replicas, 2, q, d), to the neighbours. One particle's copies may span both, and would hide the density."""
+        moves, sides = np.zeros((len(values), *self._distances.shape, values.shape[1])), np.array([[-1], [1]])
+        distances, members = sides * self._distances, values.shape[2]
+        for replica, state in np.ndindex(values.shape[:2]):
+            distinct, copies = np.unique(values[replica, state], return_counts=True)
+            if (last := len(distinct) - 1) > 0:
+                ends = np.cumsum(copies) / members
+                own, other = (np.searchsorted(ends[:-1], self._probabilities + each) for each in (0, distances))
+                other = np.where(other == own, own + sides, other)
+                other = np.where((other < 0) | (other > last), own - sides, other)
+                middles = ends - copies / members / 2
+                slopes = (distinct[other] - distinct[own]) / (middles[other] - middles[own])
+                moves[replica, ..., state] = slopes * distances
+        return moves
 
     def of_gaussians(self, beliefs: Gaussians) -> tuple[Arrays, Arrays]:
         values = beliefs.at_scores(scipy.special.ndtri(self._probabilities))

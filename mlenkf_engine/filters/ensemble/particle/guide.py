@@ -67,8 +67,8 @@ class _Way:
     def narrow(self, draws: Floats) -> None:
         """To one direction for each reading, with these draws across. A Gaussian could not follow a curved valley."""
         origin = np.zeros(draws.shape)
-        slopes, directions = np.nan_to_num(self._slopes(origin, *self.predictions(origin))), []
-        for slope in slopes:  # Gram and Schmidt
+        directions: list[Floats] = []
+        for slope in np.nan_to_num(self._slopes(origin, *self.predictions(origin))):  # Gram and Schmidt
             own = slope - sum(each * np.sum(each * slope, axis=0) for each in directions)
             length = np.linalg.norm(own, axis=0)
             directions.append(np.where(length > _DIFFERENCE * np.linalg.norm(slope, axis=0), own / length, 0))

@@ -1,0 +1,1 @@
+"""The particle filter against the Bayesian posterior on a grid."""
