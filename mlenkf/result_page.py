@@ -7,7 +7,7 @@ import orjson
 
 from mlenkf_service.page_files import PAGE_FILES
 
-_MODULES = ("charts.js", "dom.js", "maps.js", "result.js")
+_MODULES = ("charts.js", "dom.js", "maps.js", "result.js", "series.js")
 _PAGE = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">

@@ -40,10 +40,11 @@ def _run_every_kernel() -> None:
         generating_vector(size)
     run({**job, "method": {"step": 1, "members": [32, 16]}})
     run({**job, "method": {"step": 1, "members": [32], "scheme": "rosenbrock"}})
-    run({**job, "method": {"step": 1, "members": [32], "scheme": "exact"}, "smooth": True})
     run({**job, "model": job["model"] | {"diffusion": "cos(x)"}})
     run({**job, "method": {"name": "kalman"}})
-    run({**job, "method": {"name": "particle", "step": 1, "members": [32]}, "smooth": True})
+    for name in ("particle", "enkf"):  # a row with a limit calls the kernels from Python
+        method = {"name": name, "step": 1, "members": [32], "scheme": "exact"}
+        run({**job, "method": method, "observations": {"values": [0, "<1"]}, "smooth": True})
     _take_exact_slopes({**job, "method": {"name": "kalman"}})
     run({**job, "method": {"step": 1, "members": [8], "update": "square_root", "localization": {"radius": 1}}})
     space = {"axes": {"s": [0, 1]}, "boundary": "periodic", "noise_length": 0.2}

@@ -1,4 +1,4 @@
-"""Random jobs for the particle filter. Each family is one kind of reading, of a state that moves in one of five ways."""
+"""Random jobs for the particle filter. Most families are one kind of reading, of a state that moves in four ways."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from benchmarks.claims.families import Case, Dice
+from benchmarks.claims.families import Case, Dice, linear
 from benchmarks.claims.references import Array
 from benchmarks.grid import spectral_transition
 from benchmarks.posterior.cases import censored
@@ -120,4 +120,11 @@ def two_modes(dice: Dice) -> Case:
     return _case(dice, "z^2", np.square, {"distribution": "normal", "sd": dice.spanning(0.25, 1)})
 
 
-FAMILIES = [normal, volatility, student_t, poisson, negative_binomial, binomial, limits, two_modes]
+def several_states(dice: Dice) -> Case:
+    """Linear, with priors so wide and readings so sharp that particles often collapse."""
+    while not (case := linear(dice)).model["observation_covariance"]:
+        pass
+    return case
+
+
+FAMILIES = [normal, volatility, student_t, poisson, negative_binomial, binomial, limits, two_modes, several_states]

@@ -38,6 +38,8 @@ def draw_job(seed: int) -> tuple[str, dict[str, Any], Truth]:
     method |= {"name": "particle"} if seed >= FIRST_OF_PARTICLES else {}
     if dice.chance(0.2):
         method["max_seconds"] = dice.spanning(1e-3, 3)
+    if family is posteriors.several_states:  # some would be met only after many minutes
+        method.setdefault("max_seconds", 3)
     statistics = {}
     if truth.below and dice.chance(0.4):
         statistics["quantiles"] = dice.one_of([0.5], [0.05, 0.95], [0.01, 0.25, 0.9])

@@ -44,7 +44,10 @@ def fit_by(trials: Trials, labels: Sequence[float | str] | None) -> tuple[Parame
 
 
 def _search(trials: Trials) -> Optimum:
-    """Search, and go on from there for as long as the new values make the filter take shorter steps."""
+    """Search, and go on from there for as long as the new values make the filter take shorter steps.
+
+    Particles search roughly at first, since what they need at the starting values says little of the optimum.
+    """
     space = trials.space
     found = Optimum(space.start, False, np.full(len(space.start), np.nan))
     offsets = _NEARBY * np.array(
@@ -52,10 +55,10 @@ def _search(trials: Trials) -> Optimum:
     )
     for turn in range(_MOST_REFINEMENTS):
         neighbours = np.clip([*found.point + offsets, *found.point - offsets], space.low, space.high)
-        if not trials.refine(found.point, neighbours) and turn:
+        if not trials.refine(found.point, neighbours) and turn > trials.has_jumps:
             break
         if trials.needs_newton:
-            found = Newton(trials).search(found.point)
+            found = Newton(trials).search(found.point, roughly=trials.has_jumps and not turn)
         else:
             found = Optimum(*descend(trials, found.point), found.errors)
     return found

@@ -46,7 +46,8 @@ class Newton:
         self._low, self._high = space.low[space.places], space.high[space.places]
         self._half = self._high / 2 - self._low / 2
 
-    def search(self, start: Floats) -> Optimum:
+    def search(self, start: Floats, roughly: bool) -> Optimum:
+        """Roughly, it leaves the noise as it is."""
         size, trials = len(self._space.names), self._trials
         angles = np.arccos(np.clip(1 - (start[self._space.places] - self._low) / self._half, -1, 1))
         inside = self._reach(np.zeros(angles.shape), _FIRST_WIDTH / 4)  # on a bound there is no slope to follow
@@ -69,10 +70,16 @@ class Newton:
                 angles, gain = angles + np.add(*self._steps(angles, root, slopes)), expected
             else:
                 angles, gain = self._best_along(angles, *self._steps(angles, root, slopes), model.cost)
-            if noise > _AIMED_NOISE and gain < 2 * size * noise and trials.sharpen(noise / _AIMED_NOISE):
+            if (
+                not roughly
+                and noise > _AIMED_NOISE
+                and gain < 2 * size * noise
+                and trials.sharpen(noise / _AIMED_NOISE)
+            ):
                 rise, gain = rise / 2, np.inf
             calm = calm + 1 if gain <= max(_NEGLIGIBLE, size * noise / 3) else 0
-            if calm > 1 and expected < 1000 * _NEGLIGIBLE + 4 * size * noise:
+            is_settled = calm > (rise == _LEAST_RISE)  # under noise, a further step would gain nothing
+            if is_settled and expected < 1000 * _NEGLIGIBLE + 4 * size * noise:
                 return self._optimum(angles, root, self._is_flat(model, whitener), max(noise, 100 * _NEGLIGIBLE))
             if calm > _MOST_FAILURES:
                 break

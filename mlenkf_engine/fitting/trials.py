@@ -46,6 +46,7 @@ class Trials:
         self.space = Space(job.fit, start.system.parameters, job.fit_each, len(series.firsts))
         self._gaussian_readings = np.where(series.censoring, np.nan, series.values)
         self.needs_newton, self.noise = bool(job.fit_each) or has_jumps, 0.0  # the second as the last trial had it
+        self.has_jumps = has_jumps
         self._by_series: dict[bytes, Floats] = {}
         self._problem_at, self._scorer, self._pool, self._deadline = problem_at, scorer, pool, deadline
         self._costs: dict[tuple[bool, bytes], float] = {}

@@ -79,7 +79,9 @@ def _add_bits(cells: int, scores: int, count: int, axis: int, owners: Integers) 
         place = score / sqrt(score * score + _WIDTH_OF_THE_MIDDLE) * (half - 1e-6) + (half - 0.5)
         place = bits_of_double(select(place > 0.0, place, 0.0) + _SHIFT)
         cell, taken = bits_of_double(load(cells, column)), 0
-        for bit in range(len(owners)):
+        if bits == len(owners):  # the only axis
+            cell = place & ((1 << bits) - 1)
+        for bit in range(len(owners) if bits < len(owners) else 0):
             if owners[bit] == axis:
                 cell, taken = cell | ((place & (1 << taken)) << (bit - taken)), taken + 1
         store(cells, column, double_from_bits(cell))

@@ -24,7 +24,7 @@ class Budget:
     ) -> None:
         self._now, self._store = now, store
         self.most_work, self.deadline = most_work, deadline
-        self.spent = 0.0
+        self.spent, self.unasked_work = 0.0, _UNASKED_WORK
         self._speed, self._timed_work = _USUAL_SPEED, 0.0
 
     @contextmanager
@@ -61,7 +61,7 @@ class Budget:
     def allowance(self, wanted: float, for_the_tolerance: float) -> float:
         """What may be spent on a run that needs `wanted` for all promises, and less for the tolerance alone."""
         left, has_deadline = self.left, self.deadline < math.inf
-        is_in_proportion = wanted <= max(_UNASKED_WORK - self.spent, _UNASKED_FACTOR * for_the_tolerance)
+        is_in_proportion = wanted <= max(self.unasked_work - self.spent, _UNASKED_FACTOR * for_the_tolerance)
         if wanted <= left and (has_deadline or is_in_proportion):
             return wanted
         if for_the_tolerance <= left:

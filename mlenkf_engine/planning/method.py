@@ -66,19 +66,27 @@ class PlannedFilter(EnsembleFilter):
         program = Program(_at_default_accuracy(problem))
         design = self._cheapest_on_one_level(program)
         steps = total_steps(program, design) * math.prod(design.grid)
-        if not self._scoring_design or steps > self._scoring_steps:
-            needed = min(in_whole_vectors(design.members[0]), _MOST_SCORING_MEMBERS)
-            members = max(_LEAST_SCORING_MEMBERS, needed)
-            self._scoring_design = replace(design, members=(members,), replicas=_SCORING_REPLICAS)
+        if not self._scoring_design or steps > self._scoring_steps or self._prefers(design):
+            self._scoring_design = self._sized(program, design)
             self._scoring_steps, self._adapted = steps, program.adapted
-            self._rough_members = max(members // _ROUGHNESS, needed)
-            self.has_rough_scores = work_of(program, self._scoring_design) > _WORK_WORTH_SAVING
             return True
         if breaks_down_nearby():
             self._scoring_design = self._scoring_design.with_step(self._scoring_design.step / 2)
             self._scoring_steps *= 2
             return True
         return False
+
+    def _prefers(self, design: Design) -> bool:
+        """To the one that scores so far, although its steps are no shorter."""
+        return False
+
+    def _sized(self, program: Program, design: Design) -> Design:
+        needed = min(in_whole_vectors(design.members[0]), _MOST_SCORING_MEMBERS)
+        members = max(_LEAST_SCORING_MEMBERS, needed)
+        design = replace(design, members=(members,), replicas=_SCORING_REPLICAS)
+        self._rough_members = max(members // _ROUGHNESS, needed)
+        self.has_rough_scores = work_of(program, design) > _WORK_WORTH_SAVING
+        return design
 
     def _cheapest_on_one_level(self, program: Program) -> Design:
         span, self._pool.span = self._pool.span, (0, 0)  # a pilot's progress is not the fit's
@@ -92,18 +100,16 @@ class PlannedParticles(PlannedFilter):
     """Their scores begin with few members, and gain more as a fit asks for them."""
 
     _work_of_a_pilot = 3e9  # starting values may be so far off that any number would collapse
+    _is_sharpened = False
 
-    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
-        earlier, self._program = self._scoring_design, Program(_at_default_accuracy(problem))
-        if not super().refine(problem, breaks_down_nearby):
-            return False
-        assert self._scoring_design
-        members = earlier.members if earlier else (self._lattice_near(_FIRST_PARTICLES),)
-        self._scoring_design = replace(
-            self._scoring_design, members=members, replicas=earlier.replicas if earlier else 2
-        )
-        self._program.adapted, self.has_rough_scores = self._adapted, False
-        return True
+    def _prefers(self, design: Design) -> bool:
+        return bool(self._scoring_design and design.guided != self._scoring_design.guided and not self._is_sharpened)
+
+    def _sized(self, program: Program, design: Design) -> Design:
+        self._program, earlier = program, self._scoring_design
+        if earlier and self._is_sharpened:
+            return replace(design, members=earlier.members, replicas=earlier.replicas, guided=earlier.guided)
+        return replace(design, members=(_lattice_near(_FIRST_PARTICLES),), replicas=_SCORING_REPLICAS)
 
     def sharpen(self, factor: float) -> bool:
         design = self._scoring_design
@@ -114,13 +120,15 @@ class PlannedParticles(PlannedFilter):
         )
         if more < _LEAST_SHARPENING:
             return False
-        members = self._lattice_near(more * design.members[0])
+        members = _lattice_near(more * design.members[0])
         replicas = max(round(more * design.total_members / members), design.replicas)
         self._scoring_design = replace(design, members=(members,), replicas=replicas)
+        self._is_sharpened = True
         return self._scoring_design != design
 
-    def _lattice_near(self, members: float) -> int:
-        return int(PLANNED_SIZES[np.abs(np.log(PLANNED_SIZES / members)).argmin()])
+
+def _lattice_near(members: float) -> int:
+    return int(PLANNED_SIZES[np.abs(np.log(PLANNED_SIZES / members)).argmin()])
 
 
 def _at_default_accuracy(problem: Problem) -> Problem:

@@ -1,6 +1,7 @@
 """What the planner does for particles alone: it keeps them from collapsing, and keeps their likelihood's bias small."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +16,43 @@ from mlenkf_engine.problem.design import Design
 _LEAST_ENLARGEMENT, _MOST_ENLARGEMENT = 4, 16  # of a pilot run that has collapsed
 _MOST_WORK = 3e9  # of such a run; the result would take some ten times as much
 _WORTH_GUIDING = 2000  # members that still collapse: guiding costs as much as many more
+_LEAST_GAIN_OF_GUIDING = 2  # in effective members
 _BIAS_OVER_ERROR = 0.5  # then it adds an eighth to the likelihood's error
 _SHORTENINGS, _MOST_FURTHER_WORK = (2, 3, 4), 3e9
 
 
-def against_collapse(
-    program: Program, budget: Budget, pilot: Design, collapse: Collapse, sizing: Sizing
-) -> tuple[Sizing, bool] | None:
-    """The sizing for the next pilot run, and whether to guide it. None if nothing affordable is left to try."""
-    members, may_guide = pilot.members[0], bool(program.guiding_readings)
-    factor = np.clip(2 * collapse.shortfall, _LEAST_ENLARGEMENT, _MOST_ENLARGEMENT)
-    most_work = min(_MOST_WORK, budget.for_a_pilot_run) if budget.deadline == np.inf else budget.for_a_pilot_run
-    factor = min(factor, most_work / work_of(program, pilot), sizing.most_members / (2 * members))
-    is_spent = factor < 2
-    if may_guide and not pilot.guided and collapse.is_of_weights and (members >= _WORTH_GUIDING or is_spent):
-        return Sizing.of(program), True
-    return None if is_spent else (sizing.with_pilots_of(factor * members), pilot.guided)
+class Remedy(NamedTuple):
+    sizing: Sizing
+    guided: bool
+
+
+class CollapseRemedies:
+    """For one scheme's pilot runs: more particles, then guided ones, and more again of whichever did better."""
+
+    def __init__(self, program: Program, budget: Budget) -> None:
+        self._program, self._budget = program, budget
+        self._may_guide = bool(program.guiding_readings) and program.problem.job.method.proposal == "auto"
+        self._unguided: tuple[Design, Collapse, Sizing] | None = None  # the last such run, while guiding is on trial
+
+    def after(self, pilot: Design, collapse: Collapse, sizing: Sizing) -> Remedy | None:
+        """None if nothing affordable is left to try."""
+        enlarged = self._enlarged(pilot, collapse, sizing)
+        is_decisive = pilot.members[0] >= _WORTH_GUIDING or not enlarged
+        if is_decisive and self._may_guide and collapse.is_of_weights:
+            self._may_guide, self._unguided = False, (pilot, collapse, sizing)
+            return Remedy(Sizing.of(self._program), guided=True)
+        if is_decisive and (unguided := self._unguided):
+            self._unguided = None
+            if collapse.is_of_weights and collapse.shortfall > unguided[1].shortfall / _LEAST_GAIN_OF_GUIDING:
+                return self._enlarged(*unguided) or Remedy(unguided[2], guided=False)
+        return enlarged
+
+    def _enlarged(self, pilot: Design, collapse: Collapse, sizing: Sizing) -> Remedy | None:
+        budget, members = self._budget, pilot.members[0]
+        most_work = min(budget.for_a_pilot_run, _MOST_WORK if budget.deadline == np.inf else np.inf)
+        factor = np.clip(2 * collapse.shortfall, _LEAST_ENLARGEMENT, _MOST_ENLARGEMENT)
+        factor = min(factor, most_work / work_of(self._program, pilot), sizing.most_members / (2 * members))
+        return Remedy(sizing.with_pilots_of(factor * members), pilot.guided) if factor >= 2 else None
 
 
 def with_a_true_likelihood(program: Program, budget: Budget, proposal: Proposal) -> Proposal:

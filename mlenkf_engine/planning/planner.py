@@ -28,6 +28,7 @@ from mlenkf_engine.problem.design import Design, Purpose, in_whole_vectors
 _SIZING_SHARE = 1 / 16  # of the members, for the run that sizes the design
 _MOST_SIZED_BY_PILOT = 20  # times its members
 _MOST_ROUNDS = 12
+_DEARER_PARTICLES = 3  # their deviations are known only as well as on the row with the fewest effective members
 _TELLING_RATIO = 4  # between two runs' sizes: below it, their gap is mostly noise
 # Levels give way to one that costs so many times less: before they have run, and after.
 _MARGIN_BEFORE, _MARGIN_AFTER = 1.2, 3
@@ -58,6 +59,7 @@ class Planner:
     def __init__(self, solver: Solver, deadline: float) -> None:
         self._solver, self._program, problem = solver, solver.program, solver.program.problem
         self._budget = Budget(problem.limits.work, deadline, solver.pool.now, solver.store)
+        self._budget.unasked_work *= _DEARER_PARTICLES if problem.has_particles else 1
         self._selection = selection_for(solver, self._budget, MOST_LEVELS if problem.job.method.name == "mlenkf" else 1)
 
     def solve(self) -> Planned:

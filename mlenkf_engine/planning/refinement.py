@@ -12,7 +12,7 @@ from mlenkf_engine.filters.ensemble.work import total_steps, work_of
 from mlenkf_engine.planning.allocation import Allocator, Proposal
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.convergence import TRUSTED_STIFFNESS, Convergence
-from mlenkf_engine.planning.particles import against_collapse
+from mlenkf_engine.planning.particles import CollapseRemedies
 from mlenkf_engine.planning.pilot import PilotRun, run_pilot
 from mlenkf_engine.planning.pilot_designs import PilotDesigns
 from mlenkf_engine.planning.sizing import Sizing
@@ -46,7 +46,7 @@ class StepRefinement:
         self._solver, self._program, self._budget = solver, solver.program, budget
         self._sizing = sizing = Sizing.of(self._program)
         self._designs = PilotDesigns(self._program, sizing, budget)
-        problem = self._program.problem
+        problem, self._remedies = self._program.problem, CollapseRemedies(self._program, budget)
         guided = problem.job.method.proposal == "guided"
         # The longest steps that have not broken down.
         self._base = Design(
@@ -112,7 +112,7 @@ class StepRefinement:
         collapse = run.promises.collapse
         if not collapse or collapse.shortfall <= 1 or run.stiffness > TRUSTED_STIFFNESS:
             return False
-        if not (mended := against_collapse(self._program, self._budget, run.design, collapse, self._sizing)):
+        if not (mended := self._remedies.after(run.design, collapse, self._sizing)):
             self._budget.expect_to_fall_short()
             return False
         self._sizing, guided = mended

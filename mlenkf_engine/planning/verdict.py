@@ -61,7 +61,7 @@ class Verdict:
         if (collapse := self.promises.collapse) and collapse.shortfall > 1:
             yield (
                 f"{collapse.describe(self.problem)} Enough of them are out of reach within {limit}, so the result and "
-                "its error bars may be far off. Check the model there, give it more noise, or use mlenkf."
+                "its error bars may be far off. Check the model there, narrow a wide prior, add noise, or use mlenkf."
             )
             return
         if not self.problem.forcing.is_resolved:
@@ -88,7 +88,7 @@ class Verdict:
                 f"is allowed, which is out of reach within {limit}. Raise {remedy}."
             )
             if self.promises.collapse and self.problem.job.smooth is True and "smoothed" in self._named(rest):
-                yield 'Early rows rest on the few particles that have descendants at the last; "smooth": {"lag": 20} needs fewer.'
+                yield 'Few particles of early rows have descendants at the last; "smooth": {"lag": 20} needs fewer.'
 
     def _named(self, checks: Flags) -> str:
         subjects = list(dict.fromkeys(compress(self.promises.subjects(), checks)))

@@ -40,6 +40,12 @@ def test_stored_jobs_open_run_and_can_be_continued(version, tmp_path):
                 if "field" in jobs:
                     child = {"continue_from": jobs["field"]["id"], "observations": {"times": [2], "values": [None]}}
                     assert api.result(child)["mean"][0] == pytest.approx(jobs["field"]["result"]["mean"][-1])
+                if "particles" in jobs:
+                    child = {"continue_from": jobs["particles"]["id"], "observations": {"times": [2], "values": [None]}}
+                    assert api.result(child)["mean"][0] == pytest.approx(
+                        [jobs["particles"]["result"]["mean"][-1][0] + 1]
+                    )
+                    assert "series" in api.http.get(f"/jobs/{jobs['series']['id']}/result.csv").text
                 unmoved = api.finished(jobs["queued_child"]["id"])["result"]
                 assert unmoved["mean"][0] == pytest.approx(jobs["ensemble"]["result"]["mean"][-1])
                 child = {"continue_from": jobs["exact"]["id"], "observations": {"times": ["2024-01-03"], "values": [3]}}

@@ -246,3 +246,41 @@ def test_the_page_and_the_reference_work_under_a_proxys_prefix(page, server):
         page.get_by_role("button", name="Try it out").click()
         page.get_by_role("button", name="Execute").click()
         expect(page.locator(".live-responses-table")).to_contain_text('"alive"')
+
+
+def test_counts_with_limits_in_several_series_are_fitted_and_shown_one_at_a_time(page):
+    counts = {"north": [3, "<2", 5, 4], MARKUP: [30, 41, 35, 28]}
+    lines = [f"{label},{day},{count}" for label, own in counts.items() for day, count in enumerate(own)]
+    page.get_by_text("Counts, doses, angles and definitions").click()
+    page.get_by_text("Columns and dates").click()
+    page.get_by_text("Fitting and other settings").click()
+    for name, text in {
+        "model.drift": "-x",
+        "model.diffusion": "0.1",
+        "model.parameters": "level = 10",
+        "model.definitions": "rate = level * exp(x)",
+        "model.after_row": "x = x / 2",
+        "model.observe": "rate",
+        "model.observation_covariance": "",
+        "model.observation_noise": "negative_binomial, size = max(50, 1)",
+        "prior.mean": "0",
+        "prior.covariance": "0.01",
+        "prior.time": "",
+        "data": "\n".join(["place,day,count", *lines]).replace('"', "'"),
+        "observations.series_column": "place",
+        "fit": "level = 0.1, 100",
+        "fit_each": "level",
+        "job": "",
+    }.items():
+        field(page, name).fill(text)
+    run_to_the_end(page)
+    expect(page.locator("#result")).to_contain_text(re.compile(r"8 rows of 2 series by particle.* ± "))
+    shown = page.locator(".chart").nth(1)
+    assert dict(shown.evaluate("box => box.data.map(trace => [trace.name, trace.y])")) == {
+        "readings": [3, 5, 4],
+        "below a limit": [2],
+    }
+    page.locator("#series").select_option(index=1)
+    assert shown.evaluate("box => box.data[0].y") == counts[MARKUP]
+    expect(page.locator("#result table").first).to_contain_text(re.compile(r"level3[2-4]\."))
+    assert page.evaluate("window.ran") is None

@@ -75,3 +75,19 @@ def test_a_field_from_a_table_to_a_map(where, tmp_path, axes):
     rows = list(csv.DictReader((tmp_path / "x.csv").read_text().splitlines()))
     assert [float(row["mean_u[3]"]) for row in rows] == pytest.approx([2, 3, 4, 6])
     assert imread(tmp_path / "x.png").std() > 0
+
+
+def test_several_series_with_limits_are_summed_up_and_drawn(where, tmp_path):
+    lines = [
+        f"{label},{time},{'<1' if time == 2 else time + size}"
+        for size, label in enumerate("abcde")
+        for time in (1, 2, 3)
+    ]
+    (tmp_path / "rows.csv").write_text("\n".join(["id,t,y", *lines]))
+    job = random_walk(model={"parameters": {"m": 1}}, prior={"mean": "m"}, method={"name": "enkf"}, forecast_times=[4])
+    job |= {"observations": {"series_column": "id"}, "fit": {"m": [-20, 20]}, "fit_each": ["m"], "smooth": True}
+    ended = mlenkf_run(tmp_path, job, "--data", "rows.csv", "--plot", "x.png", *where)
+    assert (ended.returncode, ended.stderr) == (0, "")
+    assert "15 rows of 5 series" in ended.stdout
+    assert "fitted in series 'e': m = " in ended.stdout
+    assert imread(tmp_path / "x.png").std() > 0

@@ -11,9 +11,9 @@ from pydantic import Field
 from mlenkf_engine.continuation import KeptState
 
 # 1 has no quantile errors in a result, and no subdivisions in an ending. 2 has no parts, and no queue for each owner.
-# 3 has no fields and no adaptive inflation. All read as they are, but for a large result before 3, which
-# lua/split_result.lua migrates when it is first read.
-FORMAT_VERSION = 4
+# 3 has no fields and no adaptive inflation. 4 has no particles, limits or series. All read as they are, but for a large
+# result before 3, which lua/split_result.lua migrates when it is first read.
+FORMAT_VERSION = 5
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 

@@ -10,6 +10,7 @@ from mlenkf_engine.kernels.moments import add_replicas
 from mlenkf_engine.problem.problem import Problem
 
 KEPT = "kept_"  # begins the names of a batch's arrays (replicas, ...) that a later job continues from
+NEARBY_ROWS = 64  # on either side of a row, whose likelihood makes up the weight of a replica of particles
 
 _NONE = np.empty(0)
 _WITHOUT_ERRORS = (

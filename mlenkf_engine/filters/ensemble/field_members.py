@@ -49,7 +49,7 @@ class FieldEnsemble(Ensemble):
         prior, parent = self._program.problem.field_prior, self._program.problem.parent_arrays
         if parent:
             ends = np.cumsum([part.values[0].size for part in self.parts])
-            kept = np.split(parent["members"][self._replica_numbers], ends, axis=1)
+            kept = np.split(parent["members"][self.replica_numbers], ends, axis=1)
             for part, values in zip(self.parts, kept, strict=False):
                 part.values[:] = values.reshape(part.values.shape)
             return

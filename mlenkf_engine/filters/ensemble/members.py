@@ -32,8 +32,8 @@ class Ensemble(ABC):
     def __init__(self, program: Program, design: Design, replicas: range, stop: Flags) -> None:
         self.design, self.rows, self.system, self.series = design, program.rows, program.system, program.series
         self._program, self.stop, self.has_particles = program, stop, program.problem.has_particles
-        self._replica_numbers = list(replicas) * design.filters_in_a_replica  # if coupled, the coarse filters first
-        self.replicas, self.levels = len(self._replica_numbers), len(design.members)
+        self.replica_numbers = list(replicas) * design.filters_in_a_replica  # if coupled, the coarse filters first
+        self.replicas, self.levels = len(self.replica_numbers), len(design.members)
         self.layout = Layout(program, design)
         self._segments = self.layout.segments
         self.members = aligned_zeros(self.replicas, self.rows.total, self.layout.columns)
@@ -41,12 +41,12 @@ class Ensemble(ABC):
         self._machines: dict[int, Machine] = {}
 
         base = np.random.SeedSequence([program.problem.seed, design.stream_number]).generate_state(1, np.uint64)
-        self.keys = base + np.array(self._replica_numbers, dtype=np.uint64) * _KEY_STRIDE
+        self.keys = base + np.array(self.replica_numbers, dtype=np.uint64) * _KEY_STRIDE
 
         parent = program.problem.parent_arrays or {}
         self.inflations = np.full(self.replicas, program.problem.inflation or FIRST_FACTOR)  # each replica's own
         if "inflations" in parent:
-            self.inflations = parent["inflations"][self._replica_numbers]
+            self.inflations = parent["inflations"][self.replica_numbers]
 
     @abstractmethod
     def begin(self) -> None:

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
-from mlenkf_engine.filters.ensemble.averages import KEPT
+from mlenkf_engine.filters.ensemble.averages import KEPT, NEARBY_ROWS
 from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
 from mlenkf_engine.filters.ensemble.lineage import NO_LINEAGE, empty_lineage, smooth_by_lineage
 from mlenkf_engine.filters.ensemble.members import Ensemble
@@ -92,8 +92,18 @@ class Record:
         if row == self._row_to_keep:
             arrays[f"{KEPT}members"] = ensemble.kept()
             arrays |= {f"{KEPT}inflations": ensemble.inflations} if "inflation" in arrays else {}
+            arrays |= {f"{KEPT}terms": self._last_terms(row)} if ensemble.has_particles else {}
         if self._statistics:
             self._note_statistics(row)
+
+    def _last_terms(self, row: int) -> Floats:
+        """(replicas, rows) of the log-likelihood up to this row, so that a later job weighs the replicas alike."""
+        own, parent = (
+            ReadingScores(self.arrays["scores"][: row + 1]).log_likelihood[..., 0].T,
+            self._problem.parent_arrays,
+        )
+        earlier = parent["terms"][self._ensemble.replica_numbers] if parent else np.zeros((len(own), NEARBY_ROWS))
+        return np.hstack([earlier, own])[:, -NEARBY_ROWS:]
 
     def _note_statistics(self, row: int) -> None:
         sample, shared = _Sample(self._ensemble, row), {name: values[row] for name, values in self._shared.items()}

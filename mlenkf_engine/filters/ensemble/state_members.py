@@ -45,7 +45,7 @@ class StateEnsemble(Ensemble):
 
     def begin(self) -> None:
         if parent := self._program.problem.parent_arrays:
-            self.states[:] = parent["members"][self._replica_numbers]
+            self.states[:] = parent["members"][self.replica_numbers]
         else:
             self._rank()
             self._draw_prior(0)

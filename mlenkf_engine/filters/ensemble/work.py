@@ -13,7 +13,7 @@ from mlenkf_engine.problem.problem import Problem
 _DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a sum over members
 _RANK, _RANK_ON_AN_AXIS, _LATTICE_DRAW = 3.0, 1.3, 1.1  # the last beyond a draw from a stream
 _RESAMPLING, _COPYING = 4.0, 0.6  # for one particle, and for each of its states
-_GUIDING_STEPS, _IN_NUMPY, _GUIDED_WAY = 3, 2.0, 10_000  # usual for a row; for one number; for a replica
+_GUIDING_STEPS, _IN_NUMPY, _GUIDED_WAY = 3, 5.0, 30_000  # usual for a row; for one number; for a replica
 _IDLE_MEMBERS = 64  # a level's fixed cost in each step is that of so many members
 _ROW = 1000  # for one replica
 _SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on

@@ -120,7 +120,10 @@ def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, hear
     found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}
     if problem.wants_covariance:
         found["smoothed_covariance"] = lognormal.covariances(mean, covariance, logs)
-    return found
+    return {
+        name: np.concatenate([part, np.zeros((len(problem.series) - rows, *part.shape[1:]))])
+        for name, part in found.items()
+    }
 
 
 def _accuracy(problem: Problem, found: Estimates) -> Accuracy | None:

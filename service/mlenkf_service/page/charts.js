@@ -48,11 +48,15 @@ function withBand(name, part, state) {
 }
 
 function dots(result, reading, values, name) {
-  const marked = (rejected) => values.map((value, row) => (result.innovations.rejected[row][reading] === rejected ? value : null));
+  const kindAt = (row) => (result.innovations.rejected[row][reading] ? "rejected" : (result.readings.censoring?.[row][reading] ?? ""));
+  const marked = (kind) => values.map((value, row) => (kindAt(row) === kind ? value : null));
+  const limit = (symbol) => ({ mode: "markers", marker: { color: INK, symbol, size: 8 } });
   const size = values.length > 500 ? 3 : 5;
   return [
-    curve(result.times, marked(false), { name, mode: "markers", marker: { color: INK, size, opacity: 0.7 } }),
-    curve(result.times, marked(true), { name: "left out", mode: "markers", marker: { color: "#b3261e", symbol: "x" } }),
+    curve(result.times, marked(""), { name, mode: "markers", marker: { color: INK, size, opacity: 0.7 } }),
+    curve(result.times, marked("<"), { name: "below a limit", ...limit("triangle-down-open") }),
+    curve(result.times, marked(">"), { name: "above a limit", ...limit("triangle-up-open") }),
+    curve(result.times, marked("rejected"), { name: "left out", mode: "markers", marker: { color: "#b3261e", symbol: "x" } }),
   ].filter(({ y }) => y.some((value) => value !== null));
 }
 

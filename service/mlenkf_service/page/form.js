@@ -58,7 +58,6 @@ export function fillForm(preset) {
     if (control(field).rows) control(field).rows = Math.min(control(field).value.split("\n").length, 5);
     delete holder[name];
   }
-  control("method.name").value ||= "mlenkf";
   const rest = Object.entries(JSON.parse(JSON.stringify(job))).filter(([, fields]) => Object.keys(fields).length);
   control("job").value = rest.length ? JSON.stringify(Object.fromEntries(rest)) : "";
   byId("fields").open = Boolean(preset?.space);

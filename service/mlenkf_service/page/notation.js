@@ -54,6 +54,15 @@ const json = {
   },
   write: (value) => `{${Object.entries(value).filter(([, each]) => each !== null).map(([name, each]) => `"${name}": ${JSON.stringify(each, (_, part) => part ?? undefined)}`).join(",\n")}}`,
 };
+// A line for each reading, or one for all: the distribution's name, and then its entries.
+const distributions = {
+  read(typed) {
+    const each = linesOf(typed).map(itemsOf).map(([distribution, ...entries]) => ({ distribution, ...named(entry).read(entries.join("\n")) }));
+    return aloneOrList(each);
+  },
+  write: (value) => [value].flat().map(({ distribution, ...entries }) => [distribution, ...linesOf(named().write(entries))].join(", ")).join("\n"),
+};
+const orNone = (read) => ({ read: (typed) => itemsOf(typed).map((item) => (item === "none" ? null : read(item))), write: (value) => withCommas(value.map((item) => item ?? "none")) });
 const vector = { read: (typed) => aloneOrList(entriesOf(typed)), write: withCommas };
 const matrix = {
   read: (typed) => (typed.startsWith("[") ? linesOf(typed).map((row) => entriesOf(row.replace(/[[\]]/g, ""))) : vector.read(typed)),
@@ -65,7 +74,12 @@ export const NOTATIONS = {
   "model.drift": lines,
   "model.diffusion": matrix,
   "model.parameters": named(entry),
+  "model.definitions": named(entry),
+  "model.after_row": named(entry),
+  "model.periods": named(entry),
   "model.observe": names,
+  "model.observation_noise": distributions,
+  "model.observation_periods": orNone(entry),
   "model.observation_covariance": matrix,
   "model.space": json,
   "prior.correlation_length": { read: entry, write: String },
@@ -81,9 +95,12 @@ export const NOTATIONS = {
   "observations.decimal": text,
   "observations.sheet": text,
   "observations.input_columns": named(String),
+  "observations.censoring_columns": orNone(String),
+  "observations.series_column": text,
   "method.name": text,
   "method.relative_tolerance": vector,
   "method.tolerance": vector,
   forecast_times: { read: entriesOf, write: withCommas },
   fit: named(entriesOf),
+  fit_each: names,
 };

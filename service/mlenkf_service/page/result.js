@@ -3,6 +3,7 @@
 import { clearCharts, innovationChart, readingChart, stateChart } from "./charts.js";
 import { element } from "./dom.js";
 import { fieldMaps, fieldNames } from "./maps.js";
+import { labelsOf, ofOneSeries } from "./series.js";
 
 const CHARTS_AT_ONCE = 4;
 
@@ -15,8 +16,10 @@ function table(title, headers, rows) {
   return [element("h3", {}, title), element("div", { className: "scroll" }, body)];
 }
 
-function summary({ plan, accuracy, source, times, log_likelihood: likelihood }) {
-  const sentences = [`${times.length} rows by ${plan.method} in ${short(plan.seconds)} s. Log-likelihood ${likelihood.toFixed(2)}.`];
+function summary({ plan, accuracy, source, times, series, log_likelihood: likelihood, log_likelihood_error: doubt }) {
+  const rows = `${times.length} rows${series ? ` of ${labelsOf(series).length} series` : ""}`;
+  const bar = doubt ? ` ± ${Number(doubt.toPrecision(2))}` : "";
+  const sentences = [`${rows} by ${plan.method} in ${short(plan.seconds)} s. Log-likelihood ${likelihood.toFixed(2)}${bar}.`];
   if (accuracy) {
     const share = Math.max(...accuracy.estimated_error.map((error, state) => error / accuracy.tolerance[state]));
     sentences.push(`Accuracy ${accuracy.met ? "met" : "not met"}: the estimated error of the means is ${Math.round(100 * share)}% of the tolerance.`);
@@ -37,9 +40,9 @@ function levels({ levels: each, members, replicas, scheme, step, grid, note, see
   ];
 }
 
-function fitted({ parameters, standard_errors: errors }) {
+function fitted(title, { parameters, standard_errors: errors }) {
   const rows = Object.entries(parameters).map(([name, value]) => [name, short(value), short(errors[name])]);
-  return table("Fitted parameters", ["name", "estimate", "standard error"], rows);
+  return rows.length ? table(title, ["name", "estimate", "standard error"], rows) : [];
 }
 
 // Draws a few of the named things at a time, with a menu if there are more.
@@ -59,16 +62,34 @@ function gallery(parent, label, names, draw) {
   show(0);
 }
 
-export function showResult(parent, result) {
-  clearCharts(parent);
-  if (!result) return;
-  parent.append(summary(result), ...result.warnings.map(({ message }) => element("p", { className: "warning" }, message)));
-  if (result.fit) parent.append(...fitted(result.fit));
+function plots(parent, result) {
   if (result.grid) gallery(parent, "Fields", fieldNames(result), (into, field) => fieldMaps(into, result, field));
   else gallery(parent, "States", result.states, (into, state) => stateChart(into, result, state));
   gallery(parent, "Readings", result.readings.of, (into, reading) => {
     if (!result.states.includes(result.readings.of[reading])) readingChart(into, result, reading);
     innovationChart(into, result, reading);
   });
+}
+
+// One series at a time, with a menu.
+function plotsBySeries(parent, result) {
+  const shown = element("div");
+  const labels = labelsOf(result.series);
+  const show = (label) => {
+    clearCharts(shown);
+    if (result.fit?.series) shown.append(...fitted("Fitted in this series", result.fit.series[label]));
+    plots(shown, ofOneSeries(result, label));
+  };
+  const menu = element("select", { id: "series", onchange: (event) => show(labels[event.target.selectedIndex]) }, ...labels.map((label) => element("option", {}, String(label))));
+  parent.append(element("label", {}, "Series", menu), shown);
+  show(labels[0]);
+}
+
+export function showResult(parent, result) {
+  clearCharts(parent);
+  if (!result) return;
+  parent.append(summary(result), ...result.warnings.map(({ message }) => element("p", { className: "warning" }, message)));
+  if (result.fit) parent.append(...fitted("Fitted parameters", result.fit));
+  (result.series ? plotsBySeries : plots)(parent, result);
   if (result.plan.levels.length) parent.append(...levels(result.plan, Object.keys(result.grid ?? {})));
 }

@@ -5,18 +5,17 @@ denominator are not, so adding those up leaves a bias of only 1 / (members repli
 would come to outweigh all others, so a weight counts only the nearby rows; the filter has forgotten the rest.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.filters.angles import aligned
-from mlenkf_engine.filters.ensemble.averages import KEPT, ReplicaAverages
+from mlenkf_engine.filters.ensemble.averages import KEPT, NEARBY_ROWS, ReplicaAverages
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.problem.problem import Problem
 
-_NEARBY = 64  # rows
 _PREDICTED, _FILTERED, _SMOOTHED = range(3)  # the kinds of weight
 _OF_KIND = ("predicted_", "", "smoothed_")  # begins the names of its moments
 _SUMS, _SUMS_BY_SQUARES, _SQUARES_BY_SQUARES = range(3)
@@ -28,15 +27,17 @@ class ReplicaWeights:
     def __init__(self, problem: Problem) -> None:
         series, rows = problem.series, np.arange(len(problem.series))
         ends = np.append(series.firsts[1:], len(series))[series.numbers]
-        ahead = _NEARBY if problem.lag is None else min(problem.lag, _NEARBY)
-        self._first = np.maximum(rows - _NEARBY, series.firsts[series.numbers])
-        self._ends = np.array([rows, rows + 1, np.minimum(rows + 1 + ahead, ends)])
+        ahead = NEARBY_ROWS if problem.lag is None else min(problem.lag, NEARBY_ROWS)
+        # Both count from the first of the rows that a parent left, or of as many that add nothing.
+        self._first = np.maximum(rows, np.where(series.numbers, NEARBY_ROWS + series.firsts[series.numbers], 0))
+        self._ends = NEARBY_ROWS + np.array([rows, rows + 1, np.minimum(rows + 1 + ahead, ends)])
+        self._earlier: Iterator[Floats] = iter(problem.parent_arrays["terms"] if problem.parent_arrays else [])
         self._log_unit = np.full(self._ends.shape, -np.inf)  # the largest weight so far
         self.sums, self.squares = np.zeros((2, *self._ends.shape))
 
     def add(self, terms: Floats) -> tuple[Floats, Floats]:
-        """From a replica's terms (N,) of the log-likelihood: its weights, and the factors on all earlier ones."""
-        so_far = np.append(0, np.cumsum(terms))
+        """From the next replica's terms (N,) of the log-likelihood: its weights, and the factors on earlier ones."""
+        so_far = np.cumsum(np.concatenate([[0], next(self._earlier, np.zeros(NEARBY_ROWS)), terms]))
         logarithms = so_far[self._ends] - so_far[self._first]
         log_unit = np.maximum(self._log_unit, logarithms)
         weights, factors = np.exp(logarithms - log_unit), np.exp(self._log_unit - log_unit)
