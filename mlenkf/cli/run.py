@@ -36,7 +36,8 @@ def main(settings: Settings, job: Path) -> None:
         _check_destination(option, getattr(settings, option), suffixes, sources=[job, settings.data])
     try:
         result = _result(settings, job.read_bytes(), settings.data.read_bytes() if settings.data else None)
-        print(summary(result))
+        encoding = sys.stdout.encoding or "utf-8"  # which may lack the letters of a label
+        print(summary(result).encode(encoding, "backslashreplace").decode(encoding))
         if settings.output:
             is_table = settings.output.suffix.lower() == ".csv"
             settings.output.write_bytes(result_csv(result).encode() if is_table else orjson.dumps(result))

@@ -1,5 +1,6 @@
 """Tells a job's series apart by their labels, and puts the rows of each in time order."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.errors import quoted, refusal
+from mlenkf_engine.result import Notice
 
 OUT_OF_ORDER = "is out of order"  # begins the refusal to which a table can add a cause
 
@@ -25,6 +27,16 @@ class Groups(NamedTuple):
         for row, label in enumerate(labels):
             rows.setdefault(str(label), []).append(row)
         return cls([labels[own[0]] for own in rows.values()], [np.array(own) for own in rows.values()])
+
+    def notices(self) -> list[Notice]:
+        """A label that is spelt in two ways cuts its series in two."""
+        spellings: dict[str, float | str] = {}
+        for label in self.labels or []:
+            plain = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip(".")
+            if (other := spellings.setdefault(plain, label)) != label:
+                message = f"{quoted(other)} and {quoted(label)} were filtered as two series. If they are one, spell them alike."
+                return [Notice(code="similar_labels", message=message)]
+        return []
 
     def in_time_order(self, times: Floats, shown: NDArray[Any]) -> Integers:
         """The job's rows, series after series. One that runs wholly backward is reversed."""

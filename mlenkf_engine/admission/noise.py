@@ -21,6 +21,7 @@ from mlenkf_engine.symbolic.graph import ZERO, Expr, apply
 from mlenkf_engine.symbolic.parser import parse
 
 _NOISE, _COVARIANCE = "model.observation_noise", "model.observation_covariance"
+_MOST_WHITENED = 2**24  # numbers: particles hold a matrix for each row of correlated readings
 
 
 def parse_noise(
@@ -91,8 +92,10 @@ def check_for_filter(job: Job, system: System, series: Series) -> None:
     if is_censored and not system.reading_covariance.is_diagonal:
         raise refusal(_COVARIANCE, "must be diagonal where readings are censored; leave out the correlations")
     if method.name == "particle":
-        if system.reading_periods.any() and not system.reading_covariance.is_diagonal:
-            raise refusal(_COVARIANCE, "must be diagonal for angles under particle; leave out the correlations")
+        is_large = len(series) * len(system.observe) ** 2 > _MOST_WHITENED
+        if (system.reading_periods.any() or is_large) and not system.reading_covariance.is_diagonal:
+            reason = "so many rows and readings" if is_large else "angles"
+            raise refusal(_COVARIANCE, f"must be diagonal for {reason} under particle; leave out the correlations")
         return
     needs_moments = is_censored or bool(system.varying_variances)
     for j in range(len(system.observe)):

@@ -18,6 +18,7 @@ from mlenkf_engine.problem.series import Series
 from mlenkf_engine.problem.system import System
 
 _COVARIANCE = "prior.covariance"
+_MOST_NUMBERS = 2**24
 
 
 def parse_prior(prior: Prior, system: System) -> tuple[SparseMatrix, SparseMatrix]:
@@ -38,6 +39,11 @@ def build_priors(
     firsts = series.firsts[: None if varies else 1]
     if series.rows_before and varies:  # it is long past, and this job's inputs say nothing of it
         return Priors(np.zeros((1, len(system.states))), np.ones((1, len(system.states), 1)))
+    numbers = len(firsts) * len(system.states) ** (1 if of_covariance.is_diagonal else 2)
+    if varies and numbers > _MOST_NUMBERS:
+        raise refusal(
+            "prior", f"would hold {numbers} numbers for all series; use no inputs in it, or send fewer series"
+        )
     expect_first_inputs([*of_mean.entries.values(), *of_covariance.entries.values()], series, observations.inputs)
 
     def place(number: int) -> str:

@@ -76,7 +76,7 @@ def build_series(job: Job, prior_time: float | str | None, system: System, conte
         input_names=list(parent.inputs if parent else observations.inputs),
         inputs_before=np.array([*parent.inputs.values()]) if parent else None,
         rows_before=parent.rows if parent else 0,
-        notices=notices,
+        notices=notices + groups.notices(),
     )
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from mlenkf_engine.errors import quoted, refusal, suggestion
-from mlenkf_engine.tables.cells import Kind, as_number
+from mlenkf_engine.tables.cells import LIMIT_MARKS, Kind, as_number
 from mlenkf_engine.tables.headers import words_of
 from mlenkf_engine.tables.layout import Column, Table
 
@@ -51,8 +51,10 @@ def guess_values(table: Table, taken: Sequence[Column], readings: Sequence[objec
 
 
 def numeric_columns(columns: Sequence[Column], wanted: int) -> list[Column]:
-    """Less the row numbers that R and pandas write."""
+    """Less the row numbers that R and pandas write, and classes such as ">65" if enough other columns are left."""
     numeric = [column for column in columns if column.kind is Kind.NUMBER]
+    plain = [c for c in numeric if 2 * sum(str(cell)[:1] in LIMIT_MARKS for cell in c.sample) <= len(c.sample)]
+    numeric = plain if len(plain) >= max(wanted, 1) else numeric
     numbered = (
         numeric and numeric[0].number == 1 and numeric[0].headers and words_of(numeric[0].headers[0]) in _ROW_NAMES
     )

@@ -44,6 +44,11 @@ class Table:
     columns: list[Column]
     lines: list[int]
     empty_line: int | None  # the first among the rows, if there is one
+    rows: list[Row]
+
+    def as_written(self, column: Column) -> list[Cell]:
+        """Its cells, with those that would mean no reading."""
+        return [(cells[column.number - 1 :] or [""])[0] for _, cells in self.rows]
 
     def headed(self, name: str) -> list[Column]:
         """Whatever the case and the spaces."""
@@ -89,9 +94,8 @@ def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[st
         for index, cells in enumerate(_by_column(body, width, missing))
     ]
     empty = {row.line for row in all_rows} - {row.line for row in filled}
-    return Table(
-        columns, [row.line for row in body], min((n for n in empty if body[0].line < n < body[-1].line), default=None)
-    )
+    first_empty = min((line for line in empty if body[0].line < line < body[-1].line), default=None)
+    return Table(columns, [row.line for row in body], first_empty, body)
 
 
 def _by_column(rows: list[Row], width: int, missing: frozenset[str]) -> list[list[Cell]]:

@@ -16,8 +16,8 @@ _MOSTLY = 0.95
 
 
 def labels_of(table: Table, column: Column) -> list[str]:
-    """As they are written. NA is a label too: that of Namibia, or of North America."""
-    labels = list(map(as_text, column.cells))
+    """As they are written. X and NA are labels too."""
+    labels = list(map(as_text, table.as_written(column)))
     if "" in labels:
         fault = f"row {table.lines[labels.index('')]} has no label in column {quoted(column.name)}"
         raise refusal("observations.series_column", f"{fault}; add it, or remove the row")

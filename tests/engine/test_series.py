@@ -210,6 +210,23 @@ def test_a_table_by_region_with_its_date_in_parts():
     assert result.source.series_column == "REGION"
 
 
+@pytest.mark.parametrize("other", ["ZOË", "Zoe\N{COMBINING DIAERESIS}", "Zoë."])
+def test_two_spellings_of_a_label_are_warned_of(other):
+    [warning] = run(random_walk(observations={"series": ["Zoë", other, "Zoe"]})).warnings
+    assert warning.code == "similar_labels"
+
+
+def test_a_label_that_looks_like_no_reading_is_a_label():
+    assert uploaded("site,t,y\nX,1,1\nY,1,X\nX,2,3\nY,2,4", series_column="site").series.tolist() == [*"XXYY"]
+
+
+@pytest.mark.parametrize(
+    ("table", "fields"), [("t,age,y\n1,>65,1\n2,>65,2", {}), ("t,<5,>65\n1,7,1\n2,8,2", {"value_columns": [">65"]})]
+)
+def test_classes_of_age_are_no_limits(table, fields):
+    assert uploaded(table, **fields).readings.values[:, 0].tolist() == [1, 2]
+
+
 def test_a_label_stays_text_in_the_csv():
     labels = ["=1+1", "a;@b", "-3", "plain"]
     result = run(random_walk(observations={"times": [1] * 4, "values": [0] * 4, "series": labels}, forecast_times=[2]))
