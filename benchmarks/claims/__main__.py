@@ -46,7 +46,7 @@ def try_seed(seed: int) -> Trial:
 
 def summary(name: str, trials: list[Trial]) -> str:
     free, budgeted = ([t for t in trials if t.has_budget == wanted] for wanted in (False, True))
-    worst, seconds = np.array([t.worst for t in trials]), [t.seconds for t in free]
+    worst, seconds = np.array([t.worst for t in trials]), [t.seconds for t in free or budgeted]
     shares = [f"{sum(t.outcome == 'met' for t in part)} of {len(part)}" for part in (free, budgeted)]
     cells = [
         name,
@@ -70,5 +70,7 @@ if __name__ == "__main__":
     print("| family | met without a budget | met with one | met and over the limit | worst | median time | longest |")
     for family in dict.fromkeys(trial.family for trial in trials):
         print(summary(family.replace("_", " "), [trial for trial in trials if trial.family == family]))
-    print(summary("all", trials))
+    for name, of_particles in [("all ensembles", False), ("all particles", True)]:
+        if part := [trial for trial in trials if (trial.seed >= FIRST_OF_PARTICLES) == of_particles]:
+            print(summary(name, part))
     sys.exit(any(trial.worst > 2 for trial in trials))

@@ -1,4 +1,4 @@
-"""python -m benchmarks.posterior.published FOLDER: jobs on public data, on one core. docs/benchmarks.md lists the files."""
+"""python -m benchmarks.posterior.published FOLDER: jobs on the public data that docs/benchmarks.md lists."""
 
 import sys
 import time
@@ -51,7 +51,7 @@ JOBS = {
             "prior": {"mean": ["mean_ka", "mean_cl"], "covariance": ["sd_ka^2", "sd_cl^2"]},
             "observations": SUBJECTS,
             "fit": {"log_ke": [-6, 0], "mean_ka": [-2, 4], "mean_cl": [-6, 0]}
-            | dict.fromkeys(["sd_ka", "sd_cl", "s"], [0.01, 5]),
+            | {name: [0.01, 5] for name in ("sd_ka", "sd_cl", "s")},
         },
     ),
     "phenobarbital": (

@@ -34,7 +34,8 @@ class Groups(NamedTuple):
         for label in self.labels or []:
             plain = " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).rstrip(".")
             if (other := spellings.setdefault(plain, label)) != label:
-                message = f"{quoted(other)} and {quoted(label)} were filtered as two series. If they are one, spell them alike."
+                both = f"{quoted(other)} and {quoted(label)}"
+                message = f"{both} were filtered as two series. If they are one, spell them alike."
                 return [Notice(code="similar_labels", message=message)]
         return []
 

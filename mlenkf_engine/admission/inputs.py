@@ -38,9 +38,8 @@ def input_table(
         column[np.isin(column, codes) & (column != 0)] = np.nan
         if (missing := np.isnan(column)).any():
             users = [j for j, terms in enumerate(of_readings) if _uses(terms, index)]
-            needed = _uses([*system.stepped_terms, *system.after_row.values()], index) | ~np.isnan(
-                values[:, users]
-            ).all(axis=1)
+            moves_states = _uses([*system.stepped_terms, *system.after_row.values()], index)
+            needed = moves_states | ~np.isnan(values[:, users]).all(axis=1)
             if (missing & needed).any():
                 raise refusal(
                     f"{field}[{(missing & needed).argmax()}]", "is missing, but the model needs it; fill it in"
