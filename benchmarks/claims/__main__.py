@@ -12,7 +12,7 @@ from benchmarks.claims.scoring import FIRST_OF_PARTICLES, draw_job, true_errors
 from mlenkf_engine import FilterError, run
 from mlenkf_engine.warmup import warm_up
 
-SEEDS = [*range(7000, 8200), *range(FIRST_OF_PARTICLES, FIRST_OF_PARTICLES + 900)]
+SEEDS = [*range(7000, 8200), *range(FIRST_OF_PARTICLES, FIRST_OF_PARTICLES + 2700)]
 
 
 class Trial(NamedTuple):

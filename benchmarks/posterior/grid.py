@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import stats
+from scipy.interpolate import CubicSpline
 
 from benchmarks.claims.references import Array, Truth
 
@@ -52,7 +53,10 @@ def posterior(nodes: Array, prior: Array, transitions: list[Array | None], likel
         return mean, np.sum(np.array(rows) * (nodes - mean) ** 2, axis=1, keepdims=True)
 
     def below(row: int, _: int, values: Array) -> tuple[Array, Array]:
-        found = np.interp(values, nodes + (nodes[1] - nodes[0]) / 2, np.cumsum(filtered[row]))
+        # A posterior may be narrower than the nodes' spacing, but its logarithm stays smooth.
+        finer = np.linspace(nodes[0], nodes[-1], 10 * len(nodes))
+        cumulated = np.cumsum(np.exp(CubicSpline(nodes, np.log(np.maximum(filtered[row], 1e-14)))(finer)))
+        found = np.interp(values, finer + (finer[1] - finer[0]) / 2, cumulated / cumulated[-1])
         return found, found
 
     return Truth(*moments(filtered), moments(predicted)[1], *moments(smoothed), below, log_likelihood)
