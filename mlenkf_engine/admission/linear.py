@@ -8,7 +8,6 @@ from contextlib import contextmanager
 
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.kernels.operations import Op
-from mlenkf_engine.problem.distributions import Normal
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.problem.system import LinearEquation, LinearSystem, System
 from mlenkf_engine.symbolic.affine import Affine, NotAffineError, affine, per_unit
@@ -18,8 +17,8 @@ from mlenkf_engine.symbolic.printer import describe
 
 def linearise(system: System) -> LinearSystem:
     need, remedy = "kalman needs a linear-Gaussian model", "use mlenkf"
-    for j, distribution in enumerate(system.distributions):
-        if not isinstance(distribution, Normal) or j in system.varying_variances:
+    for j in range(len(system.distributions)):
+        if not system.is_gaussian(j):
             fault = f"the noise of {quoted(system.observed_texts[j])} is not normal with a fixed sd"
             raise refusal("model.observation_noise", f"{need}, but {fault}; use particle")
     equation, observe, logs = linear_equation(system, need, remedy), [], system.log_states

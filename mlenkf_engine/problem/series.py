@@ -45,9 +45,14 @@ class Series:
         return np.repeat(np.arange(len(self.firsts)), np.diff(self.firsts, append=len(self)))
 
     @cached_property
+    def ends(self) -> Integers:
+        """(N,): the row after the last of each row's series."""
+        return np.asarray(np.append(self.firsts[1:], len(self))[self.numbers])
+
+    @cached_property
     def _is_forecast(self) -> Flags:
         ahead = (len(self) - len(self.given)) // len(self.firsts)
-        return np.asarray(np.arange(len(self)) >= np.append(self.firsts[1:], len(self))[self.numbers] - ahead)
+        return np.asarray(np.arange(len(self)) >= self.ends - ahead)
 
     @cached_property
     def observed_rows(self) -> RowIndex:

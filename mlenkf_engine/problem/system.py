@@ -9,7 +9,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.fields.equation import FieldEquation
 from mlenkf_engine.fields.readout import Readout
-from mlenkf_engine.problem.distributions import Distribution
+from mlenkf_engine.problem.distributions import Distribution, Normal
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.symbolic.graph import Expr
 from mlenkf_engine.symbolic.names import Names
@@ -43,6 +43,10 @@ class System:
         """Of the readings, where they depend on the states."""
         variances = (distribution.variance for distribution in self.distributions)
         return {j: variance for j, variance in enumerate(variances) if variance.has_states}
+
+    def is_gaussian(self, reading: int) -> bool:
+        """Normal, with a variance that does not depend on the states."""
+        return isinstance(self.distributions[reading], Normal) and reading not in self.varying_variances
 
     @cached_property
     def has_angles(self) -> bool:

@@ -9,7 +9,6 @@ from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.estimates import Estimates
 from mlenkf_engine.filters.promise import over_points
 from mlenkf_engine.kernels.operations import Op
-from mlenkf_engine.problem.distributions import Normal
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.cuts import unwrapped_angles
 from mlenkf_engine.reporting.missing_codes import suspected_codes
@@ -91,14 +90,13 @@ def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:
 def _disagreement(problem: Problem, standardised: Floats, reading: int) -> str | None:
     """Under a right model the standardised innovations are uncorrelated, with mean 0 and variance 1."""
     present = standardised[~np.isnan(standardised)]
-    series, distribution = problem.series, problem.system.distributions[reading]
+    series = problem.series
     if not (count := len(present)) or series.censoring[:, reading].any():  # what limits leave is no fair sample
         return None
     power = float(np.mean(present**2))
     # Wilson and Hilferty: the cube root of a chi-squared variable is nearly normal.
     surprise = (power ** (1 / 3) - 1 + 2 / (9 * count)) / np.sqrt(2 / (9 * count))
-    is_normal = isinstance(distribution, Normal) and reading not in problem.system.varying_variances
-    if not is_normal:  # a few large innovations are then to be expected, and many small ones
+    if not problem.system.is_gaussian(reading):  # a few large innovations are then to be expected, and many small ones
         surprise = np.sign(surprise) * min(abs(surprise), abs(power - 1) * count**0.5 / max(np.std(present**2), 2))
     subject = f"the innovations of {problem.reading_name(reading)}"
     noise = (

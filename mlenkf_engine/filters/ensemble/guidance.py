@@ -4,7 +4,6 @@ from contextlib import suppress
 
 from mlenkf_engine.equations.increments import root_h
 from mlenkf_engine.kernels.operations import Op
-from mlenkf_engine.problem.distributions import Normal
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.symbolic.affine import NotAffineError, affine
 from mlenkf_engine.symbolic.calculus import rewrite
@@ -18,8 +17,7 @@ def guiding_readings(problem: Problem) -> list[int]:
     system, found = problem.system, []
     is_small = max(len(system.states), len(system.equation.diffusion)) <= _MOST_GUIDED
     for j, each in enumerate(system.distributions if problem.has_particles and is_small else []):
-        is_normal = isinstance(each, Normal) and j not in system.varying_variances
-        if (is_normal or each.is_of_counts) and not system.reading_periods[j] and _is_monotone(each.mean):
+        if (system.is_gaussian(j) or each.is_of_counts) and not system.reading_periods[j] and _is_monotone(each.mean):
             found.append(j)
     return found if problem.reading_noise.is_diagonal else []
 

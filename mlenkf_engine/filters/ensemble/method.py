@@ -76,9 +76,10 @@ class EnsembleFilter:
 def _averaged(problem: Problem, outcomes: list[Arrays | FilterError]) -> ReadingScores | FilterError:
     if failures := [each for each in outcomes if isinstance(each, FilterError)]:
         return failures[0]
-    batches, averages = [each for each in outcomes if not isinstance(each, FilterError)], ReplicaAverages(problem)
+    batches = [each for each in outcomes if not isinstance(each, FilterError)]
     if problem.has_particles:
         return pooled_likelihood(problem, np.concatenate([batch["scores"] for batch in batches], axis=1))
+    averages = ReplicaAverages(problem)
     for batch in batches:
         averages.add(batch)
     return ReadingScores(averages["scores"])

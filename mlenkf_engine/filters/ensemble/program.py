@@ -164,9 +164,12 @@ class Program:
 
     def sorts(self, design: Design, members: int) -> bool:
         """Whether a level of that size takes a lattice. A fit's does not where its likelihood can be smooth."""
-        may_sort = self.may_sort and design.matched and is_lattice_size(members)
-        if self.problem.has_particles or not may_sort or design.purpose is Purpose.FIT:
-            return may_sort and self.problem.has_particles
+        if not (self.may_sort and design.matched and is_lattice_size(members)):
+            return False
+        if self.problem.has_particles:
+            return True
+        if design.purpose is Purpose.FIT:
+            return False
         return members >= self.members_to_match(max(self.step(design.scheme).matched, self.rows.readings))
 
     def members_to_match(self, draws: int) -> float:

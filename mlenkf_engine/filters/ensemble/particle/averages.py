@@ -26,11 +26,10 @@ class ReplicaWeights:
 
     def __init__(self, problem: Problem) -> None:
         series, rows = problem.series, np.arange(len(problem.series))
-        ends = np.append(series.firsts[1:], len(series))[series.numbers]
         ahead = NEARBY_ROWS if problem.lag is None else min(problem.lag, NEARBY_ROWS)
         # Both count from the first of the rows that a parent left, or of as many that add nothing.
         self._first = np.maximum(rows, np.where(series.numbers, NEARBY_ROWS + series.firsts[series.numbers], 0))
-        self._ends = NEARBY_ROWS + np.array([rows, rows + 1, np.minimum(rows + 1 + ahead, ends)])
+        self._ends = NEARBY_ROWS + np.array([rows, rows + 1, np.minimum(rows + 1 + ahead, series.ends)])
         self._earlier: Iterator[Floats] = iter(problem.parent_arrays["terms"] if problem.parent_arrays else [])
         self._log_unit = np.full(self._ends.shape, -np.inf)  # the largest weight so far
         self.sums, self.squares = np.zeros((2, *self._ends.shape))

@@ -66,8 +66,7 @@ def check_particles(problem: Problem, found: Arrays) -> list[Notice]:
             f"no particle could have given the reading at {problem.series.describe(int(is_impossible.argmax()))}, "
             "as when a count above 0 has a mean of 0; check that reading, and what model.observe can be there",
         )
-    collapse = Collapse.of(found)
-    if problem.is_planned or collapse.shortfall <= 1:
+    if problem.is_planned or (collapse := Collapse.of(found)).shortfall <= 1:
         return []
     remedy = (
         "The result and its error bars may be far off. Raise method.members, or give a tolerance in place of a plan."

@@ -38,7 +38,7 @@ def filter_row(particles: Particles, row: int, record: Record) -> None:
 
 def _log_probability_of_limits(particles: Particles, row: int) -> Floats | float:
     """(replicas, members), of the row's censored readings."""
-    series, states = particles.series, particles.states[..., : particles.count].swapaxes(0, 1)
+    series, states = particles.series, particles.own_states
     found: Floats | float = 0.0
     for j in np.flatnonzero(series.censoring[row]):
         distribution = particles.system.distributions[j]

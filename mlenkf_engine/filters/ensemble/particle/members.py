@@ -65,17 +65,18 @@ class Particles(StateEnsemble):
     def step_exactly(self, row: int, draws: Floats) -> None:
         assert self._program.transitions is not None, "the solver finds them first"
         self.to_update_scale(row)
-        weights, terms = self._program.transitions[row], np.concatenate([self._own_states, draws])
-        self._own_states[:] = np.tensordot(weights[:, :-1], terms, 1) + weights[:, -1, None, None]
+        weights, terms = self._program.transitions[row], np.concatenate([self.own_states, draws])
+        self.own_states[:] = np.tensordot(weights[:, :-1], terms, 1) + weights[:, -1, None, None]
         self.from_update_scale(row)
 
     def place_in_prior(self, row: int, draws: Floats) -> None:
         mean, root = self._program.problem.priors.with_square_roots(self.series.numbers[row])
-        self._own_states[:] = np.tensordot(root, draws, 1) + mean[:, None, None]
+        self.own_states[:] = np.tensordot(root, draws, 1) + mean[:, None, None]
         self.from_update_scale(row)
 
     @property
-    def _own_states(self) -> Floats:
+    def own_states(self) -> Floats:
+        """(d, replicas, members), a view."""
         return self.by_row[self.rows.first_state : self.rows.first_draw]
 
     @property
