@@ -112,6 +112,12 @@ def test_statistics_and_forecasts_are_those_of_the_exact_gaussian():
     assert result.forecast.mean.mean() == pytest.approx(mean[-1].mean() * np.exp(-0.1), abs=0.01)
 
 
+def test_a_seed_repeats_the_variances():
+    first, *others = (run(of_ring()).variance for _ in range(6))
+    for variance in others:
+        np.testing.assert_array_equal(variance, first)
+
+
 def test_asking_for_the_covariance_changes_no_other_number():
     with_it, without = (run(of_ring(statistics={"covariance": kind})) for kind in ("full", "diagonal"))
     np.testing.assert_array_equal(with_it.mean, without.mean)

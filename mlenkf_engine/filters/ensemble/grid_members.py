@@ -17,6 +17,7 @@ from mlenkf_engine.filters.ensemble.layout import aligned_zeros, machine_for
 from mlenkf_engine.gaussians.covariance import symmetric_root
 from mlenkf_engine.kernels import fields as kernels
 from mlenkf_engine.kernels.moments import marginals
+from mlenkf_engine.kernels.segments import COUNT, LATTICE, SIGN
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import GridRun
 
@@ -27,7 +28,8 @@ class GridMembers:
         self.run, self.start, self._program, self._field, self._keys = run, start, program, program.field, keys
         self._rows = len(self._field.names) * math.prod(run.cells)
         self.values = aligned_zeros(len(keys), self._rows, math.ceil(run.members / WIDTH) * WIDTH)
-        self._as_segment = np.array([[0, run.members, 1]])
+        self._as_segment = np.zeros((1, LATTICE), dtype=np.int64)  # kernels read any column, and check no bounds
+        self._as_segment[0, [COUNT, SIGN]] = run.members, 1
 
         stepper = program.stepper(run.cells)
         self._space, self._noise = stepper.space, stepper.noise(run.shared_with)
