@@ -26,6 +26,7 @@ from mlenkf_engine.schema.fields import (
     Text,
     Vector,
     blanked,
+    for_the_library,
     known_time_zone,
 )
 from mlenkf_engine.schema.noise import ObservationNoise, Readings
@@ -163,6 +164,15 @@ class Observations(Section):
             return data
         return data | {name: blanked(data[name], texts) for name in ("values", "inputs") if name in data}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_no_index_of_times(cls, data: Any) -> Any:
+        """A pandas object passes for a list, and its rows would be put at times 1 to N."""
+        values: Any = data.get("values") if isinstance(data, dict) and data.get("times") is None else None
+        if hasattr(values, "iloc") and str(values.index.dtype).startswith(("datetime", "timedelta", "period")):
+            raise for_the_library("values", "has times in its index")
+        return data
+
 
 class Rates(Section):
     """The exponents of the paper's theorem, in terms of the number of steps n."""
@@ -191,10 +201,11 @@ class Localization(Section):
 class Method(Section):
     """How to filter."""
 
-    name: Literal["mlenkf", "enkf", "kalman", "particle"] = "mlenkf"
+    name: Literal["mlenkf", "enkf", "kalman", "particle", "auto"] = "mlenkf"
     """The multilevel ensemble filter, its one-level case, the exact filter for linear models, or the Bayesian one.
 
-    Without a name, readings that are censored or given by `observation_noise` take `particle`.
+    Without a name, readings that are censored or given by `observation_noise` take `particle`. `auto` does the same,
+    but takes `kalman` for a linear-Gaussian model.
     """
     tolerance: PerState | None = None
     """The root-mean-square error over rows allowed in each state's mean: one number, or one for each state.
@@ -277,6 +288,10 @@ class Job(Section):
     """Expectations, quantiles and histograms to report."""
     forecast_times: list[NumberOrText] = []
     """Rising times after the last row. Inputs hold their last value."""
+    forecast_horizon: (
+        Annotated[Annotated[Positive, Tag("<number>")] | Annotated[Text, Tag("<text>")], TEXT_OR_NOT] | None
+    ) = None
+    """In place of those: forecast this far at the rows' usual spacing, in units of `t` or with dates as "1 year"."""
     smooth: Annotated[Annotated[StrictBool, ONE] | Annotated[Lag, Tag("<object>")], OBJECT_OR_NOT] = False
     """Also estimate each row from the rows after it: all of them, or as many as `lag`."""
     fit: dict[Name, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}

@@ -30,6 +30,15 @@ class Marginals(Part):
     """In the shape of `mean`."""
 
 
+class Signal(Part):
+    """What `observe` measures, without the readings' noise and never as a logarithm. It fills the gaps."""
+
+    mean: TableWithGaps
+    """N x m; null (NaN in NumPy) only where the expression is undefined for some of the likely states."""
+    variance: TableWithGaps
+    """In the shape of `mean`."""
+
+
 class Sensor(Part):
     """Where a reading of a field is taken."""
 
@@ -48,6 +57,8 @@ class Readings(Part):
     """N x m; null (NaN in NumPy) where missing."""
     censoring: TableOfMarks | None = None
     """N x m: `<` or `>` where a value is only a limit, and else empty. Null if none is."""
+    trials: TableWithGaps | None = None
+    """N x m, for binomial readings, whose signal is a probability; null for the others. Null if none is binomial."""
     sensors: list[Sensor | None] | None = None
     """For fields, m; null for a reading that is not of one place."""
 
@@ -172,6 +183,8 @@ class Distributions(Part):
     """N x d x d, positive semi-definite; null when `statistics.covariance` is `diagonal`."""
     standard_error: Table | None
     """N x d, the sampling error of `mean`; null for one replica, zeros for `kalman`."""
+    signal: Signal | None = None
+    """Absent only from results that an earlier release stored."""
 
 
 class Described(ReportedStatistics, Distributions):
@@ -179,7 +192,7 @@ class Described(ReportedStatistics, Distributions):
 
 
 class Forecast(Described):
-    """The states at `forecast_times`, given all rows."""
+    """The states after the last row, given all rows."""
 
     observed: Marginals
     """The readings to expect, with their own error; on the log scale under `observation_transform`."""
@@ -203,6 +216,15 @@ class Fit(Estimated):
     """Whether the search came to rest."""
 
 
+class BestSoFar(Part):
+    """Where the search of a fit stands."""
+
+    parameters: dict[str, float]
+    """The likeliest values that it has tried, of those that all series share."""
+    log_likelihood: float
+    """At those values."""
+
+
 class Result(Described):
     """The filtered states: one row for each row of readings, in time order."""
 
@@ -212,6 +234,8 @@ class Result(Described):
     """For fields, the points on each axis."""
     time_unit: str | None = None
     """The unit of `t` when times are dates."""
+    time_zone: str | None = None
+    """That of the job, if it has one."""
     source: Source | None = None
     """Which columns were used and how dates were read; null for numbers given in the job."""
     readings: Readings
@@ -229,7 +253,7 @@ class Result(Described):
     inflation: Column | None = None
     """N: the factor after each row, averaged over replicas. Null unless `method.inflation` is `adaptive`."""
     forecast: Forecast | None = None
-    """Null without `forecast_times`."""
+    """Null without `forecast_times` or `forecast_horizon`."""
     smoothed: Distributions | None = None
     """Each row given later rows too. Null without `smooth`."""
     fit: Fit | None = None

@@ -26,14 +26,18 @@ from mlenkf_engine.fitting.trials import SHARE_OF_PROGRESS, Trials
 from mlenkf_engine.planning.method import PlannedFilter, PlannedParticles
 from mlenkf_engine.problem.problem import Parameters, Problem
 from mlenkf_engine.reporting.report import report
-from mlenkf_engine.result import Notice, Result
+from mlenkf_engine.result import BestSoFar, Notice, Result
 
 _FIT_SHARE = 0.7  # of max_seconds
 _BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def solve(
-    problem: Problem, threads: int | None, progress: Callable[[float], None] | None, store: BatchStore | None = None
+    problem: Problem,
+    threads: int | None,
+    progress: Callable[[float], None] | None,
+    store: BatchStore | None = None,
+    on_best: Callable[[BestSoFar], None] | None = None,
 ) -> Result:
     fit, fit_notices = None, list[Notice]()
     with _at_work(threads, progress) as pool:

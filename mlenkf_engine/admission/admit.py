@@ -1,14 +1,16 @@
 """Every check that a job passes before it runs, in their order. No numba is loaded for them."""
 
 import secrets
+from contextlib import suppress
+from dataclasses import replace
 
 from mlenkf_engine.admission.assembly import assemble, model_and_prior
 from mlenkf_engine.admission.demands import check_demands
 from mlenkf_engine.admission.fit import prepare_fit
 from mlenkf_engine.admission.screening import screen
-from mlenkf_engine.errors import refusal, suggestion
+from mlenkf_engine.errors import JobError, refusal, suggestion
 from mlenkf_engine.job import Job, Model
-from mlenkf_engine.presets import PRESETS
+from mlenkf_engine.presets import PRESETS, written_out
 from mlenkf_engine.problem.problem import Context, Problem
 from mlenkf_engine.problem.system import System
 from mlenkf_engine.schema.fields import validated
@@ -30,15 +32,42 @@ def prepare(data: object, context: Context | None = None) -> Problem:
         raise refusal(
             "continue_from", "names a job of a service; post this job there, or pass run() the parent's result"
         )
-    chosen: dict[str, object] = {"seed": secrets.randbits(32)} if job.method.seed is None else {}
-    if "name" not in job.method.model_fields_set and _has_other_than_gaussian_readings(job):
-        chosen["name"] = "particle"
-    job = job.model_copy(update={"method": job.method.model_copy(update=chosen)}) if chosen else job
+    accepted = _with_method(job, seed=secrets.randbits(32)) if job.method.seed is None else job
+    if job.method.name == "auto" and (exact := _for_kalman(accepted, context)):
+        return replace(exact, accepted=accepted)
+    if job.method.name == "auto" or "name" not in job.method.model_fields_set:
+        is_for_particles = _has_other_than_gaussian_readings(job) and not (
+            job.method.name == "auto" and _has_fields(job)
+        )
+        job = _with_method(accepted, name="particle" if is_for_particles else "mlenkf")
+    else:
+        job = accepted
+    return replace(_prepared(job, context), accepted=accepted)
+
+
+def _prepared(job: Job, context: Context) -> Problem:
     problem = assemble(job, context)
     _expect_parameters_used(model_and_prior(job)[0], problem.system)
     if job.smooth and job.method.localization:
         raise refusal("smooth", "needs the whole covariance of the states, which localization gives up; remove one")
     return prepare_fit(problem) if job.fit else problem
+
+
+def _with_method(job: Job, **fields: object) -> Job:
+    return job.model_copy(update={"method": job.method.model_copy(update=fields)})
+
+
+def _for_kalman(job: Job, context: Context) -> Problem | None:
+    """None if the exact filter refuses the job, or would leave out a preset's bounds."""
+    with suppress(JobError):
+        model = model_and_prior(job)[0]
+        if written_out(model).bounds.keys() <= model.transform.keys():
+            return _prepared(_with_method(job, name="kalman"), context)
+    return None
+
+
+def _has_fields(job: Job) -> bool:
+    return bool(job.model and written_out(job.model).space)
 
 
 def _has_other_than_gaussian_readings(job: Job) -> bool:

@@ -81,6 +81,7 @@ def assemble(job: Job, context: Context, series: Series | None = None, own: Para
     design = None if is_kalman else given_design(method, schemes[0], system)
     return Problem(
         job=job,
+        accepted=job,
         context=context,
         system=system,
         priors=priors,

@@ -77,6 +77,7 @@ def _expect_affordable(problem: Problem, work: float, field: str, remedy: str) -
 
 
 def _result_numbers(problem: Problem) -> int:
+    """Without the signal, or a job that an earlier release took could be refused."""
     d, m = len(problem.system.states), len(problem.system.observe)
     spread = d * d if problem.wants_covariance else d
     statistics = sum(statistic.reported_numbers for statistic in statistics_of(problem))

@@ -49,8 +49,9 @@ def build_series(job: Job, prior_time: float | str | None, system: System, conte
     groups = _groups(job, len(values.given), context)
     given = _numbered(groups, parent) if observations.times is None else observations.times
     expect_length(given, len(values.given), "row of values", _TIMES)
+    room = (context.limits.max_rows - len(given)) // len(groups.rows)
     clock, start, rows, order, forecasts, notices = read_timeline(
-        given, observations, groups, prior_time, job.forecast_times, parent
+        given, observations, groups, prior_time, job.forecast_times, parent, job.forecast_horizon, room
     )
     inputs = input_table(observations.inputs, codes, values.given, order, system, parent.inputs if parent else None)
 

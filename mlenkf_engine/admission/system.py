@@ -84,6 +84,7 @@ def build_system(
         equation=equation,
         after_row=after_row,
         distributions=distributions,
+        signals=observe,
         observed_texts=[
             source.strip() if isinstance(source, str) else describe(entry, names.meanings)
             for source, entry in zip(sources, observe, strict=True)

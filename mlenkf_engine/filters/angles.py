@@ -41,10 +41,8 @@ def periods_by_name(system: System) -> Arrays:
         return {}
     of_scores = np.outer(np.arange(CHANNELS) == PREDICTION, system.reading_periods)
     of_states = ("mean", "predicted_mean", "smoothed_mean", "quantiles", "neighbours")
-    return dict.fromkeys(of_states, system.state_periods) | {
-        "scores": of_scores,
-        "reading_mean": system.reading_periods,
-    }
+    of_readings = dict.fromkeys(("reading_mean", "signal_mean", "smoothed_signal_mean"), system.reading_periods)
+    return dict.fromkeys(of_states, system.state_periods) | of_readings | {"scores": of_scores}
 
 
 def aligned(arrays: Mapping[str, Floats], references: Mapping[str, Floats], periods: Arrays) -> Arrays:

@@ -8,6 +8,8 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays, Flags, Floats, RowIndex
 from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
+SIGNAL = ("signal_mean", "signal_variance", "smoothed_signal_mean", "smoothed_signal_variance")
+
 
 @dataclass(slots=True)
 class ReadingScores:
@@ -68,6 +70,7 @@ class Estimates:
     smoothed_variance: Floats | None = None  # (N, d)
     smoothed_covariance: Floats | None = None  # (N, d, d)
     smoothed_error: Floats | None = None  # (N, d)
+    signal: Arrays = field(default_factory=dict)  # (N, m) by the names in SIGNAL; empty if the readings are states
 
     def __getitem__(self, rows: RowIndex) -> "Estimates":
         def taken(part: Any) -> Any:

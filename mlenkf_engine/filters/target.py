@@ -14,7 +14,7 @@ _DEFAULT_SHARE = 0.02  # of a deviation
 _LOOSE_FACTOR = 2.5  # for means that the tolerance is not about, such as predictions
 VANISHED = 1e-14  # of a state's size in the prior: what has decayed further is not followed digit by digit
 _ROUNDED_DEVIATION = 1e-13  # of a state's size: a smaller deviation is only rounding
-_NO_SPREAD = 1e-3  # of a state's size: what stands in for its deviation when it is known exactly
+NO_SPREAD = 1e-3  # of a state's size: what stands in for its deviation when it is known exactly
 
 
 def rms(values: Floats) -> Floats:
@@ -44,14 +44,14 @@ class Target:
         if self._absolute is not None:
             return np.zeros(mean.shape[1:]) + self._absolute
         deviation, size = np.sqrt(np.maximum(self._pooled(variance.mean(axis=0)), 0)), self._size(mean)
-        scale = np.where(deviation > _ROUNDED_DEVIATION * size, deviation, _NO_SPREAD * size)
+        scale = np.where(deviation > _ROUNDED_DEVIATION * size, deviation, NO_SPREAD * size)
         return np.asarray(np.maximum(scale * self._share, self._least))
 
     def loosely(self, mean: Floats, variance: Floats) -> Floats:
         """(rows, d): a share of each row's own deviation, or of the usual one where that is larger."""
         variance = self._pooled(variance)
         median = np.sort(variance, axis=0)[(len(variance) - 1) // 2]
-        usual = np.maximum(median, (_NO_SPREAD * self._size(mean) + self._least) ** 2)
+        usual = np.maximum(median, (NO_SPREAD * self._size(mean) + self._least) ** 2)
         allowed = self.loose_share * np.sqrt(np.maximum(variance, usual))
         return np.asarray(allowed if self._absolute is None else np.maximum(allowed, self._absolute))
 

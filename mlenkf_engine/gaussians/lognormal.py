@@ -18,3 +18,13 @@ def covariances(state_mean: Floats, covariance: Floats, logs: list[int]) -> Floa
     covariance[..., logs, :] *= state_mean[..., logs, None]
     covariance[..., :, logs] *= state_mean[..., None, logs]
     return covariance
+
+
+def on_the_update_scale(mean: Floats, covariance: Floats, logs: list[int]) -> tuple[Floats, Floats]:
+    """The way back, from the states' own mean and covariance."""
+    mean, covariance, (rows, columns) = mean.copy(), covariance.copy(), np.ix_(logs, logs)
+    covariance[..., logs, :] /= mean[..., logs, None]
+    covariance[..., :, logs] /= mean[..., None, logs]
+    covariance[..., rows, columns] = np.log1p(covariance[..., rows, columns])
+    mean[..., logs] = np.log(mean[..., logs]) - covariance[..., logs, logs] / 2
+    return mean, covariance

@@ -44,6 +44,7 @@ class Tapes(NamedTuple):
     observe: Machine
     to_update_scale: Machine
     from_update_scale: Machine
+    signal: Machine
 
 
 class Schedule(NamedTuple):
@@ -81,6 +82,8 @@ class Moments(NamedTuple):
     kurtosis: Floats
     level_mean: Floats
     level_variance: Floats
+    signal_mean: Floats
+    signal_variance: Floats
     effective: Floats  # only for particles
 
 
@@ -175,6 +178,9 @@ def run_rows(
             kurtoses(values, m, segments, record.kurtosis[row])
         if len(record.level_mean):
             level_differences(values, m, segments, record.level_mean[row], record.level_variance[row])
+        if len(record.signal_mean):
+            evaluate(values, tapes.signal, time, inputs)
+            marginals(values, 0, segments, record.signal_mean[row], record.signal_variance[row])
         if row < len(members.pairs.mean):
             hold(members.pairs, 0, values, m)
     return last, DONE, faults

@@ -18,11 +18,12 @@ from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.promise import DEVIATION_SHARE, ROUNDING, VARIANCE_SHARE, Promise, as_judged, over_points
 from mlenkf_engine.filters.statistics.statistic import Statistic
-from mlenkf_engine.filters.target import VANISHED, Target, rms
+from mlenkf_engine.filters.target import NO_SPREAD, VANISHED, Target, rms
 from mlenkf_engine.kernels.operations import Op
 
 _FORGOTTEN = 1e-6  # of a deviation: what is left of it after one interval may count as none
 _SPREADLESS_SHARE = 0.01  # of a field's average variance on a row: a point with less has no statistics to keep
+_UNREADABLE = 0.1  # of a reading's deviation: a signal with less spread counts as having so much
 _UNJUDGED = {
     "scores",
     "repair_size",
@@ -60,7 +61,7 @@ class Promises:
         )
         self.collapse = Collapse.of(found) if program.problem.has_particles else None
         self.each = [*self._of_filtering(), *self._of_forecasts(), *self._of_readings()]
-        self.each += [*self._of_particles(), *self._of_smoothing()]
+        self.each += [*self._of_particles(), *self._of_smoothing(), *self._of_signal()]
         for statistic in program.statistics:
             least = np.maximum(self._least_variance, _SPREADLESS_SHARE * over_points(found["variance"], self.points))
             self.each += statistic.promises(found, self._target, found["variance"] <= least)
@@ -168,6 +169,21 @@ class Promises:
             allowed = self._target.tolerance(found["smoothed_mean"][rows], found["smoothed_variance"][rows])
             yield self._of_states(subject, states, "smoothed_mean", rows, allowed, pooled=True, by_tolerance=True)
             yield self._of_variance("the smoothed deviation of {}", "smoothed_variance", rows)
+
+    def _of_signal(self) -> Iterator[Promise]:
+        system, found = self._problem.system, self._found
+        names = [quoted(text) for text in system.observed_texts]
+        is_on_its_scale = np.array([own is mean for own, mean in zip(system.signals, system.observe, strict=True)])
+        least = is_on_its_scale * _UNREADABLE**2 * np.abs(found["reading_variance"]).min(axis=0) + TINY_SQUARE
+        for kind, rows in [("signal", slice(None)), ("smoothed_signal", self.observed_rows)]:
+            if f"{kind}_mean" in found:
+                mean, variance = found[f"{kind}_mean"][rows], np.abs(found[f"{kind}_variance"][rows])
+                usual = np.maximum(variance.mean(axis=0), (NO_SPREAD * rms(mean)) ** 2 + least)
+                variance = np.where(found["signal_is_undefined"][rows], np.inf, np.maximum(variance, usual))
+                subject, allowed = f"the {kind.replace('_', ' ')} {{}}", self._target.loose_share * np.sqrt(variance)
+                yield Promise(subject, names, f"{kind}_mean", rows, allowed, pooled=True)
+                allowed = VARIANCE_SHARE * variance
+                yield Promise(f"the deviation of {subject}", names, f"{kind}_variance", rows, allowed, pooled=True)
 
     def _of_variance(self, subject: str, quantity: str, rows: RowIndex, pooled: bool = False) -> Promise:
         variance = np.maximum(np.abs(self._found[quantity][rows]), self._least_variance[rows])

@@ -57,7 +57,8 @@ class Priors(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    job: Job
+    job: Job  # with the name of the method that runs
+    accepted: Job  # as it was written, but for a seed
     context: Context
     system: System
     priors: Priors  # on the scale of the update, where transformed states are logarithms

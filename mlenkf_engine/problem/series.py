@@ -49,10 +49,14 @@ class Series:
         """(N,): the row after the last of each row's series."""
         return np.asarray(np.append(self.firsts[1:], len(self))[self.numbers])
 
+    @property
+    def forecasts(self) -> int:
+        """How many each series has."""
+        return (len(self) - len(self.given)) // len(self.firsts)
+
     @cached_property
     def _is_forecast(self) -> Flags:
-        ahead = (len(self) - len(self.given)) // len(self.firsts)
-        return np.asarray(np.arange(len(self)) >= self.ends - ahead)
+        return np.asarray(np.arange(len(self)) >= self.ends - self.forecasts)
 
     @cached_property
     def observed_rows(self) -> RowIndex:

@@ -9,6 +9,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.fields.equation import FieldEquation
 from mlenkf_engine.fields.readout import Readout
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.distributions import Distribution, Normal
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.symbolic.graph import Expr
@@ -23,6 +24,7 @@ class System:
     equation: Equation
     after_row: dict[int, Expr]  # the new values of some states
     distributions: list[Distribution]  # of each reading alone, on the scale on which it is compared
+    signals: list[Expr]  # the job's `observe`
     observed_texts: list[str]
     reading_covariance: SparseMatrix  # without the variances that depend on the states
     state_periods: Floats  # (d,), 0 for all but angles
@@ -37,6 +39,13 @@ class System:
     def observe(self) -> list[Expr]:
         """The readings' means."""
         return [distribution.mean for distribution in self.distributions]
+
+    @cached_property
+    def states_read(self) -> list[int] | None:
+        """The state that each reading measures, unless some reading measures anything else."""
+        if self.field or any(signal.op is not Op.STATE for signal in self.signals):
+            return None
+        return [int(signal.value) for signal in self.signals]
 
     @cached_property
     def varying_variances(self) -> dict[int, Expr]:

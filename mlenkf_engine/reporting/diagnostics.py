@@ -63,7 +63,7 @@ def _repeated_inputs(problem: Problem) -> Iterator[Notice]:
     """A dose on the last row would be given again at every forecast."""
     series, ahead = problem.series, problem.series.inputs[problem.series.forecast_rows]
     used = {int(node.value) for node in walk([*problem.system.after_row.values()]) if node.op is Op.INPUT}
-    for k, name in enumerate(series.input_names if len(problem.job.forecast_times) > 1 else []):
+    for k, name in enumerate(series.input_names if series.forecasts > 1 else []):
         if k in used and ahead[:, k].any() and not series.inputs[:, k].all():
             message = (
                 f"The input {quoted(name)} is not 0 on the last row, so after_row applies it again after each "

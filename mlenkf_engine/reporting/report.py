@@ -12,6 +12,7 @@ from mlenkf_engine.filters.interface import Filtered
 from mlenkf_engine.filters.statistics import STATISTICS, statistics_of
 from mlenkf_engine.filters.statistics.statistic import Statistic
 from mlenkf_engine.gaussians.covariance import diagonal, drop_negative_eigenvalues
+from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.series import Series
 from mlenkf_engine.reporting.diagnostics import diagnose
@@ -27,6 +28,7 @@ from mlenkf_engine.result import (
     Readings,
     Result,
     Sensor,
+    Signal,
     Source,
 )
 
@@ -45,6 +47,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
         states=system.states,
         grid={axis.name: axis.points for axis in system.field.axes} if system.field else None,
         time_unit=series.clock.unit,
+        time_zone=problem.job.observations.time_zone,
         source=_source(problem),
         **_described(problem, found, rows, statistics),
         readings=_readings(problem),
@@ -57,7 +60,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
         log_likelihood_error=filtered.log_likelihood_error,
         effective_members=found.effective_members,
         inflation=found.inflation,
-        forecast=_forecast(problem, filtered.estimates, statistics) if problem.job.forecast_times else None,
+        forecast=_forecast(problem, filtered.estimates, statistics) if series.forecasts else None,
         smoothed=_smoothed(problem, found) if problem.job.smooth else None,
         fit=fit,
         accuracy=filtered.accuracy,
@@ -69,18 +72,45 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
 
 
 def _forecast(problem: Problem, estimates: Estimates, statistics: list[Statistic]) -> Forecast:
-    series, periods = problem.series, problem.system.reading_periods
-    ahead, are_signed = estimates[series.forecast_rows], (series.given < 0).any(axis=0)
-    mean = ahead.scores.prediction  # an angle is shown as the readings have it, about 0 or from 0 on
-    mean = np.where(are_signed, nearest_to(0, mean, periods), within_a_turn(mean, periods))
-    observed = Marginals(mean=mean, variance=ahead.scores.variance)
-    return Forecast(**_described(problem, ahead, series.forecast_rows, statistics), observed=observed)
+    rows = problem.series.forecast_rows
+    ahead = estimates[rows]
+    observed = Marginals(mean=_as_the_readings(problem, ahead.scores.prediction), variance=ahead.scores.variance)
+    return Forecast(**_described(problem, ahead, rows, statistics), observed=observed)
+
+
+def _as_the_readings(problem: Problem, means: Floats) -> Floats:
+    """An angle is shown as the readings have it, about 0 or from 0 on."""
+    periods, are_signed = problem.system.reading_periods, (problem.series.given < 0).any(axis=0)
+    return np.where(are_signed, nearest_to(0, means, periods), within_a_turn(means, periods))
+
+
+def _signal(problem: Problem, moments: dict[str, Any], found: Estimates, prefix: str = "") -> Signal:
+    if states := problem.system.states_read:
+        mean, variance = moments["mean"][:, states], moments["variance"][:, states]
+    else:
+        mean, variance = found.signal[f"{prefix}signal_mean"], found.signal[f"{prefix}signal_variance"]
+    gaps = np.where(np.isfinite(mean + variance), 0, np.nan)
+    return Signal(mean=_as_the_readings(problem, mean) + gaps, variance=np.maximum(variance, 0) + gaps)
 
 
 def _readings(problem: Problem) -> Readings:
     series = problem.series
     marks = np.array(["", ">", "<"])[series.censoring[series.observed_rows]] if series.censoring.any() else None
-    return Readings(of=problem.system.observed_texts, values=series.given, censoring=marks, sensors=_sensors(problem))
+    return Readings(
+        of=problem.system.observed_texts,
+        values=series.given,
+        censoring=marks,
+        trials=_trials(problem),
+        sensors=_sensors(problem),
+    )
+
+
+def _trials(problem: Problem) -> Floats | None:
+    series, each = problem.series, [own.parameters.get("trials") for own in problem.system.distributions]
+    if not (known := {(0, j): trials for j, trials in enumerate(each) if trials and not trials.has_states}):
+        return None
+    found = SparseMatrix((1, len(each)), known).at(series.times, series.inputs)[series.observed_rows, 0]
+    return np.where([(0, j) in known for j in range(len(each))], found, np.nan)
 
 
 def _asked_for(values: Floats | None) -> Floats:
@@ -109,13 +139,15 @@ def _described(problem: Problem, found: Estimates, rows: RowIndex, asked: list[S
     spread = _asked_for(found.covariance) if problem.wants_covariance else found.variance
     statistics = {kind.field: kind.when_absent for kind in STATISTICS}
     statistics |= {each.field: each.report(found.statistics, found.statistic_errors) for each in asked}
-    return _moments(problem, rows, found.mean, spread, found.standard_error) | statistics
+    moments = _moments(problem, rows, found.mean, spread, found.standard_error)
+    return moments | statistics | {"signal": _signal(problem, moments, found)}
 
 
 def _smoothed(problem: Problem, found: Estimates) -> Distributions:
     spread = _asked_for(found.smoothed_covariance if problem.wants_covariance else found.smoothed_variance)
     rows, mean = problem.series.observed_rows, _asked_for(found.smoothed_mean)
-    return Distributions(**_moments(problem, rows, mean, spread, found.smoothed_error))
+    moments = _moments(problem, rows, mean, spread, found.smoothed_error)
+    return Distributions(**moments, signal=_signal(problem, moments, found, "smoothed_"))
 
 
 def _moments(problem: Problem, rows: RowIndex, mean: Floats, spread: Floats, error: Floats | None) -> dict[str, Any]:

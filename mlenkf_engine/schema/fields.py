@@ -124,12 +124,19 @@ class Section(BaseModel):
     def _known_fields(cls, data: Any) -> Any:
         if not isinstance(data, dict):
             return data
-        for name in data:
+        for name, value in data.items():
             if name not in cls.model_fields:
                 context = {"name": str(name).encode(errors="replace").decode()[:100]}
                 context["remedy"] = suggestion(context["name"], cls.model_fields)
                 raise PydanticCustomError("unknown_field", "unknown field; {remedy}", context)
+            if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "mM":  # tolist() gives nanoseconds
+                raise for_the_library(name, "holds NumPy's dates or durations")
         return {name: v.tolist() if isinstance(v, np.ndarray | np.generic) else v for name, v in data.items()}
+
+
+def for_the_library(name: str, fault: str) -> PydanticCustomError:
+    context = {"name": name, "fault": fault}
+    return PydanticCustomError("unread_field", "{fault}; pass the job to mlenkf.run, which reads those", context)
 
 
 _PLAINER = {
@@ -154,7 +161,7 @@ def validated(section: type[Parsed], data: object, within: str = "") -> Parsed:
 def _explain(error: ValidationError, within: str) -> Iterator[FieldError]:
     for fault in error.errors(include_url=False, include_input=False)[:20]:
         path = [part for part in fault["loc"] if str(part)[:1] + str(part)[-1:] not in ("<>", "[]")]
-        if fault["type"] == "unknown_field":
+        if fault["type"] in ("unknown_field", "unread_field"):
             path.append(fault["ctx"]["name"])
         field = within + "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in path)
         message = fault["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -17,7 +17,7 @@ from mlenkf_engine.tables.cells import Kind, Row, missing_cells
 from mlenkf_engine.tables.columns import guess_values, named_column
 from mlenkf_engine.tables.delimited import split
 from mlenkf_engine.tables.encoding import decode
-from mlenkf_engine.tables.layout import MOST_CELLS, Column, find_table
+from mlenkf_engine.tables.layout import MOST_CELLS, Column, explicit_table, find_table
 from mlenkf_engine.tables.limit_marks import marked_limits, marks_of
 from mlenkf_engine.tables.numbers import decimal_mark, numbers_of, readings_of
 from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder, labels_of
@@ -47,17 +47,18 @@ class Upload:
             raise refusal("observations.series", "cannot stand beside an uploaded table; give series_column instead")
         self._facts: dict[str, Any] = {}
         names = _headers_named_in(asked)
-        rows = self._rows(data, names, limits)
-        self._table = find_table(rows, self._facts.get("separator"), missing_cells(asked.missing), names)
+        (rows, is_explicit), missing = self._rows(data, names, limits), missing_cells(asked.missing)
+        separator = self._facts.get("separator")
+        self._table = explicit_table(rows, missing) if is_explicit else find_table(rows, separator, missing, names)
         self._time: TimeColumns | None = None
         self._values: list[Column] = []
         expect_at_most(len(self._table.lines), "rows", "max_rows", limits, "data")
 
-    def _rows(self, data: bytes, names: list[str], limits: Limits) -> list[Row]:
+    def _rows(self, data: bytes, names: list[str], limits: Limits) -> tuple[list[Row], bool]:
         asked = self._asked
         if data.startswith(ZIP_SIGNATURE):
             rows, self._facts["sheet"] = workbook_rows(data, asked.sheet)
-            return rows
+            return rows, False
         if asked.sheet is not None:
             raise refusal("observations.sheet", "is only for an xlsx workbook; remove it")
         if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -69,7 +70,7 @@ class Upload:
         if sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2 > MOST_CELLS:
             raise refusal("data", f"has over {MOST_CELLS} cells; leave out the columns that are not needed")
         rows, self._facts["separator"] = split(text, asked.decimal)
-        return rows
+        return rows, False
 
     def observations(self, readings: list[object]) -> TableRows:
         """`readings` is the model's `observe`."""

@@ -45,6 +45,7 @@ class Table:
     lines: list[int]
     empty_line: int | None  # the first among the rows, if there is one
     rows: list[Row]
+    is_explicit: bool = False  # whether its format said which row is the header, and which labels are numbers
 
     def as_written(self, column: Column) -> list[Cell]:
         """Its cells, with those that would mean no reading."""
@@ -96,6 +97,16 @@ def find_table(all_rows: list[Row], separator: str | None, missing: frozenset[st
     empty = {row.line for row in all_rows} - {row.line for row in filled}
     first_empty = min((line for line in empty if body[0].line < line < body[-1].line), default=None)
     return Table(columns, [row.line for row in body], first_empty, body)
+
+
+def explicit_table(rows: list[Row], missing: frozenset[str]) -> Table:
+    """The first row is the header and all others are rows, whatever they look like."""
+    (_, names), *body = rows
+    columns = [
+        Column(index + 1, [str(names[index])], _kind_of_column(cells), cells)
+        for index, cells in enumerate(_by_column(body, len(names), missing))
+    ]
+    return Table(columns, [row.line for row in body], None, body, is_explicit=True)
 
 
 def _by_column(rows: list[Row], width: int, missing: frozenset[str]) -> list[list[Cell]]:

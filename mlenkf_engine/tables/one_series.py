@@ -6,7 +6,7 @@ from typing import Any
 from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.result import Notice
-from mlenkf_engine.tables.cells import Kind
+from mlenkf_engine.tables.cells import Cell, Kind
 from mlenkf_engine.tables.layout import Column, Table
 from mlenkf_engine.tables.time_column import TimeColumns, finer_parts, is_headed_as_time, is_mostly_repeats
 
@@ -15,9 +15,9 @@ _MOST_INSTRUMENTS = 10  # so few labels may be repeated readings of one thing, w
 _MOSTLY = 0.95
 
 
-def labels_of(table: Table, column: Column) -> list[str]:
+def labels_of(table: Table, column: Column) -> list[Cell]:
     """As they are written. X and NA are labels too."""
-    labels = list(map(as_text, table.as_written(column)))
+    labels = [cell if table.is_explicit else as_text(cell) for cell in table.as_written(column)]
     if "" in labels:
         fault = f"row {table.lines[labels.index('')]} has no label in column {quoted(column.name)}"
         raise refusal("observations.series_column", f"{fault}; add it, or remove the row")
@@ -30,7 +30,7 @@ def check_repeated_times(
     times: list[Any],
     values: list[Column],
     inputs: list[Column],
-    series: list[str] | None,
+    series: list[Cell] | None,
 ) -> list[Notice]:
     """Refuses what would surely merge rows that do not belong together, and warns of what may."""
     times = list(zip(series, times, strict=True)) if series else times

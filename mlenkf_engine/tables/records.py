@@ -7,8 +7,8 @@ from mlenkf_engine.errors import JobError, refusal
 from mlenkf_engine.tables.cells import Cell, Row, as_cell
 
 
-def json_rows(text: str) -> list[Row]:
-    """Row 0 is the header, so that records count from 1."""
+def json_rows(text: str) -> tuple[list[Row], bool]:
+    """Row 0 is the header, so that records count from 1. True with `columns` and `data`, which leave no doubt."""
     lines = [line for line in text.splitlines() if line.strip()]
     if len(lines) > 1 and all(line.lstrip().startswith("{") and line.rstrip().endswith("}") for line in lines):
         text = f"[{','.join(lines)}]"
@@ -16,6 +16,8 @@ def json_rows(text: str) -> list[Row]:
         table: Any = parse_json(text.encode(errors="replace"))
     except JobError as error:
         raise refusal("data", error.errors[0].message.replace("The body", "The table")) from None
+    if is_explicit := _has_columns_and_data(table):
+        table = [list(map(str, table["columns"])), *table["data"]]
     if isinstance(table, dict):
         lists = {name: part for name, part in table.items() if isinstance(part, list)}
         if len(lists) == 1 and all(isinstance(record, dict) for record in next(iter(lists.values()))):
@@ -29,7 +31,18 @@ def json_rows(text: str) -> list[Row]:
         table = [names, *([record.get(name) for name in names] for record in table)]
     if not (isinstance(table, list) and all(isinstance(row, list) for row in table)):
         raise refusal("data", 'is JSON but not a table; send records, as in [{"time": 1, "y": 0.4}]')
-    return [Row(line, list(map(_cell, row))) for line, row in enumerate(table)]
+    return [Row(line, list(map(_cell, row))) for line, row in enumerate(table)], is_explicit
+
+
+def _has_columns_and_data(table: Any) -> bool:
+    if not (isinstance(table, dict) and table.keys() == {"columns", "data"}):
+        return False
+    names, rows = table["columns"], table["data"]
+    if not (isinstance(names, list) and isinstance(rows, list) and all(isinstance(row, list) for row in rows)):
+        return False
+    if not (names and rows) or any(len(row) != len(names) for row in rows):
+        raise refusal("data", "needs at least one row, and in each row a cell for each of its `columns`")
+    return True
 
 
 def _cell(value: object) -> Cell:

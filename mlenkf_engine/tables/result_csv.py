@@ -11,20 +11,30 @@ Columns = Iterator[tuple[str, list[Any]]]
 
 def result_csv(result: dict[str, Any]) -> str:
     """`result` is the result's JSON, parsed."""
-    states = result["states"]
-    parts = [{"kind": ["filtered"] * len(result["times"]), **_filtered(result)}]
+    columns = result_columns(result)
+    if "series" in columns:
+        columns["series"] = list(map(_as_text, columns["series"]))
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\r\n").writerows([columns, *zip(*columns.values(), strict=True)])
+    return text.getvalue()
+
+
+def result_columns(result: dict[str, Any]) -> dict[str, list[Any]]:
+    """With None where a column has no meaning for a row."""
+    parts = [_filtered(result)]
+    kinds = ["filtered"] * len(result["times"])
     if forecast := result.get("forecast"):
         observed = _by_place(forecast["observed"], {"mean": "reading_mean", "variance": "reading_variance"})
-        parts.append(
-            {"kind": ["forecast"] * len(forecast["times"]), **dict(_described(forecast, states)), **dict(observed)}
-        )
-    names = list(dict.fromkeys(["time", *(name for part in parts for name in part if name != "kind"), "kind"]))
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\r\n")
-    writer.writerow(names)
-    for part in parts:
-        writer.writerows(zip(*(part.get(name, [None] * len(part["time"])) for name in names), strict=True))
-    return text.getvalue()
+        parts.append(dict([*_described(forecast, result["states"]), *observed]))
+        kinds += ["forecast"] * len(forecast["times"])
+    names = dict.fromkeys(name for part in parts for name in part)
+    columns = {name: [cell for part in parts for cell in part.get(name, [None] * len(part["time"]))] for name in names}
+    # The signal comes last, so that the columns of earlier releases keep their places.
+    for prefix, own in [("", [result, forecast]), ("smoothed_", [result.get("smoothed")])]:
+        signals = [part["signal"] for part in own if part and part.get("signal")]
+        whole = {field: [row for signal in signals for row in signal[field]] for field in ("mean", "variance")}
+        columns |= {"kind": kinds, **dict(_by_place(whole, {field: f"{prefix}signal_{field}" for field in whole}))}
+    return {name: column + [None] * (len(kinds) - len(column)) for name, column in columns.items()}
 
 
 def _filtered(result: dict[str, Any]) -> dict[str, list[Any]]:
@@ -45,7 +55,7 @@ def _filtered(result: dict[str, Any]) -> dict[str, list[Any]]:
 def _described(part: dict[str, Any], states: list[str]) -> Columns:
     yield "time", part["times"]
     if part.get("series"):
-        yield "series", list(map(_as_text, part["series"]))
+        yield "series", part["series"]
     yield from _moments(part, states, "")
     if quantiles := part["quantiles"]:
         for field, prefix in [("values", "quantile"), ("standard_errors", "error_of_quantile")]:

@@ -79,6 +79,11 @@ class FieldEnsemble(Ensemble):
         self._probe(self.system.readout, row, self.members, self.rows.first_state)
         self._evaluate(self._program.observe, row, self.members)
 
+    def take_signal(self, row: int) -> None:
+        assert self.system.readout
+        self._probe(self.system.readout, row, self.members, self.rows.first_state)
+        super().take_signal(row)
+
     def _probe(self, readout: Readout, row: int, found: Floats, first_row: int) -> None:
         series = self.series
         for part in self.parts:

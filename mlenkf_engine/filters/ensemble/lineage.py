@@ -10,6 +10,7 @@ from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.descendants import count_descendants
 from mlenkf_engine.kernels.particles import Lineage
 from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.symbolic.calculus import evaluate
 
 _NUMBERS_AT_ONCE = 2**17
 
@@ -40,6 +41,19 @@ def smooth_by_lineage(problem: Problem, lineage: Lineage, record: Arrays, heartb
             record["smoothed_variance"][part, replica] = diagonal(covariance)
             if "smoothed_covariance" in record:
                 record["smoothed_covariance"][part, replica] = covariance
+            if "smoothed_signal_mean" in record:
+                signal = _signal(problem, part, lineage.states[part, replica], counts[part] / members)
+                record["smoothed_signal_mean"][part, replica], record["smoothed_signal_variance"][part, replica] = (
+                    signal
+                )
+
+
+def _signal(problem: Problem, rows: slice, states: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    system, series = problem.system, problem.series
+    each = evaluate(system.signals, series.times[rows, None], series.inputs[rows, None], states.swapaxes(0, 1))
+    values = np.stack([np.where(weights > 0, own, 0) for own in each], axis=1)
+    mean, covariance = _moments(values, weights, system.reading_periods)
+    return mean, diagonal(covariance)
 
 
 def _moments(states: Floats, weights: Floats, periods: Floats) -> tuple[Floats, Floats]:

@@ -64,6 +64,12 @@ class Ensemble(ABC):
     def observe(self, row: int) -> None:
         """Fill the rows of predicted readings with h(v)."""
 
+    def take_signal(self, row: int) -> None:
+        """Fill the same rows with what `observe` measures, whatever the readings' scale and distribution."""
+        self._evaluate(self._program.signal, row, self.members)
+        for j in np.flatnonzero(periods := self.system.reading_periods).tolist():
+            self._gather(j, periods[j])
+
     @abstractmethod
     def to_update_scale(self, row: int) -> None:
         """Replace each transformed state by its logarithm."""

@@ -41,9 +41,15 @@ def moment_shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[
         shapes |= dict.fromkeys(["kurtosis", "predicted_kurtosis"], (d,))  # they tell how much variance matching loses
     if with_statistics and problem.wants_covariance:
         shapes["covariance"] = (d, d)
+    has_signal = with_statistics and not problem.system.states_read
+    if has_signal:
+        shapes |= dict.fromkeys(["signal_mean", "signal_variance", "signal_is_undefined"], (m,))
     if with_statistics and problem.job.smooth:
         shapes |= dict.fromkeys(["smoothed_mean", "smoothed_variance"], (d,))
-        shapes |= {"smoothed_covariance": (d, d)} if problem.wants_covariance else {}
+        if has_signal and problem.has_particles:
+            shapes |= dict.fromkeys(["smoothed_signal_mean", "smoothed_signal_variance"], (m,))
+        if problem.wants_covariance or (has_signal and not problem.has_particles):
+            shapes["smoothed_covariance"] = (d, d)
     return shapes
 
 

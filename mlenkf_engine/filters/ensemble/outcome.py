@@ -12,8 +12,12 @@ from mlenkf_engine.filters.ensemble.particle.collapse import check_particles
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution
 from mlenkf_engine.filters.ensemble.work import total_steps
-from mlenkf_engine.filters.estimates import Estimates, ReadingScores
+from mlenkf_engine.filters.estimates import SIGNAL, Estimates, ReadingScores
 from mlenkf_engine.filters.interface import Filtered, FinalState, PlanFields
+from mlenkf_engine.filters.signal import signal_of_gaussians
+from mlenkf_engine.gaussians import lognormal
+from mlenkf_engine.gaussians.covariance import square_root
+from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Level, Notice
 
 
@@ -66,7 +70,18 @@ def _estimates(program: Program, found: Arrays, errors: Arrays) -> Estimates:
         smoothed_variance=found.get("smoothed_variance"),
         smoothed_covariance=found.get("smoothed_covariance"),
         smoothed_error=errors.get("smoothed_mean"),
+        signal=_signal(program.problem, found),
     )
+
+
+def _signal(problem: Problem, found: Arrays) -> Arrays:
+    signal = {name: np.where(found["signal_is_undefined"], np.nan, found[name]) for name in SIGNAL if name in found}
+    if signal and problem.job.smooth and not problem.has_particles:  # that smoother's beliefs are Gaussian
+        moments = found["smoothed_mean"], found["smoothed_covariance"]
+        mean, covariance = lognormal.on_the_update_scale(*moments, problem.system.log_states)
+        smoothed = signal_of_gaussians(problem, slice(None), mean, square_root(np.nan_to_num(covariance, neginf=0)))
+        signal["smoothed_signal_mean"], signal["smoothed_signal_variance"] = smoothed
+    return signal
 
 
 def _final_state(program: Program, solution: Solution) -> FinalState:

@@ -127,6 +127,11 @@ class Program:
             rows = rows._replace(inputs=self.inputs_of_observe.shape[1])
         return compile_tape(dict(enumerate(system.observe)) | dict(enumerate(further, rows.first_draw)), rows)
 
+    @cached_property
+    def signal(self) -> Tape:
+        """Writes it to the rows of the readings, which are free after the update."""
+        return compile_tape({} if self.system.states_read else dict(enumerate(self.system.signals)), self.rows)
+
     @property
     def inputs_of_observe(self) -> Floats:
         return self._log_weight.inputs if self.problem.has_particles else self.series.inputs

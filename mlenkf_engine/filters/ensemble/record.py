@@ -14,12 +14,13 @@ from mlenkf_engine.filters.ensemble.memory import moment_shapes
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.smoother import NO_PAIRS, Smoother
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
-from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.filters.estimates import SIGNAL, ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.smoothing import Pairs
 from mlenkf_engine.symbolic.graph import Expr
 
 _NOTICEABLE_REPAIR = 0.01  # of a reading's variance
+_LARGEST_SIGNAL = 1e150  # whose square is finite
 
 
 class Record:
@@ -72,6 +73,10 @@ class Record:
             arrays["inflation"][row] = scores.inflations(ensemble.inflations)
         if "level_mean" in arrays:
             ensemble.level_differences(arrays["level_mean"][row], arrays["level_variance"][row])
+        if "signal_mean" in arrays:
+            ensemble.take_signal(row)
+            signal = ensemble.marginals_of_rows(0, ensemble.rows.readings)
+            arrays["signal_mean"][row], arrays["signal_variance"][row] = signal
         if self._smoother:
             self._smoother.note_update(row)
         self.note_members(row)
@@ -120,10 +125,15 @@ class Record:
             self._smoother.finish(self.arrays, heartbeat)
         if self._ensemble.has_particles:
             self._finish_particles(heartbeat)
+        if signal := [self.arrays[name] for name in SIGNAL if name in self.arrays]:
+            # An update may leave members where `observe` is undefined. That fails no job, and must spoil no average.
+            self.arrays["signal_is_undefined"][:] = is_undefined = ~np.less(np.abs(signal), _LARGEST_SIGNAL).all(axis=0)
+            for values in signal:
+                values[is_undefined] = 0
 
     def _finish_particles(self, heartbeat: Callable[[], None]) -> None:
         arrays = self.arrays
-        for name in arrays.keys() & {"variance", "predicted_variance", "covariance"}:
+        for name in arrays.keys() & {"variance", "predicted_variance", "covariance", "signal_variance"}:
             arrays[name] *= self._variance_factor
         arrays["log_likelihood"][:] = np.cumsum(ReadingScores(arrays["scores"]).log_likelihood[..., :1], axis=0)
         if len(self.lineage.states):

@@ -103,7 +103,7 @@ class StateEnsemble(Ensemble):
         self, pairs: Pairs, lineage: Lineage
     ) -> tuple[compiled.Members, compiled.Tapes, compiled.Schedule]:
         program, series, (noises, roots) = self._program, self.series, self._program.problem.reading_noise.as_matrices
-        tapes = program.after_row, program.observe, program.to_update_scale, program.from_update_scale
+        tapes = program.after_row, program.observe, program.to_update_scale, program.from_update_scale, program.signal
         priors, transitions = program.problem.priors, program.transitions
         schedule = compiled.Schedule(
             first_event=self._prediction_event(0),

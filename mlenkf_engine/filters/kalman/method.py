@@ -7,17 +7,18 @@ import numpy as np
 
 from mlenkf_engine.arrays import Arrays, Flags, Floats
 from mlenkf_engine.errors import FilterError
-from mlenkf_engine.filters.estimates import Estimates, ReadingScores
+from mlenkf_engine.filters.estimates import SIGNAL, Estimates, ReadingScores
 from mlenkf_engine.filters.interface import Filtered, FinalState
 from mlenkf_engine.filters.kalman.filter import Block, filter_exactly
 from mlenkf_engine.filters.kalman.slopes import has_slopes, likelihood_changes
 from mlenkf_engine.filters.kalman.work import kalman_work
+from mlenkf_engine.filters.signal import signal_of_gaussians
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.statistics.statistic import Gaussians
 from mlenkf_engine.filters.target import Target
 from mlenkf_engine.filters.thread_pool import ThreadPool, caught, stoppable
 from mlenkf_engine.gaussians import lognormal
-from mlenkf_engine.gaussians.covariance import diagonal
+from mlenkf_engine.gaussians.covariance import diagonal, square_root
 from mlenkf_engine.gaussians.smoothing import smooth
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Accuracy
@@ -46,12 +47,13 @@ class KalmanFilter:
                 final_state = FinalState({"mean": block.mean[row], "root": block.root[row]})
         all_scores = _joined_scores(scores)
         smoothed = _smoothed(problem, blocks, all_scores, partial(self._progress, 1)) if blocks else {}
+        found_moments = _joined(moments) | smoothed
         estimates = Estimates(
-            **_joined(moments),
+            signal={name: found_moments.pop(name) for name in SIGNAL if name in found_moments},
+            **found_moments,
             scores=all_scores,
             statistics=_joined(values),
             statistic_errors=_joined(errors),
-            **smoothed,
         )
         return Filtered(estimates, final_state, accuracy=_accuracy(problem, estimates))
 
@@ -103,6 +105,10 @@ def _moments(problem: Problem, block: Block) -> Arrays:
     found["mean"], found["variance"] = lognormal.marginals(block.mean, np.square(block.root).sum(axis=2), logs)
     if problem.wants_covariance:
         found["covariance"] = lognormal.covariances(found["mean"], block.root @ block.root.mT, logs)
+    if not problem.system.states_read:
+        found["signal_mean"], found["signal_variance"] = signal_of_gaussians(
+            problem, block.rows, block.mean, block.root
+        )
     return found
 
 
@@ -120,6 +126,9 @@ def _smoothed(problem: Problem, blocks: list[Block], scores: ReadingScores, hear
     found = {"smoothed_mean": mean, "smoothed_variance": variance, "smoothed_error": np.zeros_like(mean)}
     if problem.wants_covariance:
         found["smoothed_covariance"] = lognormal.covariances(mean, covariance, logs)
+    if not problem.system.states_read:
+        signal = signal_of_gaussians(problem, slice(rows), smoothed.mean[:, 0], square_root(covariance))
+        found["smoothed_signal_mean"], found["smoothed_signal_variance"] = signal
     return {
         name: np.concatenate([part, np.zeros((len(problem.series) - rows, *part.shape[1:]))])
         for name, part in found.items()

@@ -11,13 +11,12 @@ from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.promise import PROBABILITY, Promise
 from mlenkf_engine.filters.statistics.quadrature import GaussianExpectation
 from mlenkf_engine.filters.statistics.statistic import Gaussians, Sample, Statistic
-from mlenkf_engine.filters.target import Target, rms
+from mlenkf_engine.filters.target import NO_SPREAD, Target, rms
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.schema.statistics import Expectation, Statistics
 from mlenkf_engine.symbolic.parser import COMPARISONS
 
 _INTEGRAND_SHARE = 0.5  # of its variance: unless that is known so well, an expectation's error bar is not
-_NO_SPREAD = 1e-3  # of its size: what stands in for the deviation of an integrand that has none
 _EVENT_MISFIT = 0.01  # the most by which an event's sampled variance differs from p (1 - p)
 _LEAST_EVENT_VARIANCE = 0.02  # below it, any expression near 0 or 1 would fit that
 
@@ -64,7 +63,7 @@ class ExpectationStatistic(Statistic):
         is_event = self._events(value, variance)
         used = [slice(None) if self.problem.system.field else each.state_indices for each in self.integrands]
         is_certain = np.transpose([no_spread[:, states].all(axis=1) for states in used])
-        usual = np.maximum(variance.mean(axis=0), (_NO_SPREAD * rms(value)) ** 2 + TINY_SQUARE)
+        usual = np.maximum(variance.mean(axis=0), (NO_SPREAD * rms(value)) ** 2 + TINY_SQUARE)
         variance = np.maximum(variance, usual)
         of_events = np.where(is_certain, np.inf, PROBABILITY)
         allowed = np.where(is_event, of_events, target.loose_share * np.sqrt(variance))

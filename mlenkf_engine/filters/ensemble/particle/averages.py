@@ -17,7 +17,7 @@ from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.problem.problem import Problem
 
 _PREDICTED, _FILTERED, _SMOOTHED = range(3)  # the kinds of weight
-_OF_KIND = ("predicted_", "", "smoothed_")  # begins the names of its moments
+_PREFIXES = ("predicted_", "", "smoothed_", "signal_", "smoothed_signal_")  # of the names of means and variances
 _SUMS, _SUMS_BY_SQUARES, _SQUARES_BY_SQUARES = range(3)
 
 
@@ -70,7 +70,7 @@ def pooled_likelihood(problem: Problem, scores: Floats) -> ReadingScores:
 def as_parts_of_one(problem: Problem, replicas: Arrays) -> Arrays:
     """For a pilot, which takes plain averages of arrays (replicas, N, ...): what `WeightedAverages` would add."""
     found, weights = dict(replicas), ReplicaWeights(problem)
-    for kind in (kind for kind in _OF_KIND if f"{kind}mean" in replicas):
+    for kind in (kind for kind in _PREFIXES if f"{kind}mean" in replicas):
         found[f"{kind}variance_between"] = between = (
             replicas[f"{kind}mean"] - replicas[f"{kind}mean"].mean(axis=0)
         ) ** 2
@@ -100,7 +100,7 @@ class WeightedAverages(ReplicaAverages):
                 sums[_SUMS] = sums[_SUMS] * factor + weight * difference
                 sums[_SUMS_BY_SQUARES] = sums[_SUMS_BY_SQUARES] * factor**2 + weight**2 * difference
                 sums[_SQUARES_BY_SQUARES] = sums[_SQUARES_BY_SQUARES] * factor**2 + (weight * difference) ** 2
-                if name.endswith("mean") and name.removesuffix("mean") in _OF_KIND:
+                if name.endswith("mean") and name.removesuffix("mean") in _PREFIXES:
                     products = weight[..., None] * self._outer(name, difference)
                     self._products[name] = self._products.get(name, 0) * factor[..., None] + products
 
