@@ -16,8 +16,9 @@ from mlenkf_engine.errors import JobError
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.tables.intake import take_in
+from mlenkf_service.description import describe
 from mlenkf_service.errors import RequestError
-from mlenkf_service.multipart import split_upload
+from mlenkf_service.multipart import Parts, split_upload
 from mlenkf_worker.request import stored_request
 
 FRAME_LENGTH = struct.Struct("!Q")  # before each of a message's two frames: JSON, and then a body or a request
@@ -41,26 +42,36 @@ class Finding(BaseModel):
     errors: list[tuple[str, str]] = []
     fingerprint: str = ""
     parent_id: str | None = None
+    description: str = ""
 
 
 def check(question: Question, body: bytes) -> tuple[Finding, bytes]:
     """Also the request to store. There is none for a job that continues another until the question has that parent."""
     try:
-        job, table = split_upload(question.content_type, body) if question.is_upload else (body, None)
-        document = parse_json(job)
-        named = document.get("continue_from") if isinstance(document, dict) else None
-        canonical = (
-            json.dumps(document, sort_keys=True).encode() + (table or b"") if question.wants_fingerprint else b""
-        )
-        finding = Finding(
-            fingerprint=hashlib.sha256(canonical).hexdigest(), parent_id=None if named is None else str(named)[:200]
-        )
-        if finding.parent_id is not None and question.parent is None:
-            return finding, b""
-        problem = take_in(document, table, Context(limits=question.limits, parent=question.parent))
-        return finding, stored_request(problem)
+        parts = split_upload(question.content_type, body) if question.is_upload else Parts(body)
+        return _checked_job(question, parts)
     except (JobError, RequestError) as error:
         return Finding.model_construct(errors=[(field, message) for field, message in error.errors]), b""
+
+
+def _checked_job(question: Question, parts: Parts) -> tuple[Finding, bytes]:
+    if parts.job is None:
+        raise RequestError(
+            "job", "The upload has no part `job`. Add one, as in `curl -F job=@job.json -F data=@rows.csv`."
+        )
+    document = parse_json(parts.job)
+    named = document.get("continue_from") if isinstance(document, dict) else None
+    canonical = (
+        json.dumps(document, sort_keys=True).encode() + (parts.table or b"") if question.wants_fingerprint else b""
+    )
+    finding = Finding(
+        fingerprint=hashlib.sha256(canonical).hexdigest(), parent_id=None if named is None else str(named)[:200]
+    )
+    if finding.parent_id is not None and question.parent is None:
+        return finding, b""
+    problem = take_in(document, parts.table, Context(limits=question.limits, parent=question.parent))
+    finding.description = describe(problem, parts.file_name)
+    return finding, stored_request(problem, finding.parent_id)
 
 
 def _read_frame(source: BinaryIO) -> bytes:

@@ -6,6 +6,7 @@ from fastapi import Response
 from pydantic import BaseModel, ConfigDict, Field
 
 from mlenkf_engine import Result
+from mlenkf_engine.result import BestSoFar
 from mlenkf_worker.record import Failure, Record, Status
 
 
@@ -15,8 +16,15 @@ class JobSummary(BaseModel):
     model_config = ConfigDict(from_attributes=True)
 
     id: str = Field(description="128 random bits, in hexadecimal.")
+    description: str | None = Field(
+        description="For people: what was read, the model and the rows. Null if an older release stored the job."
+    )
     status: Status = Field(description="A job may go back to `queued` before it ends.")
-    progress: float = Field(description="The share of the work done, from 0 to 1.")
+    progress: float = Field(description="The share of the work done, from 0 to 1. It is 1 only once the job has ended.")
+    remaining_seconds: float | None = Field(
+        description="An estimate from the pace so far. Null unless the job is running and has shown its pace."
+    )
+    best_so_far: BestSoFar | None = Field(description="The best values that a running fit has found, or null.")
     created_at: datetime = Field(description="When it was stored.")
     started_at: datetime | None = Field(description="When its present or last attempt began.")
     finished_at: datetime | None = Field(description="Null until it has ended.")

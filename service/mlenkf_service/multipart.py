@@ -1,7 +1,7 @@
 """The two parts of an upload, as the bytes that were sent."""
 
 import io
-from typing import Any
+from typing import Any, NamedTuple
 
 from python_multipart import create_form_parser
 from python_multipart.exceptions import FormParserError
@@ -9,9 +9,16 @@ from python_multipart.exceptions import FormParserError
 from mlenkf_service.errors import RequestError
 
 
-def split_upload(content_type: str, body: bytes) -> tuple[bytes, bytes | None]:
+class Parts(NamedTuple):
+    job: bytes | None
+    table: bytes | None = None
+    file_name: str | None = None  # of the table
+
+
+def split_upload(content_type: str, body: bytes) -> Parts:
     """The parts `job` and `data`, whether sent as files or as fields."""
     parts: dict[str, bytes] = {}
+    file_names: dict[bytes | None, str] = {}
 
     def keep(raw_name: bytes | None, content: bytes) -> None:
         name = (raw_name or b"").decode(errors="replace")[:100]
@@ -22,6 +29,8 @@ def split_upload(content_type: str, body: bytes) -> tuple[bytes, bytes | None]:
     def keep_file(file: Any) -> None:
         assert isinstance(file.file_object, io.BytesIO)
         keep(file.field_name, file.file_object.getvalue())
+        if b"." in (file.file_name or b""):  # clients make up names such as "blob" for what is no file
+            file_names[file.field_name] = file.file_name.decode(errors="replace")
 
     try:
         parser = create_form_parser(
@@ -34,8 +43,4 @@ def split_upload(content_type: str, body: bytes) -> tuple[bytes, bytes | None]:
         parser.finalize()
     except (FormParserError, ValueError):
         raise RequestError("job", "The multipart body cannot be read. Send it as `curl -F` does.") from None
-    if "job" not in parts:
-        raise RequestError(
-            "job", "The upload has no part `job`. Add one, as in `curl -F job=@job.json -F data=@rows.csv`."
-        )
-    return parts["job"], parts.get("data")
+    return Parts(parts.get("job"), parts.get("data"), file_names.get(b"data"))

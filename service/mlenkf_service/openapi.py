@@ -18,7 +18,7 @@ _REFUSALS = {
     401: "The server has keys, and the request has none of them.",
     403: "The server has no keys, and the request comes from another site or names an unknown host.",
     404: "There is no such job.",
-    409: "The job has no result.",
+    409: "The job does not have what is asked for.",
     413: "The body is too large.",
     422: "The request is not valid.",
     429: "The queue is full. Try again after `Retry-After` seconds.",

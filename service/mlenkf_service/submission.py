@@ -38,7 +38,7 @@ async def _submitted_job(
             finding, checked = await checkers.check(question, body)
     if finding.errors:
         raise JobError(FieldError(*error) for error in finding.errors)
-    return Submission(checked, finding.fingerprint, key or None, finding.parent_id)
+    return Submission(checked, finding.fingerprint, key or None, finding.parent_id, finding.description)
 
 
 async def _ending_of(store: JobStore, owner: str, parent_id: str) -> Ending:

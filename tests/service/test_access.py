@@ -3,7 +3,7 @@ import pytest
 from tests.service.harness import SMALL_JOB, serve
 
 FIRST, SECOND = {"Authorization": "Bearer first-key"}, {"Authorization": "Bearer second-key"}
-ONE_JOB = [("GET", ""), ("GET", "/events"), ("POST", "/cancel"), ("DELETE", "")]
+ONE_JOB = [("GET", ""), ("GET", "/events"), ("GET", "/request"), ("POST", "/cancel"), ("DELETE", "")]
 
 
 def test_a_key_is_needed_and_reaches_only_its_own_jobs(tmp_path):

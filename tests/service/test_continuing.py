@@ -19,6 +19,14 @@ def test_a_child_outlives_its_parent_and_equals_one_run(server):
     assert (last["mean"], last["standard_error"]) == (whole["mean"][-1:], whole["standard_error"][-1:])
 
 
+def test_a_childs_request_names_its_parent_and_repeats_the_run(server):
+    parent = server.finished(server.submit(SMALL_JOB | {"keep_state": True}))["id"]
+    child = server.finished(server.submit({"continue_from": parent, "observations": NEXT_ROW}))
+    request = server.http.get(f"/jobs/{child['id']}/request").json()
+    assert (request["continue_from"], child["description"]) == (parent, "u; model of u, continued; 1 row")
+    assert server.result(request)["mean"] == child["result"]["mean"]
+
+
 def test_a_parent_that_cannot_be_continued_is_named(server):
     stateless = server.finished(server.submit(SMALL_JOB))["id"]
     for parent, words in [(stateless, "keep_state"), ("0" * 32, "no job"), (7, "no job")]:

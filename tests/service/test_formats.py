@@ -32,11 +32,16 @@ def test_stored_jobs_open_run_and_can_be_continued(version, tmp_path):
             assert len(api.http.get("/jobs").json()["jobs"]) == len(jobs)
             assert "smoothed_mean_x" in api.http.get(f"/jobs/{jobs['exact']['id']}/result.csv").text
 
+            requests = {name: api.http.get(f"/jobs/{job['id']}/request") for name, job in jobs.items()}
+            assert requests.pop("queued_child").status_code == (200 if version >= 6 else 409)
+            assert all(answer.json()["observations"]["values"] for answer in requests.values())
+
             if "in_parts" in jobs:
                 assert api.job(jobs["in_parts"]["id"])["result"]["variance"] == [[1]] * 2500
 
             with Process("mlenkf", "worker", "--redis-url", url):
                 assert api.finished(jobs["queued"]["id"])["result"]["mean"][2] == pytest.approx([31 / 13])
+                assert api.result(requests["exact"].json())["mean"] == jobs["exact"]["result"]["mean"]
                 if "field" in jobs:
                     child = {"continue_from": jobs["field"]["id"], "observations": {"times": [2], "values": [None]}}
                     assert api.result(child)["mean"][0] == pytest.approx(jobs["field"]["result"]["mean"][-1])

@@ -107,6 +107,7 @@ def test_damaged_records_break_no_list_and_no_worker_and_can_be_deleted(redis):
             assert api.finished(sound)["status"] == "succeeded"
         listed = {job["id"]: job["error"] and job["error"]["code"] for job in api.http.get("/jobs").json()["jobs"]}
         assert listed == dict.fromkeys(damaged, "damaged_record") | {sound: None}
+        assert [api.http.get(f"/jobs/{job_id}/request").status_code for job_id in ids] == [200, 200, 409, 404, 200]
         for job_id in damaged:
             assert api.http.post("/jobs", json={"continue_from": job_id}).status_code == 422
             assert api.http.post(f"/jobs/{job_id}/cancel").json()["status"] == "failed"
@@ -120,6 +121,7 @@ def test_large_values_pass_the_smallest_limit_on_a_command_compactly_and_leave_n
         assert numbers(job["result"]) == expected(BULKY_JOB)
         stored = sum(map(len, redis.client.hvals(f"mlenkf:parts:{job['id']}:result")))
         assert stored < len(json.dumps(job["result"], separators=",:")) / 2 > 2**20 / 2
+        assert api.http.get(f"/jobs/{job['id']}/request").json()["observations"] == BULKY_JOB["observations"]
 
         child = api.submit({"continue_from": parent["id"], "observations": {"times": [3], "values": [None]}})
         api.http.delete(f"/jobs/{parent['id']}")

@@ -27,6 +27,17 @@ def test_an_upload_runs_and_its_result_says_how_it_was_read(server):
     assert rows[1]["innovation_0"] == ""
     assert "expectation__1_1__x" in rows[0]
 
+    again = server.result(server.http.get(f"/jobs/{finished['id']}/request").json())
+    assert all(again[part] == finished["result"][part] for part in ("times", "readings", "mean", "expectations"))
+
+
+def test_a_description_is_one_short_line_whatever_the_names(server):
+    table = 't,"a\x1b[2J' + "b" * 99 + '"\n1,2\n2,3\n'
+    files = {"job": (None, json.dumps(job_for())), "data": ("Höhe.csv", table)}
+    job = server.http.post("/jobs", files=files).json()
+    assert job["description"] == f"a [2J{'b' * 32}... in Höhe.csv; model of x; 2 rows"
+    assert server.http.get("/jobs").json()["jobs"][0]["description"] == job["description"]
+
 
 @pytest.mark.parametrize("parts", [["data"], ["job", "file"], ["job", "data", "data"]])
 def test_an_upload_with_the_wrong_parts_is_refused(server, parts):

@@ -8,6 +8,7 @@ from redis import Redis
 from redis.exceptions import OutOfMemoryError
 
 from mlenkf.processes.redis_server import embedded_server
+from mlenkf_engine.result import BestSoFar
 from mlenkf_worker.leases import MAX_LOST_ATTEMPTS, Leases
 from mlenkf_worker.names import LONG, QUICK
 from mlenkf_worker.record import Failure, NewerFormatError, Status, Success
@@ -55,7 +56,7 @@ def leases(redis):
 def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
     job_id = api.submit('{"β": 1}')
     assert api.read(job_id).status == Status.QUEUED
-    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"5"
+    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"6"
 
     claim = leases.claim()
     assert (claim.job_id, claim.request.decode()) == (job_id, '{"β": 1}')
@@ -71,6 +72,17 @@ def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
         None,
     )
     assert record.created_at <= record.started_at <= record.finished_at
+
+
+@pytest.mark.parametrize("ends", [True, False])
+def test_an_estimate_and_the_best_values_hold_only_while_a_job_runs(api, leases, ends):
+    job_id, best = api.submit(), BestSoFar(parameters={"β": 2}, log_likelihood=-3)
+    claim = leases.claim()
+    for remaining, found in [(None, None), (12, None), (12, best)]:
+        leases.renew(claim, 0.5, remaining_seconds=remaining, best=found)
+        assert (api.read(job_id).remaining_seconds, api.read(job_id).best_so_far) == (remaining, found)
+    leases.finish(claim, Success(b"[1]")) if ends else leases.release(claim, LONG)
+    assert (api.read(job_id).remaining_seconds, api.read(job_id).best_so_far) == (None, None)
 
 
 def test_a_job_ends_only_once(api, leases):

@@ -39,6 +39,18 @@ def test_time_is_shared_between_owners_and_then_between_their_jobs():
     assert ([attempt.served for attempt in many], one.served) == ([10, 10, 10], 30)
 
 
+def test_progress_stays_below_one_until_the_outcome_is_stored():
+    attempt = Worker().take("a")
+    attempt.report(0.9999999)
+    assert attempt.progress == 0.99
+
+
+def test_the_time_estimate_leaves_out_a_slow_start_and_saved_batches():
+    pace = Worker().take("a").pace
+    ticks = [(0, 0), (0, 90), (0.5, 91), (0.51, 91.5), (0.6, 101), (0.9, 131)]
+    assert [pace.remaining_seconds(*tick) for tick in ticks] == [None, None, None, None, 40, 10]
+
+
 def test_a_new_job_goes_before_its_owners_others_until_it_proves_long():
     worker = Worker()
     old = [worker.take("a") for _ in range(3)]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from mlenkf_engine import FilterError, JobError
 from mlenkf_engine.filters.ensemble.sharing import RELEASE, BatchStore, Stage
+from mlenkf_engine.result import BestSoFar
 from mlenkf_engine.solving import assist, solve
 from mlenkf_worker.leases import Claim, Share
 from mlenkf_worker.record import DAMAGED, Failure, Success
@@ -20,12 +21,16 @@ class Interrupted(Exception):
 
 
 def compute(
-    claim: Claim, threads: int | None, progress: Callable[[float], None], store: BatchStore
+    claim: Claim,
+    threads: int | None,
+    progress: Callable[[float], None],
+    store: BatchStore,
+    on_best: Callable[[BestSoFar], None],
 ) -> Success | Failure:
     if not claim.request:
         return DAMAGED
     try:
-        result = solve(problem_of(claim.request, claim.parent_arrays), threads, progress, store)
+        result = solve(problem_of(claim.request, claim.parent_arrays), threads, progress, store, on_best)
         success = Success(result.to_json(), result._kept)
     except Interrupted:
         raise

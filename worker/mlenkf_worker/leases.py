@@ -8,6 +8,7 @@ from typing import Any
 
 from redis import Redis
 
+from mlenkf_engine.result import BestSoFar
 from mlenkf_worker.parts import PART_BYTES, join, split
 from mlenkf_worker.record import Failure, Status, Success
 from mlenkf_worker.scripts import lua
@@ -76,9 +77,17 @@ class Leases:
     def is_held(self, claim: Claim) -> bool:
         return bool(self._is_held(args=[claim.job_id, claim.attempt]))
 
-    def renew(self, claim: Claim, progress: float, is_paused: bool = False) -> bool:
+    def renew(
+        self,
+        claim: Claim,
+        progress: float,
+        is_paused: bool = False,
+        remaining_seconds: float | None = None,
+        best: BestSoFar | None = None,
+    ) -> bool:
         """False means that the job is no longer ours."""
-        return bool(self._renew(args=[claim.job_id, claim.attempt, self._lease_ms, progress, int(is_paused)]))
+        news = [progress, int(is_paused), remaining_seconds or "", best.model_dump_json() if best else ""]
+        return bool(self._renew(args=[claim.job_id, claim.attempt, self._lease_ms, *news]))
 
     def finish(self, claim: Claim, outcome: Success | Failure) -> bool:
         """Store the result or the failure. False means that the job was no longer ours."""

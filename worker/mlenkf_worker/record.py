@@ -9,11 +9,13 @@ from typing import Annotated, Self
 from pydantic import Field
 
 from mlenkf_engine.continuation import KeptState
+from mlenkf_engine.result import BestSoFar
 
 # 1 has no quantile errors in a result, and no subdivisions in an ending. 2 has no parts, and no queue for each owner.
-# 3 has no fields and no adaptive inflation. 4 has no particles, limits or series. All read as they are, but for a large
-# result before 3, which lua/split_result.lua migrates when it is first read.
-FORMAT_VERSION = 5
+# 3 has no fields and no adaptive inflation. 4 has no particles, limits or series. 5 has no description, no parent's id
+# in a request, and no signal or intervals in a result. All read as they are, but for a large result before 3, which
+# lua/split_result.lua migrates when it is first read.
+FORMAT_VERSION = 6
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
@@ -56,6 +58,9 @@ class Record:
     expires_at: datetime | None
     error: Failure | None
     result: bytes | None  # JSON, exactly as the engine wrote it
+    description: str | None = None
+    remaining_seconds: float | None = None
+    best_so_far: BestSoFar | None = None
 
     @classmethod
     def of(cls, fields: dict[str, bytes]) -> Self:
@@ -90,10 +95,20 @@ class Record:
             expires_at=_moment(fields["expires_at"]) if "expires_at" in fields else None,
             error=error,
             result=fields.get("result"),
+            description=fields.get("description", b"").decode() or None,
+            remaining_seconds=float(fields["remaining_seconds"]) if fields.get("remaining_seconds") else None,
+            best_so_far=_best_so_far(fields.get("best_so_far", b"")),
         )
 
     def as_damaged(self) -> Self:
         return replace(self, status=Status.FAILED, error=DAMAGED, result=None)
+
+
+def _best_so_far(stored: bytes) -> BestSoFar | None:
+    """A job is sound without it, as when a likelihood that is not finite was stored as null."""
+    with suppress(ValueError):
+        return BestSoFar.model_validate_json(stored) if stored else None
+    return None
 
 
 def _moment(milliseconds: bytes) -> datetime:

@@ -92,7 +92,9 @@ class Runner:
     def _renew(self, attempt: Attempt) -> bool:
         if attempt.share:
             return self._leases.is_held(attempt.claim)
-        return self._leases.renew(attempt.claim, attempt.progress, is_paused=not attempt.may_go_on.is_set())
+        progress, is_paused = attempt.progress, not attempt.may_go_on.is_set()
+        remaining = attempt.pace.remaining_seconds(progress, time.monotonic())
+        return self._leases.renew(attempt.claim, progress, is_paused, remaining, attempt.best)
 
     def _take_up_waiting_work(self) -> None:
         if not self._working.locked():  # its message may be lost, or a full Redis may refuse Celery
@@ -155,7 +157,7 @@ class Runner:
             return
         logger.info("Job %s is running on the %s queue", claim.job_id, self._queue)
         attempt.report(0)  # wait for the first turn
-        outcome = compute(claim, self._threads, attempt.report, batches)
+        outcome = compute(claim, self._threads, attempt.report, batches, attempt.note_best)
         self._turns.stop_computing(attempt)
         try:
             self._store(attempt, outcome)

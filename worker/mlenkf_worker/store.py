@@ -26,6 +26,7 @@ _ID = re.compile(f"[0-9a-f]{{{2 * _ID_BYTES}}}")
 _SCRIPTS = (
     "submit",
     "read",
+    "request",
     "list",
     "cancel",
     "delete",
@@ -56,6 +57,7 @@ class Submission:
     fingerprint: str = ""  # of the body as it was sent
     idempotency_key: str | None = None
     parent_id: str | None = None  # of the job that it continues
+    description: str = ""
 
 
 class JobStore:
@@ -83,7 +85,8 @@ class JobStore:
         job_id, parent_id = secrets.token_hex(_ID_BYTES), submission.parent_id or ""
         head = [job_id, owner, most_queued, digest, submission.fingerprint, parent_id, message_key(QUICK)]
         request = await self._stage(job_id, submission.request)
-        verdict, *job = await self._call("submit", *head, "keep", round(1000 * keep_seconds), *request)
+        fields = ["keep", round(1000 * keep_seconds), "description", submission.description, *request]
+        verdict, *job = await self._call("submit", *head, *fields)
         if verdict != b"stored":
             raise {b"full": QueueFullError, b"conflict": KeyReusedError, b"orphan": ParentGoneError}[verdict]
         record = await self._with_result(owner, job[0])
@@ -108,16 +111,31 @@ class JobStore:
             return await self._with_result(owner, await self._call("split_result", record.id, owner))
         if not fields.get("result_parts", b"").isdigit():
             return record
-        parts = []
-        for number in range(int(fields["result_parts"])):
-            if (part := await self._call("get_part", record.id, "result", number)) is None:
-                return record.as_damaged() if await self.read(owner, record.id, with_result=False) else None
-            parts.append(part)
-        result = await asyncio.to_thread(join, parts)
+        if (result := await self._joined(owner, record.id, "result", int(fields["result_parts"]))) is None:
+            return None
         return replace(record, result=result) if result else record.as_damaged()
+
+    async def _joined(self, owner: str, job_id: str, field: str, count: int) -> bytes | None:
+        """A value that is stored in parts. It is empty if they are damaged, and None if the job has gone meanwhile."""
+        parts = []
+        for number in range(count):
+            if (part := await self._call("get_part", job_id, field, number)) is None:
+                return b"" if await self.read(owner, job_id, with_result=False) else None
+            parts.append(part)
+        return await asyncio.to_thread(join, parts) or b""
 
     async def read(self, owner: str, job_id: str, with_result: bool = True) -> Record | None:
         return await self._with_result(owner, await self._call_on_job("read", job_id, owner, int(with_result)))
+
+    async def request(self, owner: str, job_id: str) -> bytes | None:
+        """As it is stored, for as long as the job is. It is empty if it is damaged, and None if there is no job."""
+        if not (reply := await self._call_on_job("request", job_id, owner)):
+            return None
+        job, whole, count = reply
+        Record.of(_fields(job))  # which refuses a later format
+        if count and count.isdigit():
+            return await self._joined(owner, job_id, "request", int(count))
+        return whole or b""
 
     async def ending(self, owner: str, job_id: str) -> tuple[Status, Ending | None]:
         if not (reply := await self._call_on_job("ending", job_id, owner)):

@@ -10,13 +10,16 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mlenkf_engine.result import BestSoFar
 from mlenkf_worker.compute import Interrupted
 from mlenkf_worker.leases import Claim, Share
+from mlenkf_worker.pace import Pace
 
 JOBS_OF_AN_OWNER, MOST_JOBS = 4, 16
 
 _TRIAL_SECONDS = 2.0  # for so long a new job goes before its owner's others, and cannot be replaced
 _LEVEL_RATIO = 8  # a job that was replaced gets so many times as long at its next try
+_MOST_PROGRESS = 0.99  # the result has still to be stored
 
 
 class ProvedLong(Interrupted):
@@ -31,6 +34,8 @@ class Attempt:
     share: Share | None = None  # if the job is another worker's
     deadline: float = math.inf
     progress: float = 0.0
+    pace: Pace = field(default_factory=Pace)
+    best: BestSoFar | None = None
     served: float = 0.0  # the seconds for which it has had the turn
     last_turn: int = 0
     is_held: bool = True
@@ -44,7 +49,10 @@ class Attempt:
             raise Interrupted
         if time.monotonic() > self.deadline:
             raise ProvedLong
-        self.progress = round(float(progress), 6)
+        self.progress = min(round(float(progress), 6), _MOST_PROGRESS)
+
+    def note_best(self, best: BestSoFar) -> None:
+        self.best = best
 
     @property
     def level(self) -> int:

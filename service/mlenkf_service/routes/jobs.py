@@ -12,6 +12,7 @@ from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from redis import RedisError
 
+from mlenkf_engine import Job
 from mlenkf_engine.tables.result_csv import result_csv
 from mlenkf_service.access import Owner
 from mlenkf_service.dependencies import ChangesDep, QueueDep, SettingsDep, StoreDep, only_query
@@ -21,6 +22,7 @@ from mlenkf_service.openapi import JOB_BODY, content, refusals
 from mlenkf_service.submission import SubmittedJob
 from mlenkf_service.waiting import Patience, wait_for
 from mlenkf_worker.record import Record, Status
+from mlenkf_worker.request import NotRepeatableError, job_to_post
 from mlenkf_worker.store import KeyReusedError, QueueFullError
 
 router = APIRouter(prefix="/jobs", tags=["jobs"], responses=refusals(401, 403, 422, 503))
@@ -94,6 +96,22 @@ async def list_jobs(
 async def read_job(id: JobId, owner: Owner, patience: Patience, changes: ChangesDep) -> Response:
     """A job's progress, and at last its result or error. `Retry-After` is set while it is unfinished."""
     return job_response(found(await wait_for(changes, owner, id, patience)))
+
+
+@router.get(
+    "/{id}/request",
+    dependencies=[only_query()],
+    responses={200: content(Job, "The job as it was accepted."), **refusals(404, 409)},
+)
+async def read_request(id: JobId, owner: Owner, store: StoreDep) -> Response:
+    """The job as it was accepted, with its seed and a table's rows filled in. Posting it again repeats the run."""
+    if (stored := await store.request(owner, id)) is None:
+        raise HTTPException(404, NO_SUCH_JOB)
+    try:
+        job = await run_in_threadpool(job_to_post, stored)
+    except NotRepeatableError as error:
+        raise HTTPException(409, f"{error} To repeat it, post your own copy.") from None
+    return Response(job, headers={"Cache-Control": "no-store"}, media_type="application/json")
 
 
 @router.post("/{id}/cancel", dependencies=[only_query()], responses=_ONE_JOB)

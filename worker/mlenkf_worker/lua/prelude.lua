@@ -108,6 +108,7 @@ end
 -- The further arguments are fields and their values.
 local function set_status(id, status, ...)
   leave_status(id)
+  redis.call('HDEL', record(id), 'remaining_seconds', 'best_so_far') -- they hold only while it runs
   redis.call('HSET', record(id), 'status', status, ...)
   local owner, place = unpack(redis.call('HMGET', record(id), 'owner', 'place'))
   redis.call('ZADD', index(owner, status), place, id)
@@ -174,7 +175,7 @@ end
 local function view(id, with_result)
   local fields = {
     'format', 'status', 'progress', 'created_at', 'started_at', 'finished_at', 'expires_at',
-    'error_code', 'error_message',
+    'error_code', 'error_message', 'description', 'remaining_seconds', 'best_so_far',
   }
   local found = { 'id', id }
   if with_result and redis.call('HSTRLEN', record(id), 'result') > PART_BYTES then
