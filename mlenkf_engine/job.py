@@ -294,8 +294,8 @@ class Job(Section):
     """In place of those: forecast this far at the rows' usual spacing, in units of `t` or with dates as "1 year"."""
     smooth: Annotated[Annotated[StrictBool, ONE] | Annotated[Lag, Tag("<object>")], OBJECT_OR_NOT] = False
     """Also estimate each row from the rows after it: all of them, or as many as `lag`."""
-    fit: dict[Name, Annotated[list[Number], Field(min_length=2, max_length=2)]] = {}
-    """Parameters to estimate by maximum likelihood, each within [low, high] and starting from `model.parameters`."""
+    fit: dict[Name, Annotated[list[Number | None], Field(min_length=2, max_length=2)]] = {}
+    """Parameters to estimate by maximum likelihood, from `model.parameters` on: [low, high], with null for no limit."""
     fit_each: list[Name] = []
     """Those of the names in `fit` that have a value of their own in each series."""
     keep_state: StrictBool = False

@@ -1,10 +1,10 @@
 """A result, with NumPy arrays for its tables. N rows, d states, m readings."""
 
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 import orjson
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from mlenkf_engine.continuation import KeptState
 from mlenkf_engine.schema.parts import (
@@ -19,6 +19,9 @@ from mlenkf_engine.schema.parts import (
     Times,
 )
 from mlenkf_engine.schema.statistics import ReportedStatistics
+
+# [low, high], with null on a side where the readings set no limit.
+Interval: TypeAlias = Annotated[list[float | None], Field(min_length=2, max_length=2)]
 
 
 class Marginals(Part):
@@ -205,6 +208,17 @@ class Estimated(Part):
     """By name."""
     standard_errors: dict[str, float | None]
     """From the curvature of the log-likelihood; null on a bound, or where it is flat."""
+    intervals: dict[str, Interval] = {}
+    """Of 95%, from the profile of the likelihood. Empty if the fit did not converge."""
+
+
+class Derived(Part):
+    """A definition that is made of parameters alone."""
+
+    value: float
+    """At the estimates."""
+    interval: Interval | None
+    """Of 95%; null if the fit did not converge."""
 
 
 class Fit(Estimated):
@@ -214,6 +228,12 @@ class Fit(Estimated):
     """By label, those in `fit_each`. They stand only here."""
     converged: bool
     """Whether the search came to rest."""
+    correlation: list[list[float | None]] | None = None
+    """Between the estimates, in the order of `parameters`; null for those without a standard error."""
+    aic: float | None = None
+    """Twice the number of fitted values, less twice the log-likelihood."""
+    derived: dict[str, Derived] = {}
+    """By the names in `model.definitions`."""
 
 
 class BestSoFar(Part):

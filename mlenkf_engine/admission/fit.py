@@ -1,5 +1,6 @@
 """What can be known about a fit before it runs."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -30,10 +31,14 @@ def has_exact_likelihood(problem: Problem) -> bool:
     return False
 
 
+def _bounds(job: Job) -> dict[str, tuple[float, float]]:
+    return {k: (-math.inf if a is None else a, math.inf if b is None else b) for k, (a, b) in job.fit.items()}
+
+
 def _check_fit(job: Job, system: System) -> None:
     if len(job.fit) > _MOST_PARAMETERS:
         raise refusal("fit", f"has more than {_MOST_PARAMETERS} parameters; fit fewer at a time")
-    for name, (low, high) in job.fit.items():
+    for name, (low, high) in _bounds(job).items():
         field = f"fit.{name}"
         if name not in system.parameters:
             known = f", or {suggestion(name, system.parameters)}" if system.parameters else ""
@@ -53,7 +58,7 @@ def _check_fit(job: Job, system: System) -> None:
 def _near_the_start(problem: Problem) -> Problem:
     """A parameter that starts at 0 can hide a nonlinear term, or noise that rules out a scheme."""
     values = {}
-    for place, (name, (low, high)) in enumerate(problem.job.fit.items(), 1):
+    for place, (name, (low, high)) in enumerate(_bounds(problem.job).items(), 1):
         start = problem.system.parameters[name]
         shift = 1e-7 * place * min(high / 2 - low / 2, abs(start) or 1)
         values[name] = start + shift if start + shift < high else start - shift

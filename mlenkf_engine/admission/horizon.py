@@ -15,8 +15,8 @@ from mlenkf_engine.problem.clock import UNIT_SECONDS, Clock
 
 _FIELD = "forecast_horizon"
 _DAY, _MONTH = UNIT_SECONDS["day"], UNIT_SECONDS["year"] / 12
-_SECONDS = UNIT_SECONDS | {"month": _MONTH, "quarter": 3 * _MONTH}
-_LENGTH = re.compile(rf"\s*([0-9]{{1,20}}(?:\.[0-9]+)?)\s*({'|'.join(_SECONDS)})s?\s*", re.IGNORECASE)
+LENGTH_SECONDS = UNIT_SECONDS | {"month": _MONTH, "quarter": 3 * _MONTH}
+_LENGTH = re.compile(rf"\s*([0-9]{{1,20}}(?:\.[0-9]+)?)\s*({'|'.join(LENGTH_SECONDS)})s?\s*", re.IGNORECASE)
 _ALIKE = 0.25  # intervals that differ by less are the same spacing: months, or times that were rounded
 _UNEVEN_MONTHS, _CLOCK_CHANGE = 3 * _DAY, 3600  # in seconds
 
@@ -67,9 +67,9 @@ def dates_ahead(horizon: float | str, last: datetime, spacing: float | None, clo
 
 def _seconds(text: str) -> float:
     if not (match := _LENGTH.fullmatch(text)) or not float(match[1]):
-        units = ", ".join(f"{unit}s" for unit in sorted(_SECONDS, key=_SECONDS.__getitem__))
+        units = ", ".join(f"{unit}s" for unit in sorted(LENGTH_SECONDS, key=LENGTH_SECONDS.__getitem__))
         raise refusal(_FIELD, f'{quoted(text)} is no length; write one such as "1 year", in {units}')
-    return float(match[1]) * _SECONDS[match[2].lower()]
+    return float(match[1]) * LENGTH_SECONDS[match[2].lower()]
 
 
 def _count(steps: float, most: int) -> int:

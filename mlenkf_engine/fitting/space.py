@@ -6,16 +6,20 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 
+_FAR = 1e10  # times a parameter's size: where the search ends on a side that has no bound
+
 
 class Space:
     """Logarithms for parameters that cannot be negative, and shares of a natural size for the others.
+
+    Where a bound is open, the shares turn into logarithms far from 0, by the inverse hyperbolic sine.
 
     A point has a coordinate for each of P shared parameters, and then S for each of K that every series has for itself.
     """
 
     def __init__(
         self,
-        bounds: Mapping[str, Sequence[float]],
+        bounds: Mapping[str, Sequence[float | None]],
         start: Mapping[str, float],
         own: Sequence[str] = (),
         series: int = 1,
@@ -26,17 +30,20 @@ class Space:
         # (S, P + K): where each series' parameters stand in a point.
         self.places = np.hstack([np.tile(np.arange(len(self.shared)), (self.series, 1)), of_own]).astype(int)
         each = [*self.shared, *(name for name in own for _ in range(self.series))]
-        self._low, self._high = np.array([bounds[name] for name in each]).T
-        first = np.array([start[name] for name in each])
-        self._logarithmic = self._low >= 0
-        width = self._high / 2 - self._low / 2
-        size = np.where(first != 0, np.abs(first), np.minimum(width / 5, 1))
-        self._shift = np.where(self._low > 0, 0, 1e-3 * size)  # keeps a bound at 0 within reach
-        self._unit = np.maximum(size, np.minimum(width / 5, 1))
+        low, high = np.array([bounds[name] for name in each], dtype=float).T
+        first, self.is_open = np.array([start[name] for name in each]), np.isnan([low, high])
+        low, high = np.where(self.is_open, [[-np.inf], [np.inf]], [low, high])
+        self._logarithmic, self._is_linear = low >= 0, np.isfinite(high - low)
+        usual = np.minimum((high / 2 - low / 2) / 5, 1)
+        size = np.where(first != 0, np.abs(first), usual)
+        self._shift = np.where(low > 0, 0, 1e-3 * size)  # keeps a bound at 0 within reach
+        self._unit = np.maximum(size, usual)
+        self._low, self._high = np.where(self.is_open, [-_FAR * self._unit, _FAR * self._unit], [low, high])
         self.start, self.low, self.high = map(self._coordinates, (first, self._low, self._high))
 
     def _coordinates(self, values: Floats) -> Floats:
-        return np.where(self._logarithmic, np.log(np.abs(values + self._shift)), values / self._unit)
+        shares = np.where(self._is_linear, values / self._unit, np.arcsinh(values / self._unit))
+        return np.where(self._logarithmic, np.log(np.abs(values + self._shift)), shares)
 
     def point_of(self, by_series: Floats) -> Floats:
         """From (S, P + K)."""
@@ -46,7 +53,8 @@ class Space:
 
     def table(self, point: Floats) -> Floats:
         """(S, P + K): the parameters themselves."""
-        values = np.where(self._logarithmic, np.exp(point) - self._shift, point * self._unit)
+        shares = np.where(self._is_linear, point, np.sinh(point))
+        values = np.where(self._logarithmic, np.exp(point) - self._shift, shares * self._unit)
         values = np.select([point <= self.low, point >= self.high], [self._low, self._high], values)
         return np.asarray(np.clip(values, self._low, self._high)[self.places])
 
@@ -56,4 +64,4 @@ class Space:
 
     def slopes(self, point: Floats) -> Floats:
         """Of each parameter by its coordinate."""
-        return np.where(self._logarithmic, np.exp(point), self._unit)
+        return np.where(self._logarithmic, np.exp(point), np.where(self._is_linear, 1, np.cosh(point)) * self._unit)

@@ -37,6 +37,22 @@ def suspected_codes(problem: Problem) -> Iterator[Notice]:
             return
 
 
+def unmistakable_codes(values: Floats) -> list[float]:
+    """Among the readings (N, m), and no ordinary value of any column."""
+    found = [{code for code in _codes_in(column, any_number=False) if _is_unmistakable(code)} for column in values.T]
+    ordinary = {
+        code
+        for own, column in zip(found, values.T, strict=True)
+        for code in set().union(*found) - own
+        if code in column
+    }
+    return sorted(set().union(*found) - ordinary)
+
+
+def _is_unmistakable(code: float) -> bool:
+    return code <= -99 or code >= 999
+
+
 def _codes_in(column: Floats, any_number: bool) -> list[float]:
     values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
     low, high = _codes_at_start(values), _codes_at_start(values[::-1])
@@ -62,8 +78,7 @@ def _gap(value: float, others: Floats) -> float:
 
 
 def _stands_out(code: float, count: int, others: Floats) -> bool:
-    is_unmistakable = code <= -99 or code >= 999
-    if not is_unmistakable and (count < 2 or len(others) < _FEWEST_OTHERS):
+    if not _is_unmistakable(code) and (count < 2 or len(others) < _FEWEST_OTHERS):
         return False
     is_the_only_negative = code < 0 <= others[0] and count > 1
     # A few values say little of their range, and then their size stands in for it.

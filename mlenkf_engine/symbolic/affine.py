@@ -79,7 +79,7 @@ def per_unit(root: Expr, index: int) -> Expr:
     for node in walk([root]):
         op, arguments = node.op, node.arguments
         divisible = [argument in quotients for argument in arguments]
-        if node.equals(0) or (op is Op.STATE and node.value == index):
+        if node.equals(0) or node.is_state(index):
             quotients[node] = ONE if op is Op.STATE else ZERO
         elif op in (Op.ADD, Op.SUBTRACT, Op.NEGATE) and all(divisible):
             quotients[node] = apply(op, *(quotients[argument] for argument in arguments))

@@ -31,6 +31,9 @@ class Expr:
     def uses(self, *kinds: Op) -> bool:
         return any(self.leaves >> kind & 1 for kind in kinds)
 
+    def is_state(self, index: int) -> bool:
+        return self.op is Op.STATE and self.value == index
+
     def equals(self, number: float) -> bool:
         return self.value == number and self.op is Op.CONSTANT
 

@@ -39,7 +39,8 @@ class TableRows(NamedTuple):
 class Upload:
     def __init__(self, data: bytes, section: object, limits: Limits) -> None:
         """`section` is the job's `observations`."""
-        self._asked = asked = validated(Observations, section, within="observations")
+        self.asked = asked = validated(Observations, section, within="observations")
+        self.section: dict[str, Any] = section if isinstance(section, dict) else asked.model_dump(exclude_unset=True)
         for name in ("times", "values"):
             if getattr(asked, name) is not None:
                 raise refusal(f"observations.{name}", "cannot stand beside an uploaded table; remove one of the two")
@@ -49,13 +50,18 @@ class Upload:
         names = _headers_named_in(asked)
         (rows, is_explicit), missing = self._rows(data, names, limits), missing_cells(asked.missing)
         separator = self._facts.get("separator")
-        self._table = explicit_table(rows, missing) if is_explicit else find_table(rows, separator, missing, names)
+        self.table = explicit_table(rows, missing) if is_explicit else find_table(rows, separator, missing, names)
         self._time: TimeColumns | None = None
         self._values: list[Column] = []
-        expect_at_most(len(self._table.lines), "rows", "max_rows", limits, "data")
+        expect_at_most(len(self.table.lines), "rows", "max_rows", limits, "data")
+
+    def settle(self, **fields: object) -> None:
+        """Adds to the section fields that do not bear on how the file is split into cells."""
+        self.section = self.section | fields
+        self.asked = validated(Observations, self.section, within="observations")
 
     def _rows(self, data: bytes, names: list[str], limits: Limits) -> tuple[list[Row], bool]:
-        asked = self._asked
+        asked = self.asked
         if data.startswith(ZIP_SIGNATURE):
             rows, self._facts["sheet"] = workbook_rows(data, asked.sheet)
             return rows, False
@@ -74,7 +80,7 @@ class Upload:
 
     def observations(self, readings: list[object]) -> TableRows:
         """`readings` is the model's `observe`."""
-        asked, table = self._asked, self._table
+        asked, table = self.asked, self.table
         inputs, values = self._named_inputs(), self._named_values(len(readings))
         marks, labels = self._named_marks(len(readings)), self._named_labels()
         others = [*inputs.values(), *filter(None, [*marks, labels])]
@@ -121,37 +127,37 @@ class Upload:
         return TableRows(section, source, [*notices, *marked_limits(table, unmarked, of_time, others)])
 
     def _named_marks(self, readings: int) -> list[Column | None]:
-        field, named = _MARKS, self._asked.censoring_columns
+        field, named = _MARKS, self.asked.censoring_columns
         expect_length(
             named := [None] * readings if named is None else named, readings, "reading in model.observe", field
         )
         return [
-            None if name is None else named_column(self._table, name, f"{field}[{j}]") for j, name in enumerate(named)
+            None if name is None else named_column(self.table, name, f"{field}[{j}]") for j, name in enumerate(named)
         ]
 
     def _named_labels(self) -> Column | None:
-        name = self._asked.series_column
-        return None if name is None else named_column(self._table, name, "observations.series_column")
+        name = self.asked.series_column
+        return None if name is None else named_column(self.table, name, "observations.series_column")
 
     def _named_inputs(self) -> dict[str, Column]:
-        named = self._asked.input_columns
-        inputs = {n: named_column(self._table, h, f"observations.input_columns.{n}") for n, h in named.items()}
-        if twice := inputs.keys() & self._asked.inputs.keys():
+        named = self.asked.input_columns
+        inputs = {n: named_column(self.table, h, f"observations.input_columns.{n}") for n, h in named.items()}
+        if twice := inputs.keys() & self.asked.inputs.keys():
             raise refusal(f"observations.input_columns.{min(twice)}", "is in observations.inputs too; remove one")
         return inputs
 
     def _named_values(self, readings: int) -> list[Column]:
-        field, named = "observations.value_columns", self._asked.value_columns or []
+        field, named = "observations.value_columns", self.asked.value_columns or []
         if named and len(named) != readings:
             raise refusal(
                 field, f"has {len(named)} entries but needs {readings}, one for each reading in model.observe"
             )
-        return [named_column(self._table, header, f"{field}[{j}]") for j, header in enumerate(named)]
+        return [named_column(self.table, header, f"{field}[{j}]") for j, header in enumerate(named)]
 
     def _time_columns(
         self, values: list[Column], others: list[Column], readings_wanted: int, labels: Column | None
     ) -> TimeColumns | None:
-        asked, table = self._asked, self._table
+        asked, table = self.asked, self.table
         if asked.time_column is not None:
             return named_time(table, asked.time_column)
         is_guessed, taken = "time_column" not in asked.model_fields_set, [*values, *filter(None, [labels])]
@@ -165,13 +171,13 @@ class Upload:
         """Adds the file's own row number wherever a refusal counts the job's rows."""
 
         def row(match: re.Match[str]) -> str:
-            index = min(int(match[1]), len(self._table.lines) - 1)
-            return f"row {self._table.lines[index]} of the table (data row {index + 1})"
+            index = min(int(match[1]), len(self.table.lines) - 1)
+            return f"row {self.table.lines[index]} of the table (data row {index + 1})"
 
         def reworded(field: str, message: str) -> FieldError:
             place = _ROW_OF_JOB.match(field)
-            if place and self._time and not self._asked.series_column and message.startswith(OUT_OF_ORDER):
-                message = explain_disorder(self._table, self._time, self._values, int(place[1]), message)
+            if place and self._time and not self.asked.series_column and message.startswith(OUT_OF_ORDER):
+                message = explain_disorder(self.table, self._time, self._values, int(place[1]), message)
             return FieldError(field, (f"{row(place)}: " if place else "") + _ROW_OF_JOB.sub(row, message))
 
         return JobError(reworded(*fault) for fault in error.errors)

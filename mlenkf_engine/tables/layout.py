@@ -51,6 +51,10 @@ class Table:
         """Its cells, with those that would mean no reading."""
         return [(cells[column.number - 1 :] or [""])[0] for _, cells in self.rows]
 
+    def name_of(self, column: Column) -> str | int:
+        """As a job would give it."""
+        return column.name if self.headed(column.name) == [column] and len(column.name) <= 100 else column.number
+
     def headed(self, name: str) -> list[Column]:
         """Whatever the case and the spaces."""
         return self._by_header.get(plain_header(name), [])

@@ -39,6 +39,11 @@ def marked_limits(table: Table, values: list[Column], times: list[Column], named
             return
 
 
+def holds_only_marks(column: Column) -> bool:
+    filled = [cell for cell in column.cells if not (is_blank(cell) or cell == "=")] if column.kind is Kind.TEXT else []
+    return bool(filled) and all(map(_is_mark, filled))
+
+
 def _is_mark(cell: Cell) -> bool:
     """Alone, or with a word, as in <LOD."""
     return isinstance(cell, str) and cell[:1] in LIMIT_MARKS and len(cell) < 10

@@ -42,7 +42,7 @@ def check_repeated_times(
     repeats = f"the {len(times)} rows have only {count} different time{'s' * (count > 1)}"
     if remedy := _finer_time(table, time, values):
         raise refusal(_FIELD, f"is only part of the time, as {repeats}; {remedy}")
-    label = next((column for column in unused if _tells_apart(column, times, count)), None)
+    label = next((column for column in unused if tells_apart(column, times, count)), None)
     if label is None:
         return _unexplained(repeats, unused, len(times) / count)
     labels = len(set(label.cells))
@@ -83,11 +83,7 @@ def explain_disorder(table: Table, time: TimeColumns, values: list[Column], row:
 
 
 def _name_it(table: Table, labels: Column) -> str:
-    return f"set observations.series_column to {json.dumps(_name_of(table, labels), ensure_ascii=False)}"
-
-
-def _name_of(table: Table, column: Column) -> str | int:
-    return column.name[:60] if len(table.headed(column.name)) == 1 else column.number
+    return f"set observations.series_column to {json.dumps(table.name_of(labels), ensure_ascii=False)}"
 
 
 def _finer_time(table: Table, time: TimeColumns, values: list[Column]) -> str | None:
@@ -103,11 +99,11 @@ def _finer_time(table: Table, time: TimeColumns, values: list[Column]) -> str | 
     parts = finer_parts([column for column in table.columns if column not in read], dates)
     if not any(column not in time.columns and len(set(column.cells)) > 1 for column in parts.values()):
         return None
-    names = {part: _name_of(table, column) for part, column in parts.items()}
+    names = {part: table.name_of(column) for part, column in parts.items()}
     return f"set {_FIELD} to {json.dumps(names, ensure_ascii=False)}"
 
 
-def _tells_apart(column: Column, times: list[Any], count: int) -> bool:
+def tells_apart(column: Column, times: list[Any], count: int) -> bool:
     """Whether its labels come back at many times, but once at each."""
     rows, labels = len(times), len(set(column.cells))
     if not 1 < labels <= rows / 2 or len(set(zip(times, column.cells, strict=True))) < _MOSTLY * rows:

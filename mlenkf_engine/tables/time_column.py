@@ -8,7 +8,7 @@ from mlenkf_engine.admission.dates import AS_NUMBERS, COUNTED, as_text, is_compa
 from mlenkf_engine.admission.zones import is_zone
 from mlenkf_engine.errors import JobError, listed, quoted, refusal
 from mlenkf_engine.job import TimeParts
-from mlenkf_engine.tables.cells import Cell, Kind, as_number, is_blank
+from mlenkf_engine.tables.cells import Kind, as_number, is_blank
 from mlenkf_engine.tables.columns import named_column, numeric_columns
 from mlenkf_engine.tables.headers import plain_header, words_of
 from mlenkf_engine.tables.layout import Column, Table
@@ -64,7 +64,7 @@ def guess_time(table: Table, values: list[Column], inputs: list[Column], reading
         unread = [c for c in free[:1] if c.kind is not Kind.NUMBER and all(re.search(r"\d", str(x)) for x in c.cells)]
         if unread or len(numeric) <= readings_wanted:
             return TimeColumns(unread[0], {}) if unread else None
-        candidates = numeric[:1] if len(numeric) == readings_wanted + 1 and _is_ordered(numeric[0]) else []
+        candidates = numeric[:1] if len(numeric) == readings_wanted + 1 and is_ordered(numeric[0]) else []
     if len(candidates) != 1:
         raise _no_time_stands_out(candidates or free)
     return TimeColumns(candidates[0], {})
@@ -98,21 +98,21 @@ def _is_headed(column: Column, words: re.Pattern[str]) -> bool:
     return any(words.fullmatch(words_of(header)) for header in column.headers)
 
 
-def _is_ordered(column: Column) -> bool:
+def is_ordered(column: Column) -> bool:
     values = [as_number(cell, ".") or as_number(cell, ",") or 0 for cell in column.cells if not is_blank(cell)]
     return values in (sorted(values), sorted(values, reverse=True))
 
 
 def _no_time_stands_out(columns: list[Column]) -> JobError:
     """It offers only columns that could be times: one that repeats is part of a date, and would merge rows."""
-    able = [c for c in columns if not is_mostly_repeats(c.cells) and (c.kind is not Kind.NUMBER or _is_ordered(c))]
+    able = [c for c in columns if not is_mostly_repeats(c.cells) and (c.kind is not Kind.NUMBER or is_ordered(c))]
     names = [column.name for column in able if column.kind in (Kind.NUMBER, Kind.DATE)]
     remedies = [f"use one of {listed(names)}"] if names else []
     remedies += ['name the parts of a date, as in {"year": 1, "month": 2}', "give null for one series at times 1 to N"]
     return refusal(_FIELD, f"is needed, as no one column stands out; {', or '.join(remedies)}")
 
 
-def is_mostly_repeats(times: Sequence[Cell]) -> bool:
+def is_mostly_repeats(times: Sequence[object]) -> bool:
     return len(set(times)) <= 0.75 * len(times)
 
 
