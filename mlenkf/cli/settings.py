@@ -32,6 +32,7 @@ class Settings(BaseSettings, ApiSettings):
     url: str | None = Field(default=None, description="service to compute on, such as http://localhost:8000")
     api_key: str | None = Field(default=None, repr=False, description="key for that service; never an option")
     output: Path | None = Field(default=None, description="file for the result: .csv or .json")
+    save_job: Path | None = Field(default=None, description="new .json file for the job that runs, to edit it")
     plot: Path | None = Field(
         default=None, description="file for a picture: .png, .svg, .pdf, .jpg, or .html to explore it"
     )

@@ -1,0 +1,1 @@
+"""A result as a matplotlib figure. Start at `figure`."""
