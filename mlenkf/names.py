@@ -2,7 +2,8 @@
 
 from mlenkf_engine import Result
 
-_FEW_STATES, _LEADING_STATES = 6, 2
+_FEW_STATES, _LEADING_STATES = 6, 3
+_LEAD = "_lead"  # a suggested job has each harmonic of a season as two states, such as yearly1 and yearly1_lead
 
 
 def signal_names(result: Result) -> list[str]:
@@ -14,7 +15,9 @@ def signal_names(result: Result) -> list[str]:
 
 
 def hidden_states(result: Result) -> list[int]:
-    """Those that are not read as they are. Of many, only the first: the rest are as a rule the terms of a season."""
-    read = set(result.readings.of)
-    hidden = [i for i, name in enumerate(result.states) if name not in read]
+    """Those that are neither read as they are nor the harmonics of a season. Of many, only the first."""
+    states = set(result.states)
+    harmonics = {own for name in states if name + _LEAD in states for own in (name, name + _LEAD)}
+    left_out = harmonics | set(result.readings.of)
+    hidden = [i for i, name in enumerate(result.states) if name not in left_out]
     return hidden if len(hidden) <= _FEW_STATES else hidden[:_LEADING_STATES]

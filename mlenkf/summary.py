@@ -12,6 +12,7 @@ from mlenkf_engine.result import Distributions, Estimated, Fit
 
 _MOST_NAMES, _MOST_SERIES, _MOST_PAIRS = 10, 20, 5
 _STRONG_CORRELATION = 0.8
+_ROUNDING = 1e-14  # of the larger of a mean and its deviation: less than that is shown as 0
 
 
 class Summary(str):
@@ -88,7 +89,7 @@ def _estimates(fit: Estimated) -> Iterator[str]:
 
 
 def _estimate(name: str, value: float, error: float | None, interval: Sequence[float | None] | None) -> str:
-    details = [f"standard error {error:.3g}"] if error else []
+    details = [f"standard error {_rounded(error, 3)}"] if error else []
     if interval:
         ends = [end for end in interval if end is not None]
         nearest = min((abs(end - value) for end in ends if end != value), default=abs(value))
@@ -136,4 +137,8 @@ def _states(result: Result, part: Distributions, when: str) -> Iterator[str]:
 
 
 def _value(subject: str, mean: float, variance: float) -> str:
-    return f"{subject}: " + ("undefined" if np.isnan(mean) else f"{mean:.7g} (standard deviation {variance**0.5:.4g})")
+    if np.isnan(mean):
+        return f"{subject}: undefined"
+    size = max(abs(mean), variance**0.5)
+    mean, deviation = (0 if abs(number) < _ROUNDING * size else number for number in (mean, variance**0.5))
+    return f"{subject}: {mean:.7g} (standard deviation {deviation:.4g})"

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import SubFigure
 
 from mlenkf.plots.curves import Curves
-from mlenkf.plots.panels import INK, as_text
+from mlenkf.plots.panels import INK, as_text, mark_dates
 from mlenkf_engine import Result
 from mlenkf_engine.arrays import Floats
 
@@ -78,6 +78,7 @@ def _against_time(
         panel.axhline(times[len(result.times) - 1], color="white", linestyle="--", linewidth=1)
     panel.set_xlabel(axis, parse_math=False)
     panel.set_ylabel("time")
+    mark_dates(panel.yaxis, times[0], is_long=True)
     return image
 
 

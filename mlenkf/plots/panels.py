@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.axis import Axis
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from mlenkf.plots.curves import Band, Curve, Points
 from mlenkf.summary import printable
 
-INK, GREY = "#1c2430", "#566273"
+INK, GREY, MAGENTA = "#1c2430", "#566273", "#b0338a"
 COLOURS = {"filtered": "#1b5fad", "smoothed": "#00836b", "forecast": "#c25400"}
 _MARKS: dict[str, dict[str, Any]] = {
     "": {"label": "readings"},
@@ -18,6 +19,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     ">": {"label": "above a limit", "marker": "^", "fillstyle": "none", "markersize": 6},
 }
 MANY_ROWS = 300  # beyond it, lines are thin and lie over the dots; beyond half, only the smoothed one is drawn
+_CALENDAR = date2num([datetime(1, 1, 1), datetime(9999, 12, 30)])  # a margin must not reach beyond it
 _WIDEST = 3  # times the usual reach: how much of a band the panel is sure to show
 
 
@@ -29,6 +31,8 @@ def draw_curve(panel: Axes, curve: Curve) -> None:
         _draw_readings(panel, curve.readings)
     for kind, band in bands.items():
         _draw_band(panel, band, kind, is_faint=kind == "filtered" and "smoothed" in bands)
+    if curve.readings and bands:
+        _mark_gaps(panel, curve.readings, bands.get("smoothed") or bands["filtered"])
     if "forecast" in bands:
         _join(panel, curve.bands["filtered"], bands["forecast"])
     _fit_height(panel, bands, curve.readings)
@@ -51,10 +55,17 @@ def tidy(panel: Axes, time: object = None) -> None:
     panel.spines[["left", "bottom"]].set_color(GREY)
     panel.tick_params(color=GREY, labelsize=9)
     panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 6))
-    if isinstance(time, datetime):
-        locator = AutoDateLocator(time.tzinfo, minticks=3, maxticks=8)
-        panel.xaxis.set_major_locator(locator)
-        panel.xaxis.set_major_formatter(ConciseDateFormatter(locator, time.tzinfo))
+    mark_dates(panel.xaxis, time, is_long=panel.get_position().width > 0.4)
+
+
+def mark_dates(axis: Axis, time: object, is_long: bool) -> None:
+    if not isinstance(time, datetime):
+        return
+    set_limits = axis.axes.set_xlim if axis is axis.axes.xaxis else axis.axes.set_ylim
+    set_limits(*np.clip(axis.get_view_interval(), *_CALENDAR))
+    locator = AutoDateLocator(time.tzinfo, *((4, 10) if is_long else (2, 6)))  # the fewest ticks, and the most
+    axis.set_major_locator(locator)
+    axis.set_major_formatter(ConciseDateFormatter(locator, time.tzinfo))
 
 
 def as_text(name: object) -> dict[str, Any]:
@@ -68,6 +79,13 @@ def _draw_readings(panel: Axes, points: Points) -> None:
         own, style = points.marks == mark, dots(len(points.times)) | _MARKS[mark]
         style |= {"markeredgewidth": 0.8} if mark else {}
         panel.plot(points.times[own], points.values[own], color=INK, alpha=0.75, zorder=3, **style)
+
+
+def _mark_gaps(panel: Axes, points: Points, band: Band) -> None:
+    """Unless most rows are gaps, as where instruments take turns."""
+    if 0 < (gaps := np.isnan(points.values)).mean() <= 0.5:
+        style = dots(min(len(gaps), MANY_ROWS))
+        panel.plot(band.times[gaps], band.mean[gaps], color=MAGENTA, label="gaps, filled", zorder=5, **style)
 
 
 def _draw_band(panel: Axes, band: Band, kind: str, is_faint: bool) -> None:

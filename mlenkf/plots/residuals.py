@@ -6,11 +6,11 @@ from scipy.special import ndtri
 
 from mlenkf.names import signal_names
 from mlenkf.plots.curves import Curves, labels_of, rows_of
-from mlenkf.plots.panels import COLOURS, GREY, as_text, dots, tidy
+from mlenkf.plots.panels import COLOURS, GREY, MAGENTA, as_text, dots, tidy
 from mlenkf_engine import Result
 from mlenkf_engine.arrays import Floats
 
-_COLOURS = (COLOURS["filtered"], "#b0338a", "#8a7a00", GREY)  # one for each reading that is drawn
+_COLOURS = (COLOURS["filtered"], MAGENTA, "#8a7a00", GREY)  # one for each reading that is drawn
 _MOST_LAGS = 60
 
 

@@ -109,6 +109,10 @@ def test_the_plot_begins_with_the_signal():
     assert band.max() == pytest.approx((result.smoothed.mean + 2 * result.smoothed.variance**0.5)[:, 0].max())
 
 
+def test_filled_gaps_are_marked(fitted):
+    np.testing.assert_array_equal(lines_of(fitted.plot().axes[0])["gaps, filled"], fitted.smoothed.mean[30:33, 0])
+
+
 def test_a_fit_has_its_residuals_plotted(fitted):
     panels, scores = panels_of(fitted.plot()), fitted.innovations.value[:, 0] / fitted.innovations.variance[:, 0] ** 0.5
     np.testing.assert_allclose(panels["standardised innovations"].lines[0].get_ydata(), scores)
@@ -130,7 +134,7 @@ def test_a_long_series_with_many_states_has_few_panels_and_its_end_enlarged():
     states = [f"s{i}" for i in range(12)]
     job = changed(JOB, model={"states": states, "drift": [0] * 12, "observe": ["s0 + s5"]}, prior={"mean": 0})
     figure = mlenkf.run(job | {"forecast_horizon": 20}, np.arange(400.0)).plot()
-    assert len(figure.axes) == 2 * 4
+    assert len(figure.axes) == 2 * 5
     assert lines_of(figure.axes[1])["readings"].tolist() == list(range(359, 400))
 
 
@@ -143,6 +147,11 @@ def test_a_figure_is_saved_and_shows_in_a_notebook_whatever_the_names(tmp_path):
     assert imread(io.BytesIO(figure._repr_png_())).shape == imread(tmp_path / "x.png").shape
     assert figure.axes[0].get_ylabel() == figure.axes[0].get_title() == "$\\broken{$ [2J"
     assert "\x1b" not in result.summary()
+
+
+def test_dates_at_the_ends_of_the_calendar_can_be_drawn(tmp_path):
+    mlenkf.run(JOB, {"date": ["0001-01-01", "9999-01-01"], "y": [1, 2]}).plot(tmp_path / "x.png")
+    assert imread(tmp_path / "x.png").std() > 0
 
 
 def test_a_field_has_its_sensors_above_its_maps():

@@ -47,6 +47,14 @@ def test_a_missing_part_is_filled_in_and_the_rest_is_kept(part):
     assert "from a suggested job" in repr(mlenkf.run(job, Y))
 
 
+def test_the_harmonics_of_a_season_do_not_crowd_the_plot_or_the_summary():
+    months = pd.date_range("2000", periods=60, freq="MS")
+    result = mlenkf.run({"fit": {}}, pd.Series(np.resize(Y, 60) / 9 + np.sin(np.arange(60) * np.pi / 6), months))
+    shown = result.summary() + "".join(panel.get_ylabel() for panel in result.plot().axes)
+    assert "yearly1" in result.states
+    assert "yearly1" not in shown
+
+
 def test_a_misspelt_part_is_refused_and_not_filled_in():
     job = random_walk() | {"observations": {}}
     job["prio"] = job.pop("prior")
