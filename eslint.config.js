@@ -3,7 +3,7 @@ import globals from "globals";
 
 export default [
   {
-    files: ["service/mlenkf_service/page/*.js"],
+    files: ["service/mlenkf_service/page/**/*.js"],
     languageOptions: { globals: { ...globals.browser, Plotly: "readonly", SwaggerUIBundle: "readonly" } },
     rules: {
       ...js.configs.recommended.rules,

@@ -15,7 +15,7 @@ _EVERYONE = "local"
 _bearer = HTTPBearer(auto_error=False, description="Needed only where the server has `MLENKF_API_KEYS`.")
 
 
-async def _owner(
+async def caller(
     request: Request, settings: SettingsDep, given: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
 ) -> str:
     """The name under which the caller's jobs are stored. A key itself is never stored."""
@@ -48,4 +48,4 @@ def _is_ours(host: str, allowed_hosts: tuple[str, ...]) -> bool:
         return False
 
 
-Owner = Annotated[str, Depends(_owner)]
+Owner = Annotated[str, Depends(caller)]

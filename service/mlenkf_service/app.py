@@ -13,7 +13,7 @@ from mlenkf_service.checkers import Checkers
 from mlenkf_service.dependencies import Resources
 from mlenkf_service.openapi import add_schemas
 from mlenkf_service.problems import AnswerWhenCutOff, add_problem_handlers
-from mlenkf_service.routes import health, jobs, metrics, models, page
+from mlenkf_service.routes import health, jobs, metrics, models, page, suggestions
 from mlenkf_service.settings import ApiSettings
 from mlenkf_worker.changes import Changes
 from mlenkf_worker.names import QUICK
@@ -47,7 +47,7 @@ def create_app(settings: ApiSettings, redis_url: str) -> FastAPI:
         lifespan=lifespan,
         generate_unique_id_function=lambda route: route.name,
     )
-    for resource in (jobs, models, health, metrics, page):
+    for resource in (jobs, suggestions, models, health, metrics, page):
         app.include_router(resource.router)
     app.add_middleware(AnswerWhenCutOff)
     app.add_middleware(metrics.TimeRequests)

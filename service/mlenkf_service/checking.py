@@ -1,4 +1,4 @@
-"""From the body of a request to a checked job. As a program, it does so for the bodies that the API pipes to it."""
+"""From the body of a request to a checked or a suggested job. As a program, it does so for bodies piped to it."""
 
 import hashlib
 import json
@@ -12,16 +12,17 @@ from pydantic import BaseModel
 
 from mlenkf_engine.admission.strict_json import parse_json
 from mlenkf_engine.continuation import Ending
-from mlenkf_engine.errors import JobError
+from mlenkf_engine.errors import FieldError, JobError
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.problem.problem import Context
+from mlenkf_engine.suggesting.suggest import suggest
 from mlenkf_engine.tables.intake import take_in
 from mlenkf_service.description import describe
 from mlenkf_service.errors import RequestError
 from mlenkf_service.multipart import Parts, split_upload
 from mlenkf_worker.request import stored_request
 
-FRAME_LENGTH = struct.Struct("!Q")  # before each of a message's two frames: JSON, and then a body or a request
+FRAME_LENGTH = struct.Struct("!Q")  # before each of a message's two frames: JSON, and then a body or its answer
 
 _NICENESS = 10  # after the API and small jobs, and before long ones
 
@@ -29,7 +30,8 @@ _NICENESS = 10  # after the API and small jobs, and before long ones
 class Question(BaseModel):
     content_type: str
     limits: Limits
-    wants_fingerprint: bool
+    wants_suggestion: bool = False
+    wants_fingerprint: bool = False
     parent: Ending | None = None
 
     @property
@@ -44,17 +46,29 @@ class Finding(BaseModel):
     parent_id: str | None = None
     description: str = ""
 
+    def raise_errors(self) -> None:
+        if self.errors:
+            raise JobError(FieldError(*error) for error in self.errors)
+
 
 def check(question: Question, body: bytes) -> tuple[Finding, bytes]:
-    """Also the request to store. There is none for a job that continues another until the question has that parent."""
+    """Also the suggestion as JSON, or the request to store."""
     try:
         parts = split_upload(question.content_type, body) if question.is_upload else Parts(body)
-        return _checked_job(question, parts)
+        return (Finding(), _suggestion(question, parts)) if question.wants_suggestion else _checked_job(question, parts)
     except (JobError, RequestError) as error:
         return Finding.model_construct(errors=[(field, message) for field, message in error.errors]), b""
 
 
+def _suggestion(question: Question, parts: Parts) -> bytes:
+    if parts.table is None:
+        raise RequestError("data", "A suggestion needs a table. Upload one, as in `curl -F data=@rows.csv`.")
+    document = {} if parts.job is None else parse_json(parts.job)
+    return suggest(document, parts.table, question.limits).model_dump_json().encode()
+
+
 def _checked_job(question: Question, parts: Parts) -> tuple[Finding, bytes]:
+    """There is no request for a job that continues another until the question has that parent."""
     if parts.job is None:
         raise RequestError(
             "job", "The upload has no part `job`. Add one, as in `curl -F job=@job.json -F data=@rows.csv`."

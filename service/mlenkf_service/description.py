@@ -13,15 +13,12 @@ def describe(problem: Problem, file_name: str | None) -> str:
     read = _listed(source.value_columns if source and source.value_columns else problem.system.observed_texts)
     if file_name:
         read += f" in {_shortened(file_name)}"
-    model = job.model.preset or f"model of {_listed(problem.system.variables)}"
-    if job.fit:
-        model += ", fitted"
-    if problem.context.parent:
-        model += ", continued"
     rows = "1 row" if len(series.given) == 1 else f"{len(series.given)} rows"
     if series.labels:
         rows += f" of {len(series.labels)} series"
-    return f"{read}; {model}; {rows}"
+    model = job.model.preset or f"of {_listed(problem.system.variables)}"
+    kind = "fitted model" if job.fit else "continued model" if problem.context.parent else "model"
+    return f"{read} ({rows}), {kind} {model}"
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -12,6 +12,7 @@ UPLOAD = {
     "job": json.dumps({name: part for name, part in FIRST_JOB.items() if name != "observations"}),
     "data": "time,u\n1,0.41\n2,\n3,-0.2\n",
 }
+TABLE = "year,flow\n2001,52\n2002,55\n2003,53\n2004,58\n2005,\n2006,59\n2007,64\n2008,63\n"
 
 
 def first_command(url: str) -> str:
@@ -21,4 +22,6 @@ def first_command(url: str) -> str:
 def command_for(method: str, path: str) -> str:
     if (method, path) == ("post", "/jobs"):
         return first_command("$URL")
+    if path == "/suggestions":
+        return f"printf {TABLE!r} | curl $URL{path} -F data=@-"
     return f"curl {'' if method == 'get' else f'-X {method.upper()} '}$URL{path.replace('{id}', '$ID')}"

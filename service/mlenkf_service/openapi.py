@@ -8,7 +8,8 @@ from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema, JsonSchemaMode, models_json_schema
 
 from mlenkf_engine import Job
-from mlenkf_service.examples import FIRST_JOB, UPLOAD, command_for
+from mlenkf_engine.suggesting.suggestion import Suggestion
+from mlenkf_service.examples import FIRST_JOB, TABLE, UPLOAD, command_for
 from mlenkf_service.job_view import JobView
 from mlenkf_service.problems import PROBLEM_MEDIA_TYPE, Problem
 
@@ -32,18 +33,22 @@ def content(model: type[BaseModel], description: str, media_type: str = "applica
     return {"description": description, "content": {media_type: {"schema": schema}}}
 
 
-_UPLOAD = {
-    "type": "object",
-    "properties": {
-        "job": {"type": "string", "description": "The job as JSON, without `times` and `values`."},
+def _upload(job: str, required: list[str], example: dict[str, str]) -> dict[str, Any]:
+    parts = {
+        "job": {"type": "string", "description": job},
         "data": {"type": "string", "format": "binary", "description": "A CSV, TSV, xlsx or JSON table."},
-    },
-    "required": ["job", "data"],
-    "additionalProperties": False,
-}
+    }
+    schema = {"type": "object", "properties": parts, "required": required, "additionalProperties": False}
+    return {"multipart/form-data": {"schema": schema, "example": example}}
+
+
 JOB_BODY = content(Job, "The job, alone or beside a table.")
 JOB_BODY["content"]["application/json"]["example"] = FIRST_JOB
-JOB_BODY["content"]["multipart/form-data"] = {"schema": _UPLOAD, "example": UPLOAD}
+JOB_BODY["content"] |= _upload("The job as JSON, without `times` and `values`.", ["job", "data"], UPLOAD)
+TABLE_BODY = {
+    "description": "A table, alone or beside part of a job.",
+    "content": _upload("As JSON, the fields that are settled, such as `model.preset`.", ["data"], {"data": TABLE}),
+}
 
 
 def refusals(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -70,7 +75,9 @@ def add_schemas(app: FastAPI) -> None:
     @cache
     def complete() -> dict[str, Any]:
         document = generate()
-        views: list[tuple[type[BaseModel], JsonSchemaMode]] = [(JobView, "serialization"), (Problem, "serialization")]
+        views: list[tuple[type[BaseModel], JsonSchemaMode]] = [
+            (model, "serialization") for model in (JobView, Suggestion, Problem)
+        ]
         _, schemas = models_json_schema(
             [(Job, "validation"), *views], ref_template=_REFERENCE, schema_generator=_Schemas
         )

@@ -6,7 +6,6 @@ from typing import Annotated
 from fastapi import Depends, Header, HTTPException, Request
 
 from mlenkf_engine.continuation import Ending
-from mlenkf_engine.errors import FieldError, JobError
 from mlenkf_service.access import Owner
 from mlenkf_service.checking import Question
 from mlenkf_service.dependencies import CheckersDep, SettingsDep, StoreDep
@@ -28,7 +27,7 @@ async def _submitted_job(
     checkers: CheckersDep,
     key: IdempotencyKey = None,
 ) -> Submission:
-    body = await _read_body(request, settings.max_body_bytes)
+    body = await read_body(request, settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
     question = Question(content_type=content_type, limits=settings.limits, wants_fingerprint=bool(key))
     finding, checked = await checkers.check(question, body)
@@ -36,8 +35,7 @@ async def _submitted_job(
         with suppress(ParentGoneError):  # the store refuses this too, unless it repeats a request that came in time
             question.parent = await _ending_of(store, owner, finding.parent_id)
             finding, checked = await checkers.check(question, body)
-    if finding.errors:
-        raise JobError(FieldError(*error) for error in finding.errors)
+    finding.raise_errors()
     return Submission(checked, finding.fingerprint, key or None, finding.parent_id, finding.description)
 
 
@@ -50,7 +48,7 @@ async def _ending_of(store: JobStore, owner: str, parent_id: str) -> Ending:
     return ending
 
 
-async def _read_body(request: Request, limit: int) -> bytes:
+async def read_body(request: Request, limit: int) -> bytes:
     too_large = HTTPException(
         413, f"The body is over {limit} bytes. Send fewer rows, or raise the server's --max-body-bytes."
     )

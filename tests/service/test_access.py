@@ -14,7 +14,7 @@ def test_a_key_is_needed_and_reaches_only_its_own_jobs(tmp_path):
         )
         routes = [(method, f"/jobs/{mine}{tail}") for method, tail in ONE_JOB]
         for headers in ({}, {"Authorization": "Bearer first"}, {"Authorization": "Basic first-key"}):
-            for method, route in [*routes, ("GET", "/jobs"), ("POST", "/jobs")]:
+            for method, route in [*routes, ("GET", "/jobs"), ("POST", "/jobs"), ("POST", "/suggestions")]:
                 answer = api.http.request(method, route, headers=headers)
                 assert (answer.status_code, answer.headers["WWW-Authenticate"]) == (401, "Bearer")
         assert {api.http.request(method, route, headers=SECOND).status_code for method, route in routes} == {404}

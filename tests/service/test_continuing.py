@@ -23,7 +23,7 @@ def test_a_childs_request_names_its_parent_and_repeats_the_run(server):
     parent = server.finished(server.submit(SMALL_JOB | {"keep_state": True}))["id"]
     child = server.finished(server.submit({"continue_from": parent, "observations": NEXT_ROW}))
     request = server.http.get(f"/jobs/{child['id']}/request").json()
-    assert (request["continue_from"], child["description"]) == (parent, "u; model of u, continued; 1 row")
+    assert (request["continue_from"], child["description"]) == (parent, "u (1 row), continued model of u")
     assert server.result(request)["mean"] == child["result"]["mean"]
 
 

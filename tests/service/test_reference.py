@@ -10,7 +10,7 @@ from tests.service.harness import SMALL_JOB, run
 
 OPERATIONS = {
     *("submit_job", "list_jobs", "read_job", "cancel_job", "delete_job", "follow_job", "download_result"),
-    *("read_request", "list_models", "check_alive", "check_ready", "read_metrics"),
+    *("read_request", "suggest_job", "list_models", "check_alive", "check_ready", "read_metrics"),
 }
 WITH_A_GENERATED_CLIENT = """
 import json, sys

@@ -35,7 +35,7 @@ def test_a_description_is_one_short_line_whatever_the_names(server):
     table = 't,"a\x1b[2J' + "b" * 99 + '"\n1,2\n2,3\n'
     files = {"job": (None, json.dumps(job_for())), "data": ("Höhe.csv", table)}
     job = server.http.post("/jobs", files=files).json()
-    assert job["description"] == f"a [2J{'b' * 32}... in Höhe.csv; model of x; 2 rows"
+    assert job["description"] == f"a [2J{'b' * 32}... in Höhe.csv (2 rows), model of x"
     assert server.http.get("/jobs").json()["jobs"][0]["description"] == job["description"]
 
 
@@ -71,3 +71,31 @@ def test_a_large_upload_is_checked_in_another_process_with_the_same_outcome(serv
     checker.kill()
     wait_until(lambda: not checker.is_running())
     assert post(job_for(), range(10_000))["status"] == "queued"
+
+
+@pytest.mark.parametrize(("rows", "given"), [(30, {}), (9000, {"job": '{"fit": {}, "smooth": false}'})])
+def test_a_suggested_job_runs_beside_its_table_and_keeps_what_was_given(server, rows, given):
+    table = {"data": "t,y\n" + "".join(f"{t},{(t * t) % 11}\n" for t in range(rows))}
+    suggestion = server.http.post("/suggestions", files=table | given).json()
+    assert (suggestion["preview"]["rows"], suggestion["source"]["value_columns"]) == (rows, ["y"])
+    posted = server.http.post("/jobs", files=table | {"job": json.dumps(suggestion["job"])})
+    result = server.finished(posted.json()["id"])["result"]
+    assert (result["fit"] is None, result["smoothed"] is None) == (bool(given), bool(given))
+
+
+@pytest.mark.parametrize(
+    ("sent", "field"),
+    [
+        ({"json": {}}, "data"),
+        ({"files": {"job": "{}"}}, "data"),
+        ({"files": {"data": ""}}, "data"),
+        ({"files": {"data": "1\n2\n", "job": "[]"}}, "job"),
+        ({"files": {"data": "1\n2\n", "job": '{"model": {"preset": "sri"}}'}}, "model.preset"),
+    ],
+)
+def test_a_refused_suggestion_names_its_field(server, sent, field):
+    assert [error["field"] for error in server.http.post("/suggestions", **sent).json()["errors"]] == [field]
+
+
+def test_a_table_for_a_suggestion_has_the_limit_of_any_body(server):
+    assert server.http.post("/suggestions", files={"data": "1\n" * 600_000}).status_code == 413

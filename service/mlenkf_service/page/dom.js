@@ -6,3 +6,9 @@ export function element(tag, properties = {}, ...children) {
   made.append(...children);
   return made;
 }
+
+export const hint = (text) => element("p", { className: "hint" }, text);
+
+export function showText(box, text) {
+  Object.assign(box, { textContent: text ?? "", hidden: !text });
+}

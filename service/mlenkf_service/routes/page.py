@@ -25,7 +25,7 @@ async def read_reference() -> FileResponse:
     return FileResponse(PAGE_FILES["docs.html"], headers=_HEADERS)
 
 
-@router.get("/page/{name}")
+@router.get("/page/{name:path}")
 async def read_page_file(name: str) -> FileResponse:
     if name not in PAGE_FILES:
         raise HTTPException(404)

@@ -1,11 +1,11 @@
 // A field as a map with its sensors, beside its deviation, with a slider for time. Plotly is given no user's text.
-import { FONT, INK, position } from "./charts.js";
-import { element } from "./dom.js";
+
+import { element, hint } from "../dom.js";
+import { AXIS, CONFIG, FONT, INK, figure, position } from "./charts.js";
 
 const KINDS = { mean: "Viridis", "standard deviation": "Cividis" };
 const MOST_ROWS_IN_A_MAP = 400;
 const SENSOR = { mode: "markers", marker: { color: "#fff", size: 7, line: { color: INK, width: 1 } }, hoverinfo: "x+y" };
-const CONFIG = { responsive: true, displayModeBar: false };
 
 export const fieldNames = ({ states }) => states.filter((state) => state.endsWith("[0]")).map((state) => state.slice(0, -3));
 
@@ -16,8 +16,7 @@ function extent(rows) {
 }
 
 function layout(yaxis = {}, more = {}) {
-  const axis = { zeroline: false, automargin: true, gridcolor: "#e8ebf0" };
-  return { xaxis: { ...axis }, yaxis: { ...axis, ...yaxis }, margin: { l: 40, r: 10, t: 8, b: 25 }, font: FONT, showlegend: false, ...more };
+  return { xaxis: { ...AXIS }, yaxis: { ...AXIS, ...yaxis }, margin: { l: 40, r: 10, t: 8, b: 25 }, font: FONT, showlegend: false, ...more };
 }
 
 // One field's rows, with the forecasts after them.
@@ -69,9 +68,9 @@ export function fieldMaps(parent, result, index) {
   const [across, up = "time"] = Object.keys(result.grid);
   const charts = [];
   const chart = (title, draw) => {
-    const box = element("div", { className: "chart", role: "img", ariaLabel: title });
-    charts.push([box, draw]);
-    return element("div", {}, element("h3", {}, title), box);
+    const made = figure(title);
+    charts.push([made.lastChild, draw]);
+    return made;
   };
   const map = field.axes.length === 1 ? onOneAxis : onTwoAxes;
   const maps = Object.keys(KINDS).map((title, kind) => chart(`${field.name}: ${title}`, (row) => map(field, kind, row)));
@@ -84,8 +83,8 @@ export function fieldMaps(parent, result, index) {
     for (const [box, draw] of charts) Plotly.react(box, ...draw(row), CONFIG);
   };
   parent.append(
-    element("div", { className: "maps" }, ...maps),
-    element("p", { className: "hint" }, `${across} runs across and ${up} runs up. Dots mark the readings.`),
+    element("div", { className: "maps beside" }, ...maps),
+    hint(`${across} runs across and ${up} runs up. Dots mark the readings.`),
     element("label", {}, "Time ", when, slider),
   );
   if (field.axes.length === 1) parent.append(chart(`${field.name} at that time, with a band of two standard deviations`, (row) => profile(field, row)));

@@ -9,12 +9,16 @@ function rowsOf(part, names, series, label) {
 }
 
 export function ofOneSeries(result, label) {
-  const moments = (part) => part && rowsOf(part, ["times", "mean", "variance"], part.series, label);
+  const moments = (part) =>
+    part && {
+      ...rowsOf(part, ["times", "mean", "variance"], part.series, label),
+      signal: rowsOf(part.signal, ["mean", "variance"], part.series, label),
+    };
   return {
     ...moments(result),
     smoothed: moments(result.smoothed),
     forecast: moments(result.forecast),
-    readings: rowsOf(result.readings, ["values", "censoring"], result.series, label),
+    readings: rowsOf(result.readings, ["values", "censoring", "trials"], result.series, label),
     innovations: rowsOf(result.innovations, ["value", "variance", "rejected"], result.series, label),
   };
 }
