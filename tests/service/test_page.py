@@ -92,13 +92,17 @@ def request_of(server, job_id):
     return server.http.get(f"/jobs/{job_id}/request").json()
 
 
+def drawn(chart):
+    return chart.first.and_(chart.page.locator(".js-plotly-plot"))
+
+
 def traces(page, title):
-    return page.get_by_role("img", name=title).first.evaluate("box => box.data")
+    return drawn(page.get_by_role("img", name=title)).evaluate("box => box.data")
 
 
 def curves(page):
     """Those of the first plot."""
-    return dict(page.locator("#result .chart").first.evaluate("box => box.data.map(trace => [trace.name, trace.y])"))
+    return dict(drawn(page.locator("#result .chart")).evaluate("box => box.data.map(trace => [trace.name, trace.y])"))
 
 
 def test_every_example_runs_in_one_click(page):
@@ -127,9 +131,9 @@ def test_a_dropped_file_runs_to_a_forecast_with_its_gaps_filled(page, server):
         assert traces(settled(page), column)[0]["y"][0] == first
     result = server.job(run_to_the_end(page))["result"]
 
-    drawn = curves(page)
-    assert drawn["gaps filled"] == pytest.approx([truth[50]], abs=0.4)
-    assert drawn["forecast"][:12] == pytest.approx(truth[-12:] + 0.6, abs=0.4)
+    shown = curves(page)
+    assert shown["gaps filled"] == pytest.approx([truth[50]], abs=0.4)
+    assert shown["forecast"][:12] == pytest.approx(truth[-12:] + 0.6, abs=0.4)
     signal = {name: np.ravel(rows) for name, rows in result["forecast"]["signal"].items()}
     edges = [trace["y"] for trace in traces(page, "depth") if trace.get("legendgroup") == "forecast"][:2]
     np.testing.assert_allclose(edges, signal["mean"] + np.outer([-2, 2], np.sqrt(signal["variance"])))
@@ -260,12 +264,12 @@ def test_own_equations_on_a_file_with_a_fit_a_smoother_and_a_forecast(page, serv
         field(page, name).fill(text)
     job_id = run_to_the_end(page)
 
-    drawn = curves(page)
-    assert drawn["readings"] == rows["values"]
-    assert (drawn["filtered"][28], drawn["smoothed"][28], drawn["forecast"][0]) == pytest.approx(
+    shown = curves(page)
+    assert shown["readings"] == rows["values"]
+    assert (shown["filtered"][28], shown["smoothed"][28], shown["forecast"][0]) == pytest.approx(
         (1037, 951, 798), abs=1
     )
-    assert (request_of(server, job_id)["fit"], len(drawn["forecast"])) == ({"q": [1, None]}, 3)
+    assert (request_of(server, job_id)["fit"], len(shown["forecast"])) == ({"q": [1, None]}, 3)
     with page.expect_download() as download:
         page.get_by_role("button", name="Download CSV").click()
     assert download.value.path().read_bytes() == server.http.get(f"/jobs/{job_id}/result.csv").content

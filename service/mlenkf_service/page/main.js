@@ -207,7 +207,7 @@ form.onsubmit = (event) => {
   event.preventDefault();
   const focused = document.activeElement;
   focused.blur(); // a control that is being typed in has not yet reported its change
-  focused.focus();
+  focused.focus({ preventScroll: true });
   guarded(run)();
 };
 byId("cancel").onclick = guarded(() => api.cancelJob(shown.id));

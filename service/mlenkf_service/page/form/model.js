@@ -34,7 +34,7 @@ function showEquations() {
   shared.oninput = () => edit("model.states", () => write(rows.filter((row) => row.name || row.drift || row.diffusion)));
   const columns = [
     { key: "name", title: "state", field: (_, i) => `model.states[${i}]`, width: nameWidth(rows) },
-    { key: "drift", title: "drift", field: (_, i) => `model.drift[${i}]`, width: `${longest(rows, "drift", 18, 40)}fr`, placeholder: "0" },
+    { key: "drift", title: "drift", field: (_, i) => `model.drift[${i}]`, width: `${longest(rows, "drift", 18, 28)}fr`, placeholder: "0" },
     { key: "diffusion", title: "diffusion", field: (_, i) => `model.diffusion[${i}]`, width: `${longest(rows, "diffusion", 12, 24)}fr`, placeholder: "0" },
   ];
   showEntries(box, { noun: "state", columns, rows, write });

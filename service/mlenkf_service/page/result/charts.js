@@ -10,10 +10,12 @@ export const AXIS = { gridcolor: "#edf0f4", zeroline: false, automargin: true, e
 export const CONFIG = { responsive: true, displayModeBar: false };
 
 // The rows in view. Where they are too many to draw, the lowest and the highest of each bucket.
-function thinned({ at, y }, [from, to]) {
+// A curve whose scatter is to be judged gets an even sample instead, as its extremes would overstate that.
+function thinned({ at, y, isSampled }, [from, to]) {
   const inView = [...y.keys()].filter((row) => y[row] !== null && (at[row + 1] ?? at[row]) >= from && (at[row - 1] ?? at[row]) <= to);
   const size = Math.ceil(inView.length / MOST_BUCKETS);
   if (size <= 2) return inView;
+  if (isSampled) return inView.filter((_, place) => place % Math.ceil(size / 4) === 0);
   const rows = [];
   for (let first = 0; first < inView.length; first += size) {
     const bucket = inView.slice(first, first + size);
@@ -36,12 +38,12 @@ export const dots = (count) => ({ mode: "markers", marker: { color: INK, size: c
 // A title, and then the box to draw in.
 export const figure = (title) => element("div", {}, element("h4", {}, title), element("div", { className: "chart", role: "img", ariaLabel: title }));
 
-// It is drawn once its neighbours stand beside it, as they decide its width.
+// It is drawn once its neighbours stand beside it, as they decide its width, and the plots above it can be seen meanwhile.
 export function plot(parent, title, traces, { xaxis, yaxis, ...more }, whenDrawn = () => {}) {
   const box = parent.appendChild(figure(title)).lastChild;
   const legend = { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" };
   const layout = { xaxis: { ...AXIS, ...xaxis }, yaxis: { ...AXIS, ...yaxis }, margin: { l: 45, r: 10, t: 8, b: 25 }, legend, font: FONT, showlegend: false, ...more };
-  queueMicrotask(() => box.isConnected && Plotly.newPlot(box, traces, layout, CONFIG).then(whenDrawn));
+  setTimeout(() => box.isConnected && Plotly.newPlot(box, traces, layout, CONFIG).then(whenDrawn));
 }
 
 // Zooming in brings back the rows that were thinned out. Those before `from` are left out.

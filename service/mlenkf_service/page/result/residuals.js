@@ -55,7 +55,8 @@ export function residualCharts(parent, result, reading) {
   const scores = value.map((row, k) => (row[reading] === null || !variance[k][reading] ? null : row[reading] / Math.sqrt(variance[k][reading])));
   const [above, below] = [0, 1].map(() => parent.appendChild(element("div", { className: "beside" })));
   const title = `Standardised innovations of ${readingName(result, reading)}`;
-  timeChart(above, title, marked(result, reading, scores, "innovations"), { hasDates: Boolean(result.time_unit), ...withBand(2) });
+  const points = marked(result, reading, scores, "innovations").map((each) => ({ ...each, isSampled: true }));
+  timeChart(above, title, points, { hasDates: Boolean(result.time_unit), ...withBand(2) });
   const used = scores.map((score, row) => (rejected[row][reading] ? null : score));
   const present = used.filter((score) => score !== null);
   if (present.length < FEWEST_INNOVATIONS) return;

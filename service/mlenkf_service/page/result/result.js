@@ -39,6 +39,7 @@ function howItRan({ accuracy, source, time_unit: unit }) {
   return hint(sentences.join(" "));
 }
 
+const messages = (warnings, className) => warnings.map(({ message }) => element("p", { className }, message));
 const part = (parent, title, ...children) => parent.appendChild(element("section", { className: "part", ariaLabel: title }, element("h3", {}, title), ...children));
 
 // Draws one of several choices, with a menu unless there is only one.
@@ -72,11 +73,11 @@ function states(parent, result) {
 function oneSeries(parent, result, ownFit) {
   const { fit, grid } = result;
   const readings = result.readings.of.map((_, reading) => readingName(result, reading));
-  const signal = part(parent, "Signal", hint("What the readings measure, without their noise. Bands are two standard deviations wide on each side."));
+  const signal = part(parent, "Signal", hint("What the readings measure, without their noise, ± 2 standard deviations."));
   gallery(signal, "Readings shown", readings, (into, reading) => signalCharts(into, result, reading), grid || readings.length > 2 ? "beside" : "");
   if (fit) {
     const tables = [...estimates("Fitted parameters", fit), ...(ownFit ? estimates("Fitted in this series", ownFit) : []), ...correlations(fit)];
-    part(parent, "Fit", element("div", { className: "beside tables" }, ...tables));
+    part(parent, "Fit", element("div", { className: "beside tables" }, ...tables), ...messages(result.warnings.filter((each) => !isCaution(each)), "finding"));
   }
   states(parent, result);
   const residuals = part(parent, "Residuals", hint("If the model is right, 19 in 20 lie in the grey bands, and the quantiles follow the line."));
@@ -86,8 +87,7 @@ function oneSeries(parent, result, ownFit) {
 export function showResult(parent, result) {
   clearCharts(parent);
   if (!result) return;
-  const warnings = result.warnings.map((warning) => element("p", { className: isCaution(warning) ? "warning" : "finding" }, warning.message));
-  parent.append(facts(result), howItRan(result), ...warnings);
+  parent.append(facts(result), howItRan(result), ...messages(result.warnings.filter(isCaution), "warning"));
   if (result.series) {
     const labels = labelsOf(result.series);
     chooser(parent, "Series", labels, (into, index) => oneSeries(into, ofOneSeries(result, labels[index]), result.fit?.series?.[labels[index]]));
