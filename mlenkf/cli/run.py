@@ -14,7 +14,7 @@ from mlenkf import local
 from mlenkf.cli.settings import Settings
 from mlenkf.client import Client
 from mlenkf.errors import AuthenticationError, CommandError, ServiceError
-from mlenkf.inputs.request import request_of
+from mlenkf.inputs.request import Request
 from mlenkf.result import Result
 from mlenkf.result_page import result_page
 from mlenkf.summary import printable
@@ -77,8 +77,8 @@ def _result(settings: Settings, path: Path | None) -> Result:
         limits = settings.limits.model_dump()
         suggest = client.suggest if settings.url else partial(local.suggest, limits=limits)
         run = client.run if settings.url else partial(local.run, threads=settings.threads, limits=limits)
-        if request_of(job, table).lacks_parts:
-            job = suggest(job, table)
+        if (request := Request(job, table)).lacks_parts:
+            job = suggest(request)
             opening = (
                 "The job lacks parts, which were filled in." if path else "No job was given, so this one is suggested."
             )
@@ -86,7 +86,7 @@ def _result(settings: Settings, path: Path | None) -> Result:
             _say("\n".join([opening, *(f"  {printable(note)}" for note in [*job.notes, *advice]), ""]))
         if settings.save_job:  # before the run, which an edit may be needed to mend
             settings.save_job.write_text(_readable(job) + "\n", encoding="utf-8")
-        return run(job, table)
+        return run(Request(job, table))
 
 
 def _readable(value: object, indent: str = "") -> str:

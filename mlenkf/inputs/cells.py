@@ -41,7 +41,7 @@ def is_number(value: object) -> bool:
 
 def as_number(value: Any, field: str) -> float:
     """True is 1."""
-    if isinstance(value, Integral) and abs(int(value)) > 2**53:
+    if isinstance(value, Integral) and (int(value).bit_length() > 1000 or float(value) != int(value)):
         remedy = "make it a date or a label, subtract an origin from it, or leave it out"
         raise refusal(field, f"{quoted(value)} has more digits than a number holds; {remedy}")
     return float(value)
@@ -99,6 +99,11 @@ def as_cell(value: Any, field: str) -> float | str | None:
     if is_number(value) and math.isfinite(number := as_number(value, field)):
         return number
     return value.isoformat() if isinstance(value, time) else as_text(value)
+
+
+def type_of(value: object) -> str:
+    """With its library, since several have a DataFrame."""
+    return f"{type(value).__module__.partition('.')[0]}.{type(value).__name__}".removeprefix("builtins.")
 
 
 def as_text(value: object) -> str:

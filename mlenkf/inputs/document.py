@@ -16,6 +16,7 @@ from mlenkf_engine.errors import refusal
 _DEEPEST = 32  # as in a job's JSON; it also ends a list that holds itself
 _OF_ROWS = ("observations.times", "observations.values", "observations.inputs")
 _OF_TIMES = ("observations.times", "prior.time", "forecast_times", "forecast_horizon")
+_OF_BOUNDS = ("fit.", "model.bounds.")
 _BY_NAME = ("model.parameters", "observations.inputs")
 
 
@@ -31,10 +32,15 @@ class Writer:
             named = ((str(key), f"{field}.{key}".removeprefix("."), item) for key, item in value.items())
             return {key: self.plain(item, own, depth + 1) for key, own, item in named}
         if is_sequence(value):
-            return [
+            items = [
                 item if type(item) is float else self.plain(item, f"{field}[{place}]", depth + 1)
                 for place, item in enumerate(items_of(value))
             ]
+            if field.startswith(_OF_BOUNDS) and len(items) == 2:  # JSON has null for an open end
+                return [
+                    None if end == infinity else end for end, infinity in zip(items, (-math.inf, math.inf), strict=True)
+                ]
+            return items
         return value if value is None else self._single(value, field)
 
     def _single(self, value: Any, field: str) -> Any:
@@ -50,16 +56,12 @@ class Writer:
             kinds = (
                 'a number, a timedelta or text such as "1 year"' if field == "forecast_horizon" else "numbers or text"
             )
-            raise refusal(field, f"is a {type(value).__name__}; give {kinds}")
+            raise refusal(field, f"is of the type {cells.type_of(value)}; give {kinds}")
         if field.startswith(_OF_ROWS):
             return cells.as_number(value, field)
-        return (
-            bool(value)
-            if isinstance(value, bool | np.bool_)
-            else int(value)
-            if isinstance(value, Integral)
-            else float(value)
-        )
+        if isinstance(value, bool | np.bool_):
+            return bool(value)
+        return int(value) if isinstance(value, Integral) else float(value)
 
     def _duration(self, value: Any, field: str) -> float | str:
         if self.unit and field.startswith((*_OF_TIMES, "method.step", "method.first_step")):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mlenkf.inputs.cells import as_text, is_missing, is_pandas
+from mlenkf.inputs.cells import as_text, is_missing, is_pandas, type_of
 from mlenkf_engine.errors import listed, quoted, refusal
 from mlenkf_engine.tables.headers import plain_header
 
@@ -52,7 +52,8 @@ class Frame:
 
     def name_of(self, column: Column) -> str | int:
         """For a job."""
-        return column.name if self.named(column.name) == [column] else self.columns.index(column) + 1
+        is_enough = column.name and self.named(column.name) == [column]
+        return column.name if is_enough else self.columns.index(column) + 1
 
 
 def frame_of(data: Any, field: str) -> Frame:
@@ -65,7 +66,7 @@ def frame_of(data: Any, field: str) -> Frame:
     elif is_sequence(data):
         frame = _of_rows(items_of(data), field)
     else:
-        raise refusal(field, f"is a {type(data).__name__}; give {_KINDS}")
+        raise refusal(field, f"is of the type {type_of(data)}; give {_KINDS}")
     if not (frame.columns and frame.columns[0].cells):
         raise refusal(field, "is empty; give at least one row of readings")
     return frame
@@ -111,7 +112,8 @@ def _levels(data: Any, columns: list[Column]) -> list[Column]:
     """With the names that `reset_index` would give them."""
     levels: list[Column] = []
     for place, label in enumerate(data.index.names if has_index(data) else []):
-        name = as_text(label) if label is not None else "index" if data.index.nlevels == 1 else f"level_{place}"
+        name = "index" if data.index.nlevels == 1 else f"level_{place}"
+        name = name if label is None else as_text(label) or name
         while name in (column.name for column in [*columns, *levels]):
             name += " (index)"
         levels.append(Column(name, list(data.index.get_level_values(place)), label))
@@ -133,11 +135,16 @@ def _of_columns(data: Mapping[Any, Any], field: str) -> Frame:
 
 
 def _of_rows(rows: list[Any], field: str) -> Frame:
+    rows = [row._asdict() if hasattr(row, "_asdict") else row for row in rows]
     if rows and all(isinstance(row, Mapping) for row in rows):
         labels = dict.fromkeys(label for row in rows for label in row)
         return _of_columns({label: [row.get(label) for row in rows] for label in labels}, field)
-    if any(is_pandas(row, "DataFrame", "Series") for row in rows):
-        raise refusal(field, "is a list of pandas objects; join them into one, as by pandas.concat")
+    if any(
+        is_pandas(cell, "DataFrame", "Series")
+        for row in rows[:1]
+        for cell in (row if isinstance(row, tuple) else [row])
+    ):
+        raise refusal(field, "is a list or a grouping of pandas objects; make one of them, as by concat or mean")
     if not any(map(is_sequence, rows)):
         return Frame([Column("1", rows)])
     cells = [items_of(row) if is_sequence(row) else [row] for row in rows]

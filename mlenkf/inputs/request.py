@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from mlenkf.inputs.cells import in_units, is_duration, is_missing, is_pandas, zone_of
 from mlenkf.inputs.document import Writer
-from mlenkf.inputs.frame import Frame, expect_one_index, frame_of, is_sequence, items_of
+from mlenkf.inputs.frame import Column, Frame, expect_one_index, frame_of, is_sequence, items_of
 from mlenkf.inputs.table import Table
 from mlenkf_engine import Job, JobError
 from mlenkf_engine.admission.strict_json import parse_json
@@ -64,6 +64,8 @@ class Request(NamedTuple):
 
 
 def request_of(job: JobOrData, data: Data, continues: bool = False) -> Request:
+    if isinstance(job, Request):  # the command's, which is JSON already and must be judged as a service would
+        return job
     if data is None and not _is_job(job):
         job, data = None, job
     if job is None and data is None:
@@ -149,11 +151,9 @@ def _values_as_table(observations: dict[str, Any], readings: list[object], conti
     if len(frame.columns) == len(readings):
         observations.setdefault("value_columns", list(map(frame.name_of, frame.columns)))
     if (labels := observations.pop("series", None)) is not None:
-        [column] = frame_of({"observations.series": items_of(labels)}, "observations.series").columns
+        column = Column("observations.series", items_of(labels) if is_sequence(labels) else [], "series")
         if len(column.cells) != len(values):
-            raise refusal(
-                "observations.series", f"has {len(column.cells)} labels for {len(values)} rows; give one each"
-            )
+            raise refusal("observations.series", f"must be a list with a label for each of the {len(values)} rows")
         frame, observations["series_column"] = Frame([*frame.columns, column], frame.levels), column.name
     return Table(frame, observations, readings, continues)
 

@@ -31,16 +31,7 @@ class Table:
             self.time = find_time(frame, hints)
             self._settle_time()
         if not self.fields.get("value_columns") and all(column.label is None for column in frame.columns):
-            self.read_in_order()
-
-    @property
-    def free_columns(self) -> list[Column]:
-        return [column for column in self._frame.columns if column not in [self.time, *self._named]]
-
-    def read_in_order(self) -> None:
-        """Takes every column that has no other use as a reading."""
-        self.fields["value_columns"] = list(map(self._frame.name_of, self.free_columns))
-        self.fields.setdefault("time_column", None)
+            self._read_in_order()
 
     def as_json(self, unit: str | None) -> bytes:
         """`unit` is that of the times, if they are durations. The index comes last, so columns keep their numbers."""
@@ -73,6 +64,14 @@ class Table:
                 remedy = f"use one of {names}, or join them into one level"
                 raise refusal("observations.series_column", f"is needed, as the index has several labels; {remedy}")
             self.fields["series_column"] = self._headers(others[0].name, "observations.series_column")
+
+    def _read_in_order(self) -> None:
+        """Columns without labels cannot be told apart, so all that have no other use are the readings."""
+        free = [column for column in self._frame.columns if column not in [self.time, *self._named]]
+        if not free:
+            raise refusal("data", "has no column of readings beside its times; add one")
+        self.fields["value_columns"] = self._headers(map(self._frame.name_of, free), "observations.value_columns")
+        self.fields.setdefault("time_column", None)
 
     def _is_wanted(self, level: Column) -> bool:
         """Numbers that only tell the rows apart would pass for a column of readings."""

@@ -88,6 +88,8 @@ AS_DATA = {
     "a masked array": (np.ma.array(np.nan_to_num(Y), mask=np.isnan(Y)), COUNT),
     "an array of records": (FRAME.astype({"when": "datetime64[ns]"}).to_records(index=False), DAYS),
     "pairs of a date and a reading": (list(zip(DATES, Y, strict=True)), DAYS),
+    "named tuples": (list(pd.DataFrame({"y": Y, "t": NUMBERS}).itertuples(index=False)), NUMBERS),
+    "an empty label": (FRAME.rename(columns={"when": ""}), DAYS),
     "records": (FRAME.to_dict("records"), DAYS),
     "a dict of columns": ({"time": np.array(DAYS, "datetime64[ns]"), "y": Y}, DAYS),
     "a dict of series": ({"y": pd.Series(Y, DATES)}, DAYS),
@@ -259,8 +261,15 @@ def test_inputs_and_parameters_of_pandas():
         assert mlenkf.run(job | {"observations": observations}, frame).mean[:, 0] == pytest.approx([0, 1, 1])
 
 
+def test_infinity_is_an_open_bound():
+    job = changed(JOB, model={"parameters": {"m": 0}, "diffusion": 0}, prior={"mean": "m", "covariance": 0})
+    assert mlenkf.run(job | {"fit": {"m": (-np.inf, np.inf)}}, [-1, -3]).fit.parameters["m"] == pytest.approx(
+        -2, abs=1e-3
+    )
+
+
 def test_a_column_that_the_job_does_not_use_may_hold_anything():
-    frame = FRAME.assign(id=2**60, other=np.inf, shape=[[1], {}, 1j])
+    frame = FRAME.assign(id=2**60 + 1, other=np.inf, shape=[[1], {}, 1j])
     assert_read(mlenkf.run(observing(value_columns=["y"]), frame), DAYS)
 
 
@@ -293,8 +302,8 @@ REFUSED = [
     ((JOB, pd.Series(Y, pd.to_datetime(COUNT, unit="ns"))), "has nanoseconds"),
     ((observing(times=np.array(COUNT, "datetime64[ns]"), values=Y),), "observations.times[0]: '1970"),
     ((observing(times=np.array([10**7], "datetime64[D]"), values=[1]),), "outside the years"),
-    ((JOB, pd.Series(Y, 2**60 + np.arange(3))), "data['index']: '1152921504606846976' has more digits"),
-    ((observing(times=2**60 + np.arange(3), values=Y),), "observations.times[0]: '1152921504606846976' has more"),
+    ((JOB, pd.Series(Y, 2**60 + np.arange(1, 4))), "data['index']: '1152921504606846977' has more digits"),
+    ((observing(times=2**60 + np.arange(1, 4), values=Y),), "observations.times[0]: '1152921504606846977' has more"),
     ((JOB, pd.Series(Y, DATES[[1, 0, 2]])), "out of order"),
     ((JOB, pd.Series(Y, pd.to_timedelta(COUNT, "h"))), "observations.time_unit: is needed"),
     ((JOB, pd.Series(Y, ["a", "b", "c"])), "observations.time_column: is needed, as the index holds neither"),
@@ -317,9 +326,13 @@ REFUSED = [
     ((JOB, {DATES[0]: 1.5}), "is no column"),
     ((PAIR, [[1, 2], [3]]), "data[1]: must be a row of 2"),
     ((JOB, np.ones((2, 2, 2))), "data[0]: must be a row"),
-    ((JOB, [FRAME["y"], FRAME["y"]]), "data: is a list of pandas objects"),
-    ((JOB, OtherFrame([[1, 2]])), "data: is a OtherFrame"),
-    ((JOB, {1, 2}), "data: is a set"),
+    ((JOB, [FRAME["y"], FRAME["y"]]), "data: is a list or a grouping"),
+    ((JOB, FRAME.groupby("when")), "or a grouping of pandas objects"),
+    ((JOB, DATES), "data: has no column of readings"),
+    ((JOB, [10**400]), "has more digits"),
+    ((observing(values=FRAME, series=3),), "observations.series: must be a list with a label"),
+    ((JOB, OtherFrame([[1, 2]])), "OtherFrame; give a path"),
+    ((JOB, {1, 2}), "data: is of the type set"),
     ((JOB, CSV), "data: is text or a URL"),
     ((FRAME, JOB), "the readings come second"),
     ((), "data: is required"),
