@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 from mlenkf_engine.admission.assembly import with_parameters
 from mlenkf_engine.admission.fit import has_exact_likelihood
 from mlenkf_engine.admission.linear import linearise
+from mlenkf_engine.admission.starting_values import guess_for_a_fit
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.method import EnsembleFilter
 from mlenkf_engine.filters.ensemble.program import Program
@@ -45,8 +46,8 @@ def solve(
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds
         if problem.job.fit:
-            trials = _trials_for(problem, pool, started + _FIT_SHARE * seconds)
-            values, fit, fit_notices = fit_by(trials, problem.series.labels)
+            trials = _trials_for(problem, pool, started + _FIT_SHARE * seconds, on_best)
+            values, fit, fit_notices = fit_by(trials, guess_for_a_fit(problem))
             problem, pool.span = with_parameters(problem, values), (SHARE_OF_PROGRESS, 1)
         filtered = _filter_for(problem, pool, started + seconds, store).run(problem)
         return report(problem, filtered, pool.now() - started, fit, fit_notices)
@@ -73,7 +74,9 @@ def _filter_for(problem: Problem, pool: ThreadPool, deadline: float, store: Batc
     return (PlannedParticles if problem.has_particles else PlannedFilter)(pool, deadline, store)
 
 
-def _trials_for(problem: Problem, pool: ThreadPool, deadline: float) -> Trials:
+def _trials_for(
+    problem: Problem, pool: ThreadPool, deadline: float, on_best: Callable[[BestSoFar], None] | None
+) -> Trials:
     """A linear-Gaussian model is fitted by its exact likelihood, whichever method the job names."""
 
     def linear_at(values: Parameters) -> Problem:
@@ -83,9 +86,11 @@ def _trials_for(problem: Problem, pool: ThreadPool, deadline: float) -> Trials:
     if not problem.linear_system and has_exact_likelihood(problem):
         exact = KalmanFilter(pool)
         if not _is_too_rough(linear_at({}), exact):
-            return Trials(problem, linear_at, exact, pool, deadline)
+            return Trials(problem, linear_at, exact, pool, deadline, on_best)
     scorer = _filter_for(problem, pool, deadline)
-    return Trials(problem, partial(with_parameters, problem), scorer, pool, deadline, has_jumps=problem.has_particles)
+    return Trials(
+        problem, partial(with_parameters, problem), scorer, pool, deadline, on_best, has_jumps=problem.has_particles
+    )
 
 
 def _is_too_rough(problem: Problem, exact: KalmanFilter) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 
 from filelock import FileLock
 
-from mlenkf_engine.admission.admit import admit
 from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES, generating_vector
 from mlenkf_engine.kernels.cache import cache_directory
 from mlenkf_engine.runner import run
@@ -45,18 +44,8 @@ def _run_every_kernel() -> None:
     for name in ("particle", "enkf"):  # a row with a limit calls the kernels from Python
         method = {"name": name, "step": 1, "members": [32], "scheme": "exact"}
         run({**job, "method": method, "observations": {"values": [0, "<1"]}, "smooth": True})
-    _take_exact_slopes({**job, "method": {"name": "kalman"}})
     run({**job, "method": {"step": 1, "members": [8], "update": "square_root", "localization": {"radius": 1}}})
     space = {"axes": {"s": [0, 1]}, "boundary": "periodic", "noise_length": 0.2}
     fields = {"model": job["model"] | {"space": space, "observe": ["at(x, 0)"]}}
     fields["prior"] = job["prior"] | {"correlation_length": 0.2}
     run({**job, **fields, "method": {"step": 1, "members": [16, 16], "grid": 4}})
-
-
-def _take_exact_slopes(job: dict[str, Any]) -> None:
-    """A whole fit would lengthen every start. The imports load numba, which the API must not."""
-    from mlenkf_engine.filters.kalman.filter import filter_exactly  # noqa: PLC0415
-    from mlenkf_engine.filters.kalman.slopes import likelihood_changes  # noqa: PLC0415
-
-    problem = admit(job)
-    likelihood_changes(problem, [*filter_exactly(problem, lambda _: None)], [], lambda: None)

@@ -4,12 +4,17 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from mlenkf_engine.admission.assembly import assembled_with
+from mlenkf_engine.admission.assembly import assembled_with, model_and_prior
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
-from mlenkf_engine.job import Job
+from mlenkf_engine.job import Job, Model
+from mlenkf_engine.kernels.operations import Op
+from mlenkf_engine.presets import written_out
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.system import System
+from mlenkf_engine.symbolic.graph import Expr, constant
+from mlenkf_engine.symbolic.names import Names
+from mlenkf_engine.symbolic.parser import RESERVED, names_in, names_within
 
 _MOST_PARAMETERS = 30
 
@@ -18,7 +23,31 @@ def prepare_fit(problem: Problem) -> Problem:
     """With schemes and a design that suit all values of the parameters, and not only those at the start."""
     _check_fit(problem.job, problem.system)
     general = _near_the_start(problem)
-    return replace(problem, schemes=general.schemes, design=general.design)
+    model = model_and_prior(problem.job)[0]
+    derived, noise_levels = _derived(problem, model), noise_parameters(model) & problem.job.fit.keys()
+    return replace(
+        problem, schemes=general.schemes, design=general.design, derived=derived, noise_levels=frozenset(noise_levels)
+    )
+
+
+def _derived(problem: Problem, model: Model) -> dict[str, Expr]:
+    """The definitions that are made of parameters alone, none of which differs between series."""
+    own, parameters = problem.job.fit_each, problem.system.parameters
+    meanings = {name: constant(value) for name, value in parameters.items() if name not in own}
+    meanings |= {name: Expr(Op.INPUT, value=k) for k, name in enumerate(n for n in problem.job.fit if n not in own)}
+    names, found = Names.of(meanings, model.definitions, problem.limits.max_model_size), {}
+    for name, source in model.definitions.items():
+        with suppress(JobError):  # it may call a function of fields
+            if all(each in meanings or each in found or each in RESERVED - {"t"} for each in names_in(source)):
+                found[name] = names[name]
+    return found
+
+
+def noise_parameters(model: Model) -> set[str]:
+    """The names that stand in the diffusion or the readings' noise, and in no other part of the model."""
+    written, parts = written_out(model), model.model_dump()
+    of_noise = names_within([written.diffusion, model.observation_covariance, parts["observation_noise"]])
+    return {*of_noise} - {*names_within([written.drift, model.observe, model.after_row, model.definitions])}
 
 
 def has_exact_likelihood(problem: Problem) -> bool:

@@ -47,7 +47,7 @@ def dates_ahead(horizon: float | str, last: datetime, spacing: float | None, clo
     """`spacing` is in the clock's unit. Months and days follow the calendar, and the clocks of a time zone."""
     unit, zone = UNIT_SECONDS[clock.unit or "day"], clock.date_format.zone if clock.date_format else None
     length = _seconds(horizon) if isinstance(horizon, str) else horizon * unit
-    step = max(round(min(spacing * unit, length) if spacing else length, 6), 1e-6)
+    step = max(float(f"{min(spacing * unit, length) if spacing else length:.8g}"), 1e-6)  # t has rounded it
     months, days = round(step / _MONTH), round(step / _DAY)
     local = last.astimezone(zone) if zone else last
     after: Callable[[int], datetime]

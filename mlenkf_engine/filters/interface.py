@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypedDict
 
-from mlenkf_engine.arrays import Arrays, Floats
+from mlenkf_engine.arrays import Arrays
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.estimates import Estimates, ReadingScores
 from mlenkf_engine.problem.problem import Problem
@@ -60,13 +60,11 @@ class Filter(Protocol):
         So the terms are smooth in the parameters, except for those of particles, which say by how much they may jump.
         """
 
-    def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> tuple[ReadingScores, Floats] | None:
-        """And how the log-likelihood changes on the way to each nearby problem, if that takes less than their runs."""
-
-    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool], afresh: bool) -> bool:
         """Make the scores accurate enough at this problem's parameters. Returns whether they changed.
 
         `breaks_down_nearby` tells, at a cost, whether scoring ends in a `BreakdownError` for slightly other values.
+        Afresh, it forgets what earlier parameters needed.
         """
 
     def sharpen(self, factor: float) -> bool:

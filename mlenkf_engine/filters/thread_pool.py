@@ -19,6 +19,7 @@ from mlenkf_engine.errors import FilterError
 Outcome = TypeVar("Outcome", covariant=True)
 
 _REPORT_EVERY = 0.05  # seconds
+_ALL_BUT_DONE = 0.99  # the result is still to be written
 
 
 class Task(Protocol[Outcome]):
@@ -84,7 +85,7 @@ class ThreadPool:
             paused_at = time.monotonic()
             self._may_run.clear()
             try:
-                self._progress(self._reported)
+                self._progress(min(float(self._reported), _ALL_BUT_DONE))
             finally:
                 self._may_run.set()
             self._reported_at = time.monotonic()

@@ -29,6 +29,11 @@ class Optimum(NamedTuple):
     point: Floats
     converged: bool
     errors: Floats  # the coordinates' standard errors; NaN on a bound, and where the cost is flat
+    covariance: Floats  # of the shared ones, with NaN for the same
+
+    @classmethod
+    def unfinished(cls, point: Floats, shared: int) -> "Optimum":
+        return cls(point, False, np.full(len(point), np.nan), np.full((shared, shared), np.nan))
 
 
 class _Quadratic(NamedTuple):
@@ -84,7 +89,7 @@ class Newton:
             if calm > _MOST_FAILURES:
                 break
             stencil = self._within(angles, root * np.sqrt(rise) / max(calm, 1), _MOST_WIDTH)
-        return Optimum(self._point(angles), False, np.full(len(start), np.nan))
+        return Optimum.unfinished(self._point(angles), self._shared)
 
     def _point(self, angles: Floats) -> Floats:
         return self._space.point_of(self._low + self._half * (1 - np.cos(angles)))
@@ -164,16 +169,18 @@ class Newton:
             is_near = np.abs(bounds - angles)[:, k] <= self._reach(bounds, _MOST_MOVE)[:, k]  # a far one must be better
             on_bound[:, k] = (rise.sum() if k < self._shared else rise) < np.where(is_near, negligible, -negligible)
         # A flat direction leaves no error to the parameters that it moves, unless it only leads onto a bound.
-        moves = np.abs(root) * (self._half * np.abs(np.sin(angles)))[..., None]
+        moves = root * (self._half * np.sin(angles))[..., None]
         leads_to_bound = np.take_along_axis(
             on_bound, np.abs(root / self._reach(angles, 1)[..., None]).argmax(axis=1), 1
         )
-        errors = np.linalg.norm(moves * ~(is_flat & leads_to_bound)[:, None], axis=2)
+        counted = moves * ~(is_flat & leads_to_bound)[:, None]
+        errors = np.linalg.norm(counted, axis=2)
         is_lost = np.linalg.norm(moves * (is_flat & ~leads_to_bound)[:, None], axis=2) > errors / 2
         errors[on_bound | is_lost | (errors > _FLAT)] = np.nan
         coordinates = self._point(angles)[self._space.places]
         coordinates = np.where(on_bound, np.where(np.cos(bounds) > 0, self._low, self._high), coordinates)
-        return Optimum(self._space.point_of(coordinates), True, self._space.point_of(errors))
+        of_shared = np.where(np.isnan(errors[0, :, None]), np.nan, counted[0])[: self._shared]
+        return Optimum(self._space.point_of(coordinates), True, self._space.point_of(errors), of_shared @ of_shared.T)
 
 
 def _inverse_root(matrices: Floats, least: float) -> Floats:

@@ -7,6 +7,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 
 _FAR = 1e10  # times a parameter's size: where the search ends on a side that has no bound
+_BESIDE_ZERO = 1e-4  # in coordinates, and so 1e-7 of a parameter's size
 
 
 class Space:
@@ -44,6 +45,17 @@ class Space:
     def _coordinates(self, values: Floats) -> Floats:
         shares = np.where(self._is_linear, values / self._unit, np.arcsinh(values / self._unit))
         return np.where(self._logarithmic, np.log(np.abs(values + self._shift)), shares)
+
+    def nearest_to(self, values: Mapping[str, float]) -> Floats:
+        by_series = np.tile([values[name] for name in self.names], (self.series, 1))
+        return self._coordinates(np.clip(self.point_of(by_series), self._low, self._high))
+
+    def inside(self, points: Floats) -> Floats:
+        return np.clip(points, self.low, self.high)
+
+    def beside_zero(self, point: Floats) -> Floats:
+        """At exactly 0 a term drops out of the model, and an ensemble's random numbers shift."""
+        return np.where(self._low == 0, np.maximum(point, self.low + _BESIDE_ZERO), point)
 
     def point_of(self, by_series: Floats) -> Floats:
         """From (S, P + K)."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from enum import Enum
 
 import numpy as np
 
@@ -14,12 +15,25 @@ from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.fitting.likelihood import log_likelihood
 from mlenkf_engine.fitting.space import Space
 from mlenkf_engine.problem.problem import Parameters, Problem
+from mlenkf_engine.result import BestSoFar
 
-SHARE_OF_PROGRESS = 0.9  # that a fit takes of its job's
+SHARE_OF_PROGRESS = 0.94  # that a fit takes of its job's
 
-_USUAL_TRIALS, _MOST_TRIALS = 60, 600  # for each parameter, and for one more
-_MOST_TRIES_AT_STEPS = 4
+_MOST_TRIALS = 1500  # for each parameter, and for one more
+_MOST_TRIES_AT_STEPS, _NEARBY = 4, 0.02  # the second in coordinates
 _MOST_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**21  # trials side by side, and the numbers that they hold
+_WORK_OF_ASSEMBLING = 1e6  # a trial's problem, for each state and for two more
+
+
+class Stage(Enum):
+    """Where each begins and ends in a fit's progress, and the trials for each parameter that it usually takes."""
+
+    DESCENT = 0, 0.25, 7
+    STARTS = 0.25, 0.55, 25
+    FINISH = 0.55, 0.65, 4
+    CURVATURE = 0.65, 0.72, 3
+    INTERVALS = 0.72, 1, 3
+    NEWTON = 0, 0.72, 50
 
 
 class OutOfBudget(Exception):
@@ -36,13 +50,14 @@ class Trials:
         scorer: Filter,
         pool: ThreadPool,
         deadline: float,
+        on_best: Callable[[BestSoFar], None] | None = None,
         has_jumps: bool = False,
     ) -> None:
         """`problem_at` gives the problem with other values of the parameters, or refuses them.
 
         `has_jumps` says that the scores are those of particles.
         """
-        job, series, self._start = start.job, start.series, start
+        job, series, self.problem = start.job, start.series, start
         self.space = Space(job.fit, start.system.parameters, job.fit_each, len(series.firsts))
         self._gaussian_readings = np.where(series.censoring, np.nan, series.values)
         self.needs_newton, self.noise = bool(job.fit_each) or has_jumps, 0.0  # the second as the last trial had it
@@ -51,7 +66,9 @@ class Trials:
         self._problem_at, self._scorer, self._pool, self._deadline = problem_at, scorer, pool, deadline
         self._costs: dict[tuple[bool, bytes], float] = {}
         self._breakdowns: set[bytes] = set()
-        self._count, self._has_changes = 0, True
+        self._count, self._on_best, self._halfway = 0, on_best, (pool.now() + deadline) / 2
+        self._latest: dict[tuple[bool, bytes], ReadingScores] = {}  # those of the last few trials
+        self.enter(Stage.NEWTON if self.needs_newton else Stage.DESCENT)
         self._best = (True, math.inf, self.space.start)  # whether its cost is rough, that cost, and the point
         in_a_row = (len(start.system.states) + len(start.system.observe)) ** 2
         self._at_once = min(max(_NUMBERS_AT_ONCE // (len(start.series) * in_a_row), 1), _MOST_AT_ONCE)
@@ -60,18 +77,46 @@ class Trials:
     def best(self) -> Floats:
         return self._best[-1]
 
-    def refine(self, point: Floats, neighbours: Floats) -> bool:
-        """Whether the filter takes shorter steps from now on. A failure at this point is the job's failure."""
+    @property
+    def least_cost(self) -> float:
+        return math.inf if self._best[0] else self._best[1]
+
+    @property
+    def work(self) -> float:
+        return self._scorer.scoring_work + _WORK_OF_ASSEMBLING * self._count * (2 + len(self.problem.system.states))
+
+    @property
+    def has_time_to_spare(self) -> bool:
+        """Whether half of what the fit may take is left."""
+        has_work = self._scorer.scoring_work < self.problem.limits.work / 2 and self._count < self._most_trials / 2
+        return has_work and self._pool.now() < self._halfway
+
+    @property
+    def _most_trials(self) -> int:
+        return _MOST_TRIALS * (len(self.space.names) + 1)
+
+    def enter(self, stage: Stage, part: int = 0, parts: int = 1) -> None:
+        """The progress goes on through that part of the stage, ever more slowly."""
+        begin, end, usual = stage.value
+        self._span = np.interp([part, part + 1], [0, parts], [begin, end])
+        self._entered_at, self._usual = self._count, usual * (len(self.space.names) + 1)
+
+    def refine(self, point: Floats, afresh: bool = False) -> bool:
+        """Whether the filter takes other steps from now on: shorter ones, unless afresh. It fails where that does."""
+        space = self.space
+        offsets = _NEARBY * np.array([space.point_of(np.tile(k, (space.series, 1))) for k in np.eye(len(space.names))])
 
         def breaks_down_nearby() -> bool:
             """Then the search may have ended at the edge of the steps' stability, and not at an optimum."""
-            return self._breaks_down(point[None]) or self._breaks_down(neighbours)
+            return self._breaks_down(point[None]) or self._breaks_down(
+                space.inside(point + np.vstack([offsets, -offsets]))
+            )
 
-        problem, is_refined = self._problem_at(self.space.values(point)), False
+        problem, is_refined = self._problem_of(point), False
         for _ in range(_MOST_TRIES_AT_STEPS):  # among a trial's many members, one may stray further than any of a pilot
-            if not self._scorer.refine(problem, breaks_down_nearby):
+            if not self._scorer.refine(problem, breaks_down_nearby, afresh and not is_refined):
                 break
-            self._costs, self._best, is_refined = {}, (True, math.inf, point), True
+            self._costs, self._latest, self._best, is_refined = {}, {}, (True, math.inf, point), True
             if not self._breaks_down(point[None]):
                 break
         if self._costs.get((False, point.tobytes()), math.inf) == math.inf:
@@ -99,32 +144,37 @@ class Trials:
     def sharpen(self, factor: float) -> bool:
         """Whether the filter lessens its noise from now on, by up to that factor."""
         if is_sharper := self._scorer.sharpen(factor):
-            self._costs, self._best = {}, (True, math.inf, self.best)
+            self._costs, self._latest, self._best = {}, {}, (True, math.inf, self.best)
         return is_sharper
 
-    def around(self, point: Floats, nearby: Floats, roughly: bool) -> tuple[float, Floats]:
-        """Its cost, and by how much that of each nearby point is larger. Roughly, first order is enough for those."""
-        if roughly and self._has_changes:
-            self._begin(1)
-            with suppress(JobError, FilterError):  # a run for each point then tells which of them fails
-                problem, *others = (self._problem_at(self.space.values(each)) for each in (point, *nearby))
-                found = self._scorer.score_with_changes(problem, others)
-                self._has_changes = found is not None
-                if found and math.isfinite((cost := self._note(point, found[0], roughly=False)) + found[1].sum()):
-                    return cost, -found[1]
-        costs = self(np.vstack([point, nearby]), roughly)
-        return costs[0], costs[1:] - costs[0]
+    def scores(self, points: Floats, roughly: bool) -> list[ReadingScores | None]:
+        """None where the filter fails. Only those of the last few trials need no run of their own."""
+        roughly &= self._scorer.has_rough_scores
+        keys = [(roughly, point.tobytes()) for point in points]
+        found = {key: self._latest[key] for key in keys if key in self._latest}
+        new = [
+            point
+            for key, point in zip(keys, points, strict=True)
+            if key not in found and self._costs.get(key) != math.inf
+        ]
+        for first in range(0, len(new), self._at_once):
+            self._try(new[first : first + self._at_once], roughly)
+            found |= self._latest
+        return [found.get(key) for key in keys]
+
+    def _problem_of(self, point: Floats) -> Problem:
+        return self._problem_at(self.space.values(self.space.beside_zero(point)))
 
     def _breaks_down(self, points: Floats) -> bool:
         return any(each.tobytes() in self._breakdowns for each in points[self(points) == math.inf])
 
     def _try(self, points: list[Floats], roughly: bool) -> None:
         self._begin(len(points))
-        valid, problems = [], []
+        valid, problems, self._latest = [], [], {}
         for point in points:
             self._costs[roughly, point.tobytes()] = math.inf
             with suppress(JobError):  # these values make no valid model
-                problems.append(self._problem_at(self.space.values(point)))
+                problems.append(self._problem_of(point))
                 valid.append(point)
         for point, scores in zip(valid, self._scorer.score_readings(problems, roughly) if valid else [], strict=True):
             if isinstance(scores, BreakdownError):
@@ -132,21 +182,24 @@ class Trials:
             elif not isinstance(scores, FilterError):
                 self._note(point, scores, roughly)
 
-    def _note(self, point: Floats, scores: ReadingScores, roughly: bool) -> float:
-        terms = -log_likelihood(self._gaussian_readings, scores, self._start.job.method.outlier_sigma)
+    def _note(self, point: Floats, scores: ReadingScores, roughly: bool) -> None:
+        terms = -log_likelihood(self._gaussian_readings, scores, self.problem.job.method.outlier_sigma)
         self._costs[roughly, point.tobytes()] = cost = float(terms.sum())
         if self.needs_newton:
-            firsts = self._start.series.firsts[: self.space.series]
+            firsts = self.problem.series.firsts[: self.space.series]
             self._by_series[point.tobytes()], self.noise = np.add.reduceat(terms, firsts), scores.error
+        if cost < math.inf:
+            self._latest[roughly, point.tobytes()] = scores
         if cost < math.inf and (roughly != self._best[0] or cost < self._best[1]):  # the two kinds do not compare
             self._best = (roughly, cost, point.copy())
-        return cost
+            if self._on_best:
+                shared = dict(zip(self.space.shared, self.space.table(point)[0].tolist(), strict=False))
+                self._on_best(BestSoFar(parameters=shared, log_likelihood=-cost))
 
     def _begin(self, count: int) -> None:
-        size = len(self.space.names) + 1
-        out_of_work = self._scorer.scoring_work > self._start.limits.work or self._count > _MOST_TRIALS * size
+        out_of_work = self._scorer.scoring_work > self.problem.limits.work or self._count > self._most_trials
         if out_of_work or self._pool.now() > self._deadline:
             raise OutOfBudget
-        self._count += count
-        share = SHARE_OF_PROGRESS * (1 - math.exp(-self._count / (_USUAL_TRIALS * size)))
-        self._pool.span = (share, share)
+        done = (self._count - self._entered_at + np.array([0, count])) / self._usual
+        begin, end = SHARE_OF_PROGRESS * np.interp(done / np.hypot(done, 1), [0, 1], self._span)
+        self._pool.span, self._count = (begin, end), self._count + count

@@ -20,6 +20,7 @@ from mlenkf_engine.kernels.sums import deviations, mean_and_variance, moments
 
 _VECTORS, _COVARIANCE, _WHITENER = range(3)  # the three squares of a source's room
 _HEAVY_TAILS = 6.0  # the variance of a standardised square, beyond what the state explains. A Gaussian has 2
+_ROUNDING = 1e-13  # of a state: matching to a smaller spread, as an exact reading leaves, makes a fit's cost jump
 
 
 @helper
@@ -30,6 +31,8 @@ def _match_to_states(rows: Floats, states: int, room: Floats, is_unbiased: bool)
     moments(rows, rows, mean, covariance)
     for state in range(states):  # keeps a state that is nearly a copy of others from adding rounding noise
         covariance[state, state] *= 1 + 1e-13
+        for other in range(size if covariance[state, state] < (_ROUNDING * mean[state]) ** 2 else 0):
+            covariance[state, other] = covariance[other, state] = 0.0
     whiten(covariance, whitener, offsets)
     scale = 1.0 if is_unbiased else np.sqrt(rows.shape[1] / (rows.shape[1] - 1))
     for row in range(states, size):
@@ -60,9 +63,10 @@ def _match_to_square(rows: Floats) -> None:
     mx, mq, mz = total(sx) / count, total(sq) / count, total(sz) / count
     cxx, cxq, cxz = mq - mx * mx, total(xq) / count - mx * mq, total(xz) / count - mx * mz
     # Regress on x, then on what x leaves of its square q.
-    q_on_x, z_on_x = (cxq / cxx, cxz / cxx) if cxx > 0 else (0.0, 0.0)
+    has_spread = cxx > (_ROUNDING * origin) ** 2
+    q_on_x, z_on_x = (cxq / cxx, cxz / cxx) if has_spread else (0.0, 0.0)
     cqq, cqz = total(qq) / count - mq * mq - q_on_x * cxq, total(qz) / count - mq * mz - q_on_x * cxz
-    z_on_q = cqz / cqq if cqq > 1e-8 * mq * mq and cqq < np.inf else 0.0
+    z_on_q = cqz / cqq if has_spread and 1e-8 * mq * mq < cqq < np.inf else 0.0
     # Under heavy tails the square rests on a few far members, and matching would take away their noise.
     z_on_q *= min(max(2 - cqq / (_HEAVY_TAILS * cxx * cxx), 0.0), 1.0) if z_on_q else 1.0
     left = total(zz) / count - mz * mz - z_on_x * cxz - (z_on_q * (2 * cqz - z_on_q * cqq) if z_on_q else 0.0)

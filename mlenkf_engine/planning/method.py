@@ -30,12 +30,13 @@ _SCORING_REPLICAS = 2
 _LEAST_SCORING_MEMBERS, _MOST_SCORING_MEMBERS = 1024, 4096
 _ROUGHNESS = 4  # rough scores take one replica, with so many times fewer members if the default accuracy allows
 _WORK_WORTH_SAVING = 1e7  # of a trial: with less, its Python costs as much
+_WORK_OF_A_FRESH_PILOT = 2e9  # starting values may be so far off that no design would do
 _FIRST_PARTICLES, _MOST_WORK_OF_A_TRIAL = 500, 6e8
 _LEAST_SHARPENING, _MOST_SHARPENING, _MARGIN = 1.3, 8, 1.1  # factors on the members, and on the one that is asked for
 
 
 class PlannedFilter(EnsembleFilter):
-    _work_of_a_pilot = math.inf  # at most, for a fit
+    _work_of_a_pilot = 6e10  # at most, for a fit that has come to an optimum
 
     def __init__(self, pool: ThreadPool, deadline: float, store: BatchStore | None = None) -> None:
         super().__init__(pool, store)
@@ -61,12 +62,12 @@ class PlannedFilter(EnsembleFilter):
         rough = replace(self._scoring_design, members=(self._rough_members,), replicas=1)
         return self._score_by(rough if roughly else self._scoring_design, problems)
 
-    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
-        """Scores come from one level at the default accuracy, whatever the job's. Their steps only get shorter."""
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool], afresh: bool) -> bool:
+        """Scores come from one level at the default accuracy, whatever the job's. Unless afresh, steps only shrink."""
         program = Program(_at_default_accuracy(problem))
-        design = self._cheapest_on_one_level(program)
+        design = self._cheapest_on_one_level(program, _WORK_OF_A_FRESH_PILOT if afresh else self._work_of_a_pilot)
         steps = total_steps(program, design) * math.prod(design.grid)
-        if not self._scoring_design or steps > self._scoring_steps or self._prefers(design):
+        if afresh or not self._scoring_design or steps > self._scoring_steps or self._prefers(design):
             self._scoring_design = self._sized(program, design)
             self._scoring_steps, self._adapted = steps, program.adapted
             return True
@@ -88,9 +89,9 @@ class PlannedFilter(EnsembleFilter):
         self.has_rough_scores = work_of(program, design) > _WORK_WORTH_SAVING
         return design
 
-    def _cheapest_on_one_level(self, program: Program) -> Design:
+    def _cheapest_on_one_level(self, program: Program, most: float) -> Design:
         span, self._pool.span = self._pool.span, (0, 0)  # a pilot's progress is not the fit's
-        budget = Budget(min(program.problem.limits.work, self._work_of_a_pilot), self._deadline, self._pool.now)
+        budget = Budget(min(program.problem.limits.work, most), self._deadline, self._pool.now)
         design = selection_for(Solver(program, self._pool), budget, most_levels=1).propose().design
         self._pool.span = span
         return design
@@ -99,7 +100,7 @@ class PlannedFilter(EnsembleFilter):
 class PlannedParticles(PlannedFilter):
     """Their scores begin with few members, and gain more as a fit asks for them."""
 
-    _work_of_a_pilot = 3e9  # starting values may be so far off that any number would collapse
+    _work_of_a_pilot = 3e9
     _is_sharpened = False
 
     def _prefers(self, design: Design) -> bool:

@@ -1,7 +1,7 @@
 """All that a filter needs to know of a job. There are d states, m readings and N rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
@@ -72,6 +72,8 @@ class Problem:
     linear_equation: LinearEquation | None  # if an ensemble may take the scheme `exact`
     field_prior: FieldPrior | None = None  # for fields, of which `priors` has only the marginals at the points
     expected: Readout | None = None  # for fields, the probes that `expectations` are of
+    derived: Mapping[str, Expr] = field(default_factory=dict)  # a fit's; their inputs are its shared parameters
+    noise_levels: frozenset[str] = frozenset()  # the fitted parameters that only set the size of some noise
     parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
 
     @property
@@ -137,8 +139,8 @@ class Problem:
 
     @cached_property
     def forcing(self) -> Forcing:
-        field = self.system.field
-        terms = field.given_at_a_few_places if field else self.system.equation.coefficients
+        of_fields = self.system.field
+        terms = of_fields.given_at_a_few_places if of_fields else self.system.equation.coefficients
         return Forcing(terms, self.series.mesh, self.series.held_inputs)
 
     def continuing(self, arrays: bytes | None) -> "Problem":

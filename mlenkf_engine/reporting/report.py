@@ -43,6 +43,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
     plan = Plan(method=problem.job.method.name, seed=problem.seed, seconds=seconds, **filtered.plan)
     innovations = nearest_to(0, series.values[rows] - found.scores.prediction, system.reading_periods)
     innovations[series.censoring[rows] != 0] = np.nan
+    log_likelihood = float(found.scores.log_likelihood.sum())
     result = Result(
         states=system.states,
         grid={axis.name: axis.points for axis in system.field.axes} if system.field else None,
@@ -56,13 +57,13 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
             variance=np.maximum(found.predicted_variance, 0),
         ),
         innovations=Innovations(value=innovations, variance=found.scores.variance, rejected=found.scores.rejected),
-        log_likelihood=float(found.scores.log_likelihood.sum()),
+        log_likelihood=log_likelihood,
         log_likelihood_error=filtered.log_likelihood_error,
         effective_members=found.effective_members,
         inflation=found.inflation,
         forecast=_forecast(problem, filtered.estimates, statistics) if series.forecasts else None,
         smoothed=_smoothed(problem, found) if problem.job.smooth else None,
-        fit=fit,
+        fit=fit and fit.model_copy(update={"aic": 2 * (sum(map(np.size, problem.fitted.values())) - log_likelihood)}),
         accuracy=filtered.accuracy,
         plan=plan,
         warnings=[*notices, *filtered.notices, *diagnose(problem, found, innovations, plan)],

@@ -3,5 +3,5 @@
 columns      which columns are the times, the labels and the readings
 readings     those as numbers, in a time unit that suits them
 structure    without a model: a level, a trend and seasons, as `seasons` and `spectrum` find them in the readings
-equations    with one: its readings' noise, its prior, and the `starting_values` of its parameters
+equations    with one: its noise, its prior, and starting values, which for an `epidemic` come from its curve
 """

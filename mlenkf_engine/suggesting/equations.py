@@ -6,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from mlenkf_engine.admission.fit import noise_parameters
 from mlenkf_engine.admission.linear import linear_equation
+from mlenkf_engine.admission.starting_values import MOST_STATES, Rows, from_euler_steps
 from mlenkf_engine.admission.system import build_system
-from mlenkf_engine.errors import JobError, listed, quoted
+from mlenkf_engine.errors import JobError, listed, quoted, refusal
 from mlenkf_engine.job import Model
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.presets import example_job, written_out
 from mlenkf_engine.problem.system import System
+from mlenkf_engine.suggesting.epidemic import of_an_epidemic
 from mlenkf_engine.suggesting.readings import Readings, spread_of
-from mlenkf_engine.suggesting.starting_values import from_euler_steps, of_an_epidemic
 from mlenkf_engine.suggesting.suggestion import NOT_NEGATIVE, Draft, rounded
-from mlenkf_engine.symbolic.parser import RESERVED, names_in
+from mlenkf_engine.symbolic.parser import RESERVED, names_within
 
 _MOST_TO_REORDER = 3  # columns
-_MOST_STATES_TO_FIT = 12
 
 
 def usual_readings(model: Model) -> list[Any] | None:
@@ -37,13 +38,7 @@ def undefined_names(model: Model, inputs: list[str]) -> list[str]:
     )
     noises = model.observation_noise if isinstance(model.observation_noise, list) else [model.observation_noise]
     sources = [parts, *(noise.model_dump(exclude={"distribution"}) for noise in noises if noise)]
-    return [name for name in dict.fromkeys(_names_within(sources)) if name not in known]
-
-
-def _names_within(part: object) -> list[str]:
-    if isinstance(part, list | dict):
-        return [name for each in (part.values() if isinstance(part, dict) else part) for name in _names_within(each)]
-    return names_in(part) if isinstance(part, str) else []
+    return [name for name in dict.fromkeys(names_within(sources)) if name not in known]
 
 
 class GivenEquations:
@@ -51,11 +46,11 @@ class GivenEquations:
         """`wanted` are further parameters that need a value."""
         self._model, self.readings, self._draft = model, readings, Draft()
         written, draft = written_out(model), self._draft
-        if (
-            not model.observe
-            and (observe := usual_readings(model) or written.states[: len(readings.names)]) != written.states
-        ):
-            draft.model["observe"] = observe
+        observe = model.observe or usual_readings(model) or written.states[: len(readings.names)]
+        if len(observe) != len(readings.names):
+            fault = f"has {len(readings.names)} entries, but the model reads {listed(observe, 8)}"
+            raise refusal("observations.value_columns", f"{fault}; name a column for each, or set model.observe")
+        draft.model |= {} if model.observe or observe == written.states else {"observe": observe}
         self._has_noise = model.observation_covariance is not None or model.observation_noise is not None
         if model.preset and not (
             self._has_noise or model.transform or model.observation_transform or readings.has_limits
@@ -65,8 +60,7 @@ class GivenEquations:
         self._defaults = {k: v for k, v in written.parameters.items() if k not in model.parameters} | dict.fromkeys(
             wanted, 1
         )
-        of_noise = _names_within([written.diffusion, model.observation_covariance])
-        of_noise = [name for name in of_noise if name not in _names_within(written.drift)]
+        of_noise = noise_parameters(model)
         self._positive = {k for k, value in self._defaults.items() if k in of_noise or (k not in wanted and value > 0)}
         trial = draft.model | {"parameters": model.parameters | self._defaults}
         trial |= {} if self._has_noise else {"observation_covariance": 1}
@@ -88,7 +82,7 @@ class GivenEquations:
         draft.notes.append(f"The model reads {', '.join(pairs[:8])}.")
         if self._model.preset == "sir" and system.states_read == [1]:
             self._as_an_epidemic()
-        if system.field or len(system.states) > _MOST_STATES_TO_FIT:
+        if system.field or len(system.states) > MOST_STATES:
             draft.fit = {}
             draft.notes.append("So large a model is slow to fit, so its parameters keep their values. Check them.")
         return draft
@@ -98,18 +92,14 @@ class GivenEquations:
         if self._model.preset == "sir" and read == [1]:
             found = of_an_epidemic(*readings.of_the_longest_series(0), self._model.parameters.get("N"))
             return {name: found.get(name, default) for name, default in self._defaults.items()}
-        if len(set(read)) < len(system.states) or system.after_row or len(system.states) > _MOST_STATES_TO_FIT:
-            return self._defaults
-        orders = (
-            [*permutations(range(len(read)))] if may_reorder and len(read) <= _MOST_TO_REORDER else [range(len(read))]
-        )
-        trials = [readings.in_order(list(order)) for order in orders]
-        found_for_each = [
-            from_euler_steps(system.equation, each, read, self._defaults, self._positive) for each in trials
-        ]
-        best = int(np.argmin([cost for _, cost in found_for_each]))
-        self.readings = trials[best]
-        return found_for_each[best][0]
+        columns = range(len(readings.names))
+        orders = permutations(columns) if may_reorder and len(columns) <= _MOST_TO_REORDER else [columns]
+        best, least = self._defaults, np.inf
+        for own in (readings.in_order(list(order)) for order in orders):
+            rows = Rows(own.times, own.values, own.inputs, own.series)
+            if (guess := from_euler_steps(system, rows, self._defaults, self._positive)) and guess.misfit < least:
+                (best, least), self.readings = guess, own
+        return best
 
     def _step_size(self, column: int, system: System | None = None) -> float:
         """How much its readings change from row to row; with a system, on the scale on which they are compared."""
@@ -159,8 +149,5 @@ class GivenEquations:
         }
         if "R0" not in self._system.names:
             draft.model["definitions"] = {"R0": "beta / gamma"}
-        if "N" in draft.fit:
-            draft.fit["N"] = [min(float(np.nanmax(values)), draft.parameters["N"]), None]
-            draft.notes.append(
-                "N, the number at risk, is fitted too. If you know it, give it and leave it out of the fit."
-            )
+        if draft.fit.pop("N", None):  # one curve says too little of it
+            draft.notes.append("N, the number at risk, is only a guess, and R0 depends on it. Give the true one.")

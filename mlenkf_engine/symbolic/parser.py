@@ -111,6 +111,13 @@ def names_in(source: float | str) -> list[str]:
     return [own[0] for own, after in zip(tokens, following, strict=False) if own.lastgroup == "name" and after != "("]
 
 
+def names_within(part: object) -> list[str]:
+    """The same for all the expressions in a part of a job."""
+    if isinstance(part, list | dict):
+        return [name for each in (part.values() if isinstance(part, dict) else part) for name in names_within(each)]
+    return names_in(part) if isinstance(part, str) else []
+
+
 def _remedy_for_function(name: str, more: Iterable[str] = ()) -> str:
     name = _OTHER_NAMES.get(name.lower(), name)
     return f"write {_WRITTEN_AS[name.lower()]}" if name.lower() in _WRITTEN_AS else suggestion(name, [*more, *_ARITY])

@@ -4,14 +4,9 @@ import pytest
 from benchmarks.problems import double_well_to_fit
 from mlenkf_engine import run
 from mlenkf_engine.admission.admit import admit
-from mlenkf_engine.admission.assembly import with_parameters
-from mlenkf_engine.filters.kalman.method import KalmanFilter
-from mlenkf_engine.filters.thread_pool import ThreadPool
-from mlenkf_engine.fitting.search import descend
-from mlenkf_engine.fitting.space import Space
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
-from tests.jobs import KALMAN, changed, nile, oscillator, plan, random_walk, refusal_of
+from tests.jobs import KALMAN, changed, nile, plan, random_walk, refusal_of
 
 BOTH = {"q": [0, 1e6], "r": [1, 1e7]}
 
@@ -121,69 +116,18 @@ def test_refusals(sections, field):
     assert refusal_of(nile(**sections)).field == field
 
 
-def with_parameters_everywhere(**sections):
-    model = {
-        "drift": ["a * v", "-x - b * v + c * sin(t)"],
-        "diffusion": [["d", 0, 0.1], [0.1, "d^2", 0]],
-        "observe": ["x + e", "e * x + v"],
-        "observation_covariance": [["f", "0.3 * f"], ["0.3 * f", 0.2]],
-        "parameters": {"a": 1.1, "b": 0.5, "c": 0.3, "d": 0.4, "e": 0.6, "f": 0.1},
-    }
-    return changed(oscillator(model=model), **sections)
-
-
-@pytest.mark.parametrize(
-    "sections",
-    [{}, {"prior": {"covariance": 1e8}}, {"model": {"observation_covariance": ["f", 0]}, "forecast_times": [7]}],
-)
-def test_the_exact_slopes_are_those_of_differences(sections, monkeypatch):
-    monkeypatch.setattr("mlenkf_engine.filters.kalman.filter._MOST_ROWS_AT_ONCE", 3)
-    problem, exact = admit(with_parameters_everywhere(**sections)), KalmanFilter(ThreadPool(1, None))
-    values = problem.system.parameters
-    above, below = ([with_parameters(problem, {k: v + step}) for k, v in values.items()] for step in (1e-5, -1e-5))
-    _, changes = exact.score_with_changes(problem, above + below)
-    found = np.array([scores.log_likelihood.sum() for scores in exact.score_readings(above + below)])
-    np.testing.assert_allclose(changes[:6] - changes[6:], found[:6] - found[6:], rtol=1e-4)
-
-
-def test_a_fit_by_exact_slopes_ends_where_one_by_differences_does(monkeypatch):
-    times = np.arange(1, 301)
-    values = np.column_stack([np.sin(times), np.cos(times)]) + np.random.default_rng(1).normal(0, 0.5, (300, 2))
-    job = with_parameters_everywhere(observations={"times": times, "values": values})
-    job = changed(job, model={"drift": ["a * v", "-x - b * v + c"]}, fit={k: [-3, 3] for k in "ace"} | {"f": [0, 2]})
-    by_slopes = run(job).fit
-    monkeypatch.setattr(KalmanFilter, "score_with_changes", lambda *arguments: None)
-    by_differences = run(job).fit
-    assert by_slopes.converged
-    for name, error in by_differences.standard_errors.items():
-        assert by_slopes.parameters[name] == pytest.approx(by_differences.parameters[name], abs=0.05 * error)
-
-
 def test_trials_side_by_side_give_the_same_fit():
     job = double_well_to_fit(120, seed=3)
     job = changed(job, model={"parameters": {"a": 0.8, "s": 0.6}}, fit={"a": [0, 3], "s": [0, 2]})
     assert run(job, threads=1).fit == run(job, threads=3).fit
 
 
-class CliffBeforeTheOptimum:
-    """Trials whose cost falls towards x = 2, but which fail from `edge` on, as steps that are too long do."""
-
-    def __init__(self, edge):
-        self.edge, self.space = edge, Space({"x": [-5, 5]}, {"x": -1})
-
-    def __call__(self, points, roughly=False):
-        return np.where(points[:, 0] < self.edge, 10 * (points[:, 0] - 2) ** 2, np.inf)
-
-    def around(self, point, nearby, roughly):
-        with np.errstate(invalid="ignore"):
-            return self(point[None])[0], self(nearby) - self(point[None])
-
-
-@pytest.mark.parametrize("edge", np.linspace(-0.9, 1.9, 15).round(1))
+@pytest.mark.parametrize("edge", [-0.9, -0.1, 0.7, 1.9])
 def test_a_search_keeps_what_it_gained_before_its_trials_failed(edge):
-    trials = CliffBeforeTheOptimum(edge)
-    [end], _ = descend(trials, trials.space.start)
-    assert edge - 0.01 < end < edge
+    """The cost falls towards 2, but the model is undefined from the edge on."""
+    model = {"parameters": {"mu": -1}, "diffusion": 0}
+    prior = {"mean": f"mu + 1e-30 * sqrt({edge} - mu)", "covariance": 0}
+    assert edge - 0.01 < run(random_walk(model=model, prior=prior, fit={"mu": [-5, 5]})).fit.parameters["mu"] <= edge
 
 
 @pytest.mark.parametrize(

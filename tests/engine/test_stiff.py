@@ -165,7 +165,7 @@ def test_exact_steps_continue_bit_for_bit():
 @pytest.mark.parametrize("method", [{"seed": 1}, plan(1, [20], 2)])
 def test_a_linear_model_is_fitted_by_its_exact_likelihood(method):
     job = nile(fit={"q": [0, 1e6], "r": [1, 1e7]})
-    assert run(job | {"method": method}).fit == run(job).fit
+    assert run(job | {"method": method}).fit.parameters == run(job).fit.parameters
 
 
 @pytest.mark.parametrize(

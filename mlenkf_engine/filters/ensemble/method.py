@@ -40,10 +40,7 @@ class EnsembleFilter:
     def score_readings(self, problems: Sequence[Problem], roughly: bool = False) -> list[ReadingScores | FilterError]:
         return self._score_by(_given(problems[0]), problems)
 
-    def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> None:
-        return None
-
-    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool], afresh: bool) -> bool:
         return False
 
     def sharpen(self, factor: float) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,21 @@ from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.transitions import ExactSteps, discretise
 from mlenkf_engine.gaussians.covariance import as_square
 from mlenkf_engine.kernels.kalman import filter_rows
-from mlenkf_engine.kernels.kalman_slopes import Matrices
 from mlenkf_engine.kernels.scores import CHANNELS
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.system import LinearSystem
 
 _NUMBERS_AT_ONCE = 2**19
 _MOST_ROWS_AT_ONCE = 8000
+
+
+class Matrices(NamedTuple):
+    """Of n rows."""
+
+    transitions: Floats  # (n, d, d + 1)
+    noise_roots: Floats  # (n, d, d)
+    observe: Floats  # (n, m, d + 1)
+    reading_roots: Floats  # (n, m, m)
 
 
 @dataclass(frozen=True)
@@ -42,13 +51,13 @@ class Block:
         return self.roots[1:]
 
 
-def first_belief(problem: Problem) -> tuple[Floats, Floats]:
+def _first_belief(problem: Problem) -> tuple[Floats, Floats]:
     """Its mean (d,), and a root (d, d) of its covariance."""
     parent = problem.parent_arrays
     return (parent["mean"], parent["root"]) if parent else problem.priors.with_square_roots(0)
 
 
-def matrices_of(problem: Problem, rows: slice, heartbeat: Callable[[], None]) -> Matrices:
+def _matrices_of(problem: Problem, rows: slice, heartbeat: Callable[[], None]) -> Matrices:
     linear, series, numbers = problem.linear_system, problem.series, range(rows.start, rows.stop)
     assert linear, "admission finds it for a job that this filter is to run"
     steps = discretise(linear.equation, problem.forcing.resolved, numbers, series.held_inputs, heartbeat)
@@ -83,7 +92,7 @@ def _after(first: Floats, second: Floats) -> Floats:
 
 
 def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Iterator[Block]:
-    series, (mean, root) = problem.series, first_belief(problem)
+    series, (mean, root) = problem.series, _first_belief(problem)
     d, m = len(mean), series.values.shape[1]
     at_once = min(max(_NUMBERS_AT_ONCE // (d + m) ** 2, 1), _MOST_ROWS_AT_ONCE)
     for first in range(0, len(series), at_once):
@@ -93,7 +102,7 @@ def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Itera
         rows = slice(first, first + count)
         block = Block(
             rows,
-            matrices_of(problem, rows, heartbeat),
+            _matrices_of(problem, rows, heartbeat),
             predicted_mean=np.empty((count, d)),
             predicted_variance=np.empty((count, d)),
             means=np.empty((count + 1, d)),

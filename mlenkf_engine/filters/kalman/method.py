@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from mlenkf_engine.arrays import Arrays, Flags, Floats
+from mlenkf_engine.arrays import Arrays, Flags
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.estimates import SIGNAL, Estimates, ReadingScores
 from mlenkf_engine.filters.interface import Filtered, FinalState
 from mlenkf_engine.filters.kalman.filter import Block, filter_exactly
-from mlenkf_engine.filters.kalman.slopes import has_slopes, likelihood_changes
 from mlenkf_engine.filters.kalman.work import kalman_work
 from mlenkf_engine.filters.signal import signal_of_gaussians
 from mlenkf_engine.filters.statistics import statistics_of
@@ -24,7 +23,6 @@ from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Accuracy
 
 _WORK_WORTH_THREADS = 5e7
-_FEWEST_CHANGES = 4  # for which the pass back costs less than a run for each
 
 
 class KalmanFilter:
@@ -64,15 +62,7 @@ class KalmanFilter:
         is_worth_threads = self._pool.threads > 1 and len(tasks) > 1 and work > _WORK_WORTH_THREADS
         return list(self._pool.run(tasks, self._pool.threads) if is_worth_threads else self._pool.run_here(tasks))
 
-    def score_with_changes(self, problem: Problem, nearby: Sequence[Problem]) -> tuple[ReadingScores, Floats] | None:
-        if len(nearby) < _FEWEST_CHANGES or not has_slopes(problem):
-            return None
-        self.scoring_work += _FEWEST_CHANGES * kalman_work(problem)
-        blocks = list(filter_exactly(problem, self._progress))
-        changes = likelihood_changes(problem, blocks, nearby, partial(self._progress, 0))
-        return _joined_scores([block.scores for block in blocks]), changes
-
-    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool]) -> bool:
+    def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool], afresh: bool) -> bool:
         return False
 
     def sharpen(self, factor: float) -> bool:

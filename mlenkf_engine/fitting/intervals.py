@@ -1,0 +1,125 @@
+"""Intervals from the profile of the likelihood: how far a quantity can go while the cost rises by at most 1.92.
+
+An end is first sought on the straight line that the covariance suggests. Unless the cost there is just as a quadratic
+one would be, it is then followed along the contour, as by Venzon and Moolgavkar (1988), within a trust region.
+"""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy.optimize import brentq
+
+from mlenkf_engine.arrays import Floats
+from mlenkf_engine.fitting.quadratic import Information, Quadratic
+from mlenkf_engine.fitting.trials import Trials
+
+Quantity: TypeAlias = Callable[[Floats], float]  # of a point
+
+DEVIATIONS = 1.959964  # that hold 95% of a normal distribution
+_RISE = DEVIATIONS**2 / 2
+_AS_EXPECTED = 0.04  # by which the root of the rise may differ from a quadratic's
+_SETTLED = 0.03  # of the way from the estimate, for the last move
+_MOST_TRIES, _MOST_STEPS = 8, 20
+_REACH = 2.0  # of one step, in coordinates
+_ENDLESS = 9.0  # beyond the estimate and the start, in coordinates: a factor of 8000
+_DIFFERENCE = 1e-6
+
+
+def slopes_of(quantity: Quantity, point: Floats, trials: Trials) -> Floats:
+    steps = np.where(point + _DIFFERENCE < trials.space.high, _DIFFERENCE, -_DIFFERENCE)
+    changes = np.array([quantity(each) for each in point + np.diag(steps)]) - quantity(point)
+    return np.asarray(np.nan_to_num(changes / steps, posinf=0, neginf=0))
+
+
+class Profile:
+    def __init__(self, trials: Trials, optimum: Floats, covariance: Floats) -> None:
+        self._trials, self._space, self._optimum, self._covariance = trials, trials.space, optimum, covariance
+        [self._least], self._information = trials(optimum[None]), Information(trials)
+        usual = optimum, trials.space.start
+        self._far = trials.space.inside(np.array([np.minimum(*usual) - _ENDLESS, np.maximum(*usual) + _ENDLESS]))
+
+    def end(self, quantity: Quantity) -> float | None:
+        """The largest value that the readings allow it, or None if they allow any."""
+        slopes, known = slopes_of(quantity, self._optimum, self._trials), np.isfinite(np.diag(self._covariance))
+        if not slopes.any():
+            return quantity(self._optimum)
+        if is_regular := not slopes[~known].any():
+            line = np.nan_to_num(self._covariance) @ slopes
+            line *= DEVIATIONS / np.sqrt(line @ slopes)
+        else:
+            line = _REACH * slopes / np.abs(slopes).max()
+        point, share = self._on_the_contour(line)
+        if is_regular and abs(share - 1) < _AS_EXPECTED and np.abs(line).max() < _REACH / 4:
+            return quantity(point)
+        return self._followed(quantity, point)
+
+    def _on_the_contour(self, line: Floats) -> tuple[Floats, float]:
+        """About where the line crosses it, and at what share of the line."""
+        longest = np.abs(line).max()
+        share, inside, outside = min(_REACH / longest, 1), 0.0, np.inf
+        for _ in range(_MOST_TRIES):
+            point = self._space.inside(self._optimum + share * line)
+            height = np.sqrt(max(self._trials(point[None])[0] - self._least, 0) / _RISE)
+            if abs(height - 1) < 2 * _AS_EXPECTED:
+                return self._space.inside(self._optimum + share / height * line), share / height
+            if 0.6 < height < 1.3:
+                return point, np.nan
+            inside, outside = (share, outside) if height < 1 else (inside, share)
+            share = min(share / max(height, 1e-9), share + _REACH / longest, _ENDLESS / longest)
+            share = share if inside < share < outside or outside == np.inf else (inside + outside) / 2
+            share = (
+                share
+                if outside == np.inf
+                else np.clip(share, 0.8 * inside + 0.2 * outside, 0.2 * inside + 0.8 * outside)
+            )
+        return self._space.inside(self._optimum + inside * line), np.nan
+
+    def _followed(self, quantity: Quantity, point: Floats) -> float | None:
+        trials, space, level, estimate = self._trials, self._space, self._least + _RISE, quantity(self._optimum)
+        furthest, reach, before = estimate, _REACH / 2, np.zeros(len(point))
+        for _ in range(_MOST_STEPS):
+            if not (model := self._information.at(point)):
+                break
+            slopes, value = slopes_of(quantity, point, trials), quantity(point)
+            if model.cost <= level:
+                furthest = max(furthest, value)
+                is_far_out = [(point <= self._far[0]) & (slopes < 0), (point >= self._far[1]) & (slopes > 0)]
+                if np.any(is_far_out & space.is_open):
+                    return None
+            for _ in range(_MOST_TRIES):
+                low, high = space.inside(point - reach), space.inside(point + reach)
+                promised = model.cost_after(move := _furthest_move(model, slopes, level, low, high))
+                moved, cost = self._information.step(model, move, low, high, 0.15)
+                miss = cost - promised
+                if miss < 1 + max(model.cost - promised, 0) / 2 and np.isfinite(quantity(moved)):
+                    break
+                reach = np.abs(move).max() / 2.5
+            else:
+                break
+            is_held_back = np.abs(move * (slopes != 0)).max() > 0.99 * reach or promised > level + 0.01
+            if (
+                not is_held_back
+                and abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate)
+                and abs(miss) < 0.15 + 2 * trials.noise
+            ):
+                return max(furthest, quantity(moved))
+            reach = np.abs(move).max() / 2 if move @ before < 0 else min(reach * (2 if miss < 0.3 else 1), _REACH)
+            point, before = moved, move
+        return furthest
+
+
+def _furthest_move(model: Quadratic, slopes: Floats, level: float, low: Floats, high: Floats) -> Floats:
+    """Up those slopes, for which the model's cost stays at the level; or towards that level, if none does."""
+    unit = np.max(np.abs(slopes) / np.sqrt(np.diag(model.curvatures) + 1e-10)) or 1
+
+    def move_at(exponent: float) -> Floats:
+        return model.best_move(low, high, np.exp(exponent) * slopes / unit)
+
+    def excess(exponent: float) -> float:
+        return model.cost_after(move_at(exponent)) - level
+
+    weakest, strongest = -12, 12
+    if excess(weakest) >= 0 or excess(strongest) <= 0:
+        return move_at(weakest if excess(weakest) >= 0 else strongest)
+    return move_at(brentq(excess, weakest, strongest, xtol=2e-3))

@@ -1,0 +1,75 @@
+"""What a user should know of a fit before trusting it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlenkf_engine.arrays import Flags
+from mlenkf_engine.errors import listed, quoted
+from mlenkf_engine.fitting.newton import Optimum
+from mlenkf_engine.fitting.space import Space
+from mlenkf_engine.fitting.trials import Trials
+from mlenkf_engine.result import Fit, Notice
+
+_NOTICEABLE_NOISE = 0.5  # in the log-likelihood: the estimates then err by about a quarter of a standard error
+_VANISHED = 1e-4  # of its starting value: a noise level whose bound is so low is as good as 0
+_MOST_NAMED = 5
+
+
+def notices_of(trials: Trials, found: Optimum, fit: Fit) -> list[Notice]:
+    space, point, labels = trials.space, found.point, trials.problem.series.labels
+    on_ends = np.array([point <= space.low, point >= space.high])
+    at_low, at_high = (on_ends & ~space.is_open)[:, space.places]
+    values, starts = space.table(point), space.table(space.start)
+    is_noise = np.array([name in trials.problem.noise_levels for name in space.names])
+    at_zero = at_low & ((values == 0) | (is_noise & (values > 0) & (values <= _VANISHED * starts)))
+    is_flat = np.isnan(found.errors[space.places]) & ~at_low & ~at_high
+    is_flat[:, : len(space.shared)] |= np.array(
+        [fit.intervals.get(name) == [None, None] for name in space.shared], bool
+    )
+    messages = {}
+    if not found.converged:
+        messages["fit_not_converged"] = (
+            "The fit did not converge, and these are the best values that it found. Start from them, "
+            "narrow the bounds, or allow more time."
+        )
+    elif is_flat.any():
+        messages["fit_not_identified"] = (
+            f"The readings do not settle {_named(space, labels, is_flat)}: other values fit as well. "
+            "Fit fewer parameters."
+        )
+    if at_zero.any():
+        kind = (
+            "The readings are explained best without that noise"
+            if is_noise[at_zero.any(axis=0)].all()
+            else "That is a result like any other"
+        )
+        messages["fit_at_zero"] = (
+            f"The estimate is 0 for {_named(space, labels, at_zero)}. {kind}, and no standard error applies."
+        )
+    if (is_bounded := (at_low | at_high) & ~at_zero).any():
+        messages["fit_on_bound"] = (
+            f"The fit ended on a bound of {_named(space, labels, is_bounded)}, where no standard error applies. "
+            "Widen the bounds, unless the value is what you expect."
+        )
+    lacking = [name for name in fit.parameters if name not in fit.intervals]
+    if found.converged and (lacking := lacking + [name for name, own in fit.derived.items() if not own.interval]):
+        messages["fit_intervals_unfinished"] = (
+            f"Time or work ran out before the intervals of {listed(lacking)}. Allow more."
+        )
+    if trials.noise > _NOTICEABLE_NOISE:
+        messages["fit_imprecise"] = (
+            f"The particles' log-likelihood jumps by about {trials.noise:.2g} from trial to trial, so the estimates "
+            "and their standard errors are rough. Compare another seed, or give a plan with more members."
+        )
+    return [Notice(code=code, message=message) for code, message in messages.items()]
+
+
+def _named(space: Space, labels: Sequence[float | str] | None, which: Flags) -> str:
+    """Those of the parameters (S, P + K), for a message."""
+    shared = len(space.shared)
+    names = [quoted(space.shared[k]) for k in np.flatnonzero(which[0, :shared])]
+    for series, k in np.argwhere(which[:, shared:]) if labels else []:
+        names.append(f"{quoted(space.own[k])} in series {quoted((labels or [])[series])}")
+    most = max(_MOST_NAMED, shared)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
