@@ -89,14 +89,13 @@ def _estimates(fit: Estimated) -> Iterator[str]:
 
 
 def _estimate(name: str, value: float, error: float | None, interval: Sequence[float | None] | None) -> str:
+    nearest = min((abs(end - value) for end in interval or [] if end is not None and end != value), default=math.inf)
+    digits = 4 + int(math.log10(max(abs(value) / nearest / 10, 1)))  # so that a narrow interval's ends differ
     details = [f"standard error {_rounded(error, 3)}"] if error else []
     if interval:
-        ends = [end for end in interval if end is not None]
-        nearest = min((abs(end - value) for end in ends if end != value), default=abs(value))
-        digits = 4 + max(int(math.log10(abs(value) / nearest)) - 1, 0) if value and nearest else 4
         low, high = ("an open end" if end is None else _rounded(end, digits) for end in interval)
-        details.insert(0, f"95% interval {low} to {high}" if ends else "no 95% interval")
-    return f"{name} = {value:.6g}" + (f" ({'; '.join(details)})" if details else "")
+        details.insert(0, "no 95% interval" if interval[0] is interval[1] is None else f"95% interval {low} to {high}")
+    return f"{name} = {value:.{max(digits, 6)}g}" + (f" ({'; '.join(details)})" if details else "")
 
 
 def _rounded(number: float, digits: int) -> str:
@@ -110,7 +109,7 @@ def _strongly_correlated(fit: Fit) -> list[str]:
     names, matrix = list(fit.parameters), np.array(fit.correlation, dtype=float)
     pairs = [pair for pair in combinations(range(len(names)), 2) if abs(matrix[pair]) >= _STRONG_CORRELATION]
     pairs.sort(key=lambda pair: -abs(matrix[pair]))
-    return [f"{names[i]} and {names[j]} ({matrix[i, j]:.2f})" for i, j in pairs[:_MOST_PAIRS]]
+    return [f"{names[i]} and {names[j]} ({matrix[i, j]:.3f})" for i, j in pairs[:_MOST_PAIRS]]
 
 
 def _signals(result: Result, part: Distributions, when: str) -> Iterator[str]:

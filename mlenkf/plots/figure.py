@@ -60,7 +60,7 @@ def _draw_series(part: SubFigure, result: Result, signals: int, heights: list[fl
     labels, hidden = labels_of(result), hidden_states(result)
     columns = [Curves(result, label) for label in labels[:_MOST_SERIES]]
     counts = {"series": (len(columns), len(labels)), "readings": (signals, len(result.readings.of))}
-    counts["other states"] = len(hidden), len(set(result.states) - set(result.readings.of))
+    counts["hidden states"] = len(hidden), len(set(result.states) - set(result.readings.of))
     since = _start_of_enlargement(columns[0]) if len(labels) == 1 else None
     columns += [] if since is None else [Curves(result, labels[0], since)]
     ratios = {"height_ratios": heights, "width_ratios": [1] * len(columns) if since is None else [2.2, 1]}

@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import pickle
+import re
 import sys
 from datetime import timedelta, timezone
 
@@ -159,6 +160,35 @@ def test_a_field_has_its_sensors_above_its_maps():
     sensor, mean, *_ = result.plot().axes
     assert (sensor.get_title(), mean.get_title()) == ("at(u, 0.5)", "u: mean")
     np.testing.assert_array_equal(mean.collections[0].get_array(), result.mean)
+
+
+def test_the_summary_has_the_intervals_and_what_follows_from_the_fit():
+    """A straight line through readings of known error, for which all of it has a closed form."""
+    times, values = np.array([10.0, 11, 12, 13]), np.array([3, 2, 5, 6])
+    model = {
+        "parameters": {"a": 0, "b": 0},
+        "definitions": {"sum": "a + b"},
+        "observe": ["x + a + b * t"],
+        "diffusion": 0,
+    }
+    job = changed(JOB, model=model, prior={"covariance": 0}, fit={"a": [None, None], "b": [None, None]})
+    lines = mlenkf.run(job, pd.Series(values, times)).summary().splitlines()
+    assert lines[0].endswith(f"AIC {4 + 4 * np.log(2 * np.pi) + 2.8:.8g}")
+    found = [re.match(r"(\w+ \w+) = (\S+) \(95% interval (\S+) to ([^;)]+)", line).groups() for line in lines[2:5]]
+    exact = {"fitted a": (-9.8, 26.7), "fitted b": (1.2, 0.2), "derived sum": (-8.6, 22.3)}  # with their variances
+    for (name, *numbers), (own, (value, variance)) in zip(found, exact.items(), strict=True):
+        assert name == own
+        assert (np.array(numbers, float) - value) / variance**0.5 == pytest.approx([0, -1.96, 1.96], abs=0.01)
+    assert lines[5] == "strongly correlated: a and b (-0.995)"
+
+
+@pytest.mark.parametrize(
+    ("interval", "shown"),
+    [([1000000.2, 1000000.7], "95% interval 1000000.2 to 1000000.7"), ([0, None], "95% interval 0 to an open end")],
+)
+def test_an_interval_keeps_the_digits_that_matter(fitted, interval, shown):
+    fit = fitted.fit.model_copy(update={"parameters": {"q": 1000000.4}, "intervals": {"q": interval}})
+    assert shown in fitted.model_copy(update={"fit": fit}).summary()
 
 
 def test_the_summary_has_the_signal_that_is_no_state():
