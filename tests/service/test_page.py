@@ -33,19 +33,25 @@ def browser():
 
 
 @pytest.fixture
-def page(browser, server, request):
+def tab(browser, request):
     """Fails the test if the page throws, breaks its content policy, or asks another host for anything."""
     with browser.new_context(viewport={"width": 1300, "height": 1000}) as context:
         page, faults = context.new_page(), []
         page.on("pageerror", faults.append)
         page.on("console", lambda message: "Content Security" in message.text and faults.append(message.text))
         page.on("request", lambda sent: re.match("http://127.0.0.1|file:|data:", sent.url) or faults.append(sent.url))
-        page.goto(server.url)
-        expect(page.locator("#examples button")).to_have_count(len(PRESETS))
         yield page
         if folder := os.environ.get("SCREENSHOTS"):
             page.screenshot(path=Path(folder, f"{request.node.name}.png"), full_page=True)
         assert not faults
+
+
+@pytest.fixture
+def page(tab, server):
+    """At the first screen."""
+    tab.goto(server.url)
+    expect(tab.locator("#examples button")).to_have_count(len(PRESETS))
+    return tab
 
 
 def field(page, name):
@@ -163,7 +169,7 @@ def test_a_preset_is_filled_in_for_a_file_and_gives_r0_with_its_interval(page, s
     labelled(page, "value of N").fill("763")
     fit = server.job(run_to_the_end(page))["result"]["fit"]
     low, high = fit["derived"]["R0"]["interval"]
-    assert low < 1.7 / 0.45 < high
+    assert 3 < low < fit["parameters"]["beta"] / fit["parameters"]["gamma"] < high < 5  # it was simulated with 3.8
     expect(page.get_by_role("row", name=re.compile("^R0"))).to_contain_text(f"{low:.4g} to {high:.4g}")
     expect(page.get_by_role("table", name="Correlations")).to_contain_text(f"{fit['correlation'][1][0]:.2f}")
     expect(page.locator(".facts")).to_contain_text(f"AIC{fit['aic']:.2f}")
@@ -238,11 +244,11 @@ def test_a_plot_as_html_has_the_slider_and_needs_no_server(browser, tmp_path):
         assert not page.evaluate("window.ran")
 
 
-def test_a_result_of_the_first_release_is_drawn(page, tmp_path):
+def test_a_result_of_the_first_release_is_drawn(tab, tmp_path):
     result = json.loads((Path(__file__).with_name("formats") / "1.json").read_text())["jobs"]["exact"]["result"]
     (tmp_path / "old.html").write_bytes(result_page(result))
-    page.goto((tmp_path / "old.html").as_uri())
-    assert curves(page)["smoothed"] == np.ravel(result["smoothed"]["mean"]).tolist()
+    tab.goto((tmp_path / "old.html").as_uri())
+    assert curves(tab)["smoothed"] == np.ravel(result["smoothed"]["mean"]).tolist()
 
 
 def test_own_equations_on_a_file_with_a_fit_a_smoother_and_a_forecast(page, server, tmp_path):
@@ -322,41 +328,44 @@ def test_by_keyboard_on_a_narrow_screen(page):
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
-def test_progress_and_cancel(page, server):
-    job_id = server.submit(ENDLESS_JOB)
-    page.goto(f"{server.url}/#job={job_id}")
-    expect(page.locator("#outlook")).to_contain_text(re.compile(r"\d%, about .* left"))
-    expect(page.locator("#progress")).not_to_have_js_property("value", 0)
-    page.get_by_role("button", name="Cancel").click()
-    expect(page.locator("#status")).to_have_text("Cancelled")
+def test_progress_and_cancel(tab, server):
+    # Its likelihood is exact, so the search is soon over. The run at the fitted value is what takes long.
+    model = ENDLESS_JOB["model"] | {"drift": ["m - u"], "parameters": {"m": 0}}
+    job_id = server.submit(ENDLESS_JOB | {"model": model, "fit": {"m": [None, None]}})
+    tab.goto(f"{server.url}/#job={job_id}")
+    expect(tab.locator("#outlook")).to_contain_text(re.compile(r"\d%, about .* left"))
+    expect(tab.locator("#best")).to_contain_text(re.compile(r"at m 0\.(1|09)"))
+    expect(tab.locator("#progress")).not_to_have_js_property("value", 0)
+    tab.get_by_role("button", name="Cancel").click()
+    expect(tab.locator("#status")).to_have_text("Cancelled")
     assert server.job(job_id)["status"] == "cancelled"
 
 
-def test_a_hundred_thousand_dated_rows_are_thinned_but_keep_their_extremes(page, tmp_path):
+def test_a_hundred_thousand_dated_rows_are_thinned_but_keep_their_extremes(tab, tmp_path):
     values = np.random.default_rng(0).normal(size=100_000).cumsum().round(1)
     values[54_321] = 999
     times = (np.datetime64("1750-01-01") + np.arange(100_000)).astype(str)
     job = random_walk(prior={"time": None}, observations={"times": times.tolist(), "values": values.tolist()})
     with serve(tmp_path) as roomy:
-        page.goto(f"{roomy.url}/#job={roomy.submit(job)}")
-        expect(page.locator("#status")).to_have_text("Done")
-    assert len(curves(page)["readings"]) < 2000
-    assert max(curves(page)["readings"]) == 999
-    page.locator(".chart").first.evaluate("box => Plotly.relayout(box, {'xaxis.range': ['1750-01-01', '1750-04-10']})")
-    assert curves(page)["readings"][:100] == values[:100].tolist()
+        tab.goto(f"{roomy.url}/#job={roomy.submit(job)}")
+        expect(tab.locator("#status")).to_have_text("Done")
+    assert len(curves(tab)["readings"]) < 2000
+    assert max(curves(tab)["readings"]) == 999
+    tab.locator(".chart").first.evaluate("box => Plotly.relayout(box, {'xaxis.range': ['1750-01-01', '1750-04-10']})")
+    assert curves(tab)["readings"][:100] == values[:100].tolist()
 
 
-def test_a_service_with_keys_asks_for_one(page, tmp_path):
+def test_a_service_with_keys_asks_for_one(tab, tmp_path):
     with serve(tmp_path, MLENKF_API_KEYS="a-key") as guarded:
-        page.goto(guarded.url)
-        expect(page.locator("#status")).to_contain_text("needs an API key")
-        page.keyboard.type("a-key")
-        run_to_the_end(page, "#examples button >> nth=0")
+        tab.goto(guarded.url)
+        expect(tab.locator("#status")).to_contain_text("needs an API key")
+        tab.keyboard.type("a-key")
+        run_to_the_end(tab, "#examples button >> nth=0")
 
 
-def test_the_reference_renders_offline(page, server):
-    page.goto(f"{server.url}/docs")
-    expect(page.get_by_text("/jobs/{id}/cancel").first).to_be_visible()
+def test_the_reference_renders_offline(tab, server):
+    tab.goto(f"{server.url}/docs")
+    expect(tab.get_by_text("/jobs/{id}/cancel").first).to_be_visible()
 
 
 def test_a_date_in_parts_a_time_zone_and_a_code_for_no_reading(page, server):
@@ -385,18 +394,18 @@ def test_an_event_source_closes_after_the_last_event(page, server):
     assert page.evaluate(follow, f"jobs/{job_id}/events") == ["succeeded"]
 
 
-def test_the_page_and_the_reference_work_under_a_proxys_prefix(page, server):
+def test_the_page_and_the_reference_work_under_a_proxys_prefix(tab, server):
     def only_under_the_prefix(sent):
         return re.sub(rb"^(GET|POST) /(tools/mlenkf/)?", lambda m: m[1] + (b" /" if m[2] else b" /outside/"), sent)
 
     with Proxy(server.http.base_url.port, rewrite=only_under_the_prefix) as proxy:
-        page.goto(f"http://{proxy.address}/tools/mlenkf/")
-        run_to_the_end(page, "#examples button >> nth=0")
-        page.get_by_role("link", name="API reference").click()
-        page.get_by_text("Check Alive").click()
-        page.get_by_role("button", name="Try it out").click()
-        page.get_by_role("button", name="Execute").click()
-        expect(page.locator(".live-responses-table")).to_contain_text('"alive"')
+        tab.goto(f"http://{proxy.address}/tools/mlenkf/")
+        run_to_the_end(tab, "#examples button >> nth=0")
+        tab.get_by_role("link", name="API reference").click()
+        tab.get_by_text("Check Alive").click()
+        tab.get_by_role("button", name="Try it out").click()
+        tab.get_by_role("button", name="Execute").click()
+        expect(tab.locator(".live-responses-table")).to_contain_text('"alive"')
 
 
 def test_counts_with_limits_in_several_series_are_fitted_and_shown_one_at_a_time(page):
@@ -430,10 +439,10 @@ def test_counts_with_limits_in_several_series_are_fitted_and_shown_one_at_a_time
     assert page.evaluate("window.ran") is None
 
 
-def test_binomial_counts_are_drawn_as_shares_beside_their_probability(page, server):
+def test_binomial_counts_are_drawn_as_shares_beside_their_probability(tab, server):
     noise = {"observe": ["1 / (1 + exp(-u))"], "observation_noise": {"distribution": "binomial", "trials": "n"}}
     model = SMALL_JOB["model"] | noise | {"observation_covariance": None}
     rows = {"values": [1, 6, None], "inputs": {"n": [4, 8, 2]}}
-    page.goto(f"{server.url}/#job={server.submit(SMALL_JOB | {'model': model, 'observations': rows, 'method': {}})}")
-    expect(page.get_by_label("Trials")).to_have_value("n")
-    assert curves(page)["readings"] == [0.25, 0.75]
+    tab.goto(f"{server.url}/#job={server.submit(SMALL_JOB | {'model': model, 'observations': rows, 'method': {}})}")
+    expect(tab.get_by_label("Trials")).to_have_value("n")
+    assert curves(tab)["readings"] == [0.25, 0.75]

@@ -53,11 +53,17 @@ async function ask(job, use) {
 
 const previewOnly = () => ask({ observations: without(draft.job.observations ?? {}, ["input_columns", "time_unit"]) });
 
+// Settings may have been typed while the suggestion was under way.
+function withAsked(job) {
+  const { observations, method, ...others } = structuredClone(without(draft.asked, MODEL_SECTIONS));
+  return { ...job, ...others, observations: { ...job.observations, ...observations }, method: { ...job.method, ...method } };
+}
+
 // Has the service fill in this part of a job. If it refuses, the part stands as it is, to be put right.
 async function fill(part) {
   Object.assign(draft, { origin: "suggestion", notes: [], wasRefused: false });
   try {
-    await ask(part, ({ job, notes }) => Object.assign(draft, { job, notes }));
+    await ask(part, ({ job, notes }) => Object.assign(draft, { job: withAsked(job), notes }));
   } catch (error) {
     Object.assign(draft, { job: structuredClone(part), wasRefused: true });
     if (part.model && !draft.preview) await previewOnly().catch(() => {}); // for its columns; the first refusal says what is wrong
@@ -141,6 +147,6 @@ export function bringBackModel() {
   const { observations, ...sections } = draft.previous;
   latest = null;
   draft.job = { ...without(draft.job, MODEL_SECTIONS), ...sections };
-  put(draft.job, "observations.time_unit", observations.time_unit);
+  for (const job of [draft.job, draft.asked]) put(job, "observations.time_unit", observations.time_unit);
   Object.assign(draft, { previous: null, isEdited: true, choice: "own", notes: [] });
 }

@@ -47,7 +47,7 @@ function showParameters() {
   const hasSeries = each.length || draft.preview?.series || get("observations.series_column");
   const columns = [
     { key: "name", title: "name", field: ({ name }) => `model.parameters.${name}`, width: nameWidth(rows) },
-    { key: "value", title: "value", field: ({ name }) => `model.parameters.${name}`, width: "1.5fr" },
+    { key: "value", title: "value", field: ({ name }) => `model.parameters.${name}`, width: "1.2fr" },
     { key: "fit", title: "fit", field: ({ name }) => `fit.${name}`, width: "1.1rem", control: tick },
     ...limits("fit", { needs: "fit" }),
     ...(hasSeries ? [{ key: "each", title: "per series", field: () => "fit_each", width: "2.3rem", control: tick, needs: "fit" }] : []),

@@ -16,12 +16,9 @@ function withBand(name, times, { mean: means, variance }, index, visible = true)
     return [curve(times, mean, { name, visible, mode: "markers", marker: { color }, error_y: bar })];
   }
   const line = { mode: "lines", visible, legendgroup: name };
+  const centre = curve(times, mean, { ...line, name, line: { color, width: 1.6 } });
   const edge = { ...line, line: { width: 0 }, showlegend: false, hoverinfo: "skip" };
-  return [
-    curve(times, side(-1), edge),
-    curve(times, side(1), { ...edge, fill: "tonexty", fillcolor: `${color}33` }),
-    curve(times, mean, { ...line, name, line: { color, width: 1.6 } }),
-  ];
+  return [{ ...centre, y: side(-1), style: edge }, { ...centre, y: side(1), style: { ...edge, fill: "tonexty", fillcolor: `${color}33` } }, centre];
 }
 
 // Beside the smoothed curve, the filtered one waits in the legend: its first rows' band can dwarf all else.

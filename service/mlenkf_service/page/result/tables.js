@@ -29,13 +29,16 @@ export function estimates(title, { parameters, standard_errors: errors, interval
   return rows.length ? [table(title, ["name", "estimate", ...(intervals ? ["95% interval"] : []), "standard error"], rows)] : [];
 }
 
+// An estimate without a standard error has none, and is left out.
 export function correlations({ parameters, correlation }) {
   const names = Object.keys(parameters);
-  if (!correlation || names.length < 2) return [];
+  const kept = [...names.keys()].filter((i) => correlation && correlation[i][i] !== null);
+  if (kept.length < 2) return [];
   const shade = (value) => `background: rgb(${value > 0 ? "27 95 173" : "194 84 0"} / ${0.4 * Math.abs(value)})`;
   const cell = (value) => (value === null ? "none" : element("td", { style: shade(value) }, value.toFixed(2)));
-  const rows = names.map((name, i) => [name, ...correlation[i].slice(0, names.length - 1).map((value, j) => (j < i ? cell(value) : ""))]);
-  return [table("Correlations", ["with", ...names.slice(0, -1)], rows.slice(1))];
+  const across = kept.slice(0, -1);
+  const rows = kept.slice(1).map((i) => [names[i], ...across.map((j) => (j < i ? cell(correlation[i][j]) : ""))]);
+  return [table("Correlations", ["with", ...across.map((j) => names[j])], rows)];
 }
 
 export function levels({ levels: each, members, replicas, scheme, step, grid, note, seed }, axes) {
