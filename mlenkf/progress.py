@@ -13,7 +13,7 @@ from mlenkf_engine.result import BestSoFar
 
 Progress: TypeAlias = bool | Callable[[float], object] | None
 
-_SHAPE = "{percentage:3.0f}% |{bar:20}| {elapsed}{postfix}"
+_SHAPE = "{percentage:3.0f}% |{bar:10}| {elapsed}{postfix}"
 _MOST_PARAMETERS = 6
 _LEAST_SHARE = 0.02  # before it, the time so far says little of the rest
 
