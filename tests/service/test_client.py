@@ -80,7 +80,7 @@ def test_the_result_is_that_of_a_run_here(client):
 
 
 def test_the_suggested_job_is_that_of_a_run_here(client):
-    series = pd.Series(np.sin(np.arange(40.0)) + np.arange(40) % 3, pd.timedelta_range(0, periods=40, freq="min"))
+    series = pd.Series([3, 5, 4, 8, 6, 9, 12, 9, 10, 7], pd.timedelta_range(0, periods=10, freq="min"))
     assert client.suggest(series) == mlenkf.suggest(series)
     there, here = client.run(series), mlenkf.run(series)
     assert (there.notes, there.fit) == (here.notes, here.fit)
