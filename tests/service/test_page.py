@@ -171,7 +171,7 @@ def test_a_preset_is_filled_in_for_a_file_and_gives_r0_with_its_interval(page, s
     low, high = fit["derived"]["R0"]["interval"]
     assert 3 < low < fit["parameters"]["beta"] / fit["parameters"]["gamma"] < high < 5  # it was simulated with 3.8
     expect(page.get_by_role("row", name=re.compile("^R0"))).to_contain_text(f"{low:.4g} to {high:.4g}")
-    expect(page.get_by_role("table", name="Correlations")).to_contain_text(f"{fit['correlation'][1][0]:.2f}")
+    expect(page.get_by_role("table", name="Correlations")).to_contain_text(f"{abs(fit['correlation'][1][0]):.2f}")
     expect(page.locator(".facts")).to_contain_text(f"AIC{fit['aic']:.2f}")
 
 

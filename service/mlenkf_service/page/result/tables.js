@@ -35,7 +35,7 @@ export function correlations({ parameters, correlation }) {
   const kept = [...names.keys()].filter((i) => correlation && correlation[i][i] !== null);
   if (kept.length < 2) return [];
   const shade = (value) => `background: rgb(${value > 0 ? "27 95 173" : "194 84 0"} / ${0.4 * Math.abs(value)})`;
-  const cell = (value) => (value === null ? "none" : element("td", { style: shade(value) }, value.toFixed(2)));
+  const cell = (value) => (value === null ? "none" : element("td", { style: shade(value) }, value.toFixed(2).replace("-0.00", "0.00")));
   const across = kept.slice(0, -1);
   const rows = kept.slice(1).map((i) => [names[i], ...across.map((j) => (j < i ? cell(correlation[i][j]) : ""))]);
   return [table("Correlations", ["with", ...across.map((j) => names[j])], rows)];
