@@ -19,6 +19,7 @@ from mlenkf_engine.tables.one_series import tells_apart
 from mlenkf_engine.tables.time_column import TimeColumns, guess_time, is_mostly_repeats, is_ordered, named_time
 
 _WORDS_FOR_READINGS = re.compile(r"dv|y|values?|readings?|observed|observations?|conc(entration)?|close")
+_WORDS_FOR_ANGLES = re.compile(r"dir\b|direction|heading|bearing|azimuth")
 _ROWS_LOOKED_AT = 5000
 _FEWEST_OF_A_COUNTER = 8  # rows: fewer readings may well lie on a line
 
@@ -98,7 +99,7 @@ class ColumnChoice:
         if not able or (len(able) < len(readings) and not may_be_fewer):
             fault = f"has {len(able)} columns of numbers beside the times, and the model reads {len(readings)}"
             raise refusal("data", f"{fault}; check the file, observations.time_column and model.observe")
-        by_words = sorted(able, key=lambda column: not _WORDS_FOR_READINGS.fullmatch(words_of(column.name)))
+        by_words = sorted(able, key=_rank_by_header)
         chosen = sorted(by_words[: len(readings)], key=lambda column: column.number)
         self.is_order_guessed = len(chosen) > 1
         if left := [column.name for column in able if column not in chosen]:
@@ -117,6 +118,12 @@ class ColumnChoice:
         if any(own):
             self._settle(censoring_columns=[each and self._table.name_of(each) for each in own])
             self.notes.append(f"A < or > in {listed([each.name for each in own if each])} marks a reading as a limit.")
+
+
+def _rank_by_header(column: Column) -> int:
+    """An angle would need a period."""
+    words = words_of(column.name)
+    return 0 if _WORDS_FOR_READINGS.fullmatch(words) else 2 if _WORDS_FOR_ANGLES.search(words) else 1
 
 
 def _is_number(columns: list[Column], number: int) -> bool:

@@ -17,6 +17,7 @@ from mlenkf_engine.job import Observations
 from mlenkf_engine.problem.clock import UNIT_SECONDS
 from mlenkf_engine.schema.noise import Censored
 
+_LARGEST = 1e35  # so that a job can hold the variances
 _LEAST_SPANS = {"year": 2, "day": 3, "hour": 3, "minute": 3, "second": 0}  # in that unit, for it to be taken
 
 
@@ -47,6 +48,10 @@ class Readings:
             raise refusal(
                 "observations.value_columns", f"{quoted(names[is_blank.argmax()])} holds no readings; name another"
             )
+        sizes = np.nanmax(np.abs(values), axis=0)
+        if (is_extreme := (sizes > _LARGEST) | ((sizes > 0) & (sizes < 1 / _LARGEST))).any():
+            fault = f"holds numbers of size {sizes[is_extreme][0]:.0e} in column {quoted(names[is_extreme.argmax()])}"
+            raise refusal("data", f"{fault}; choose a unit that keeps them nearer 1")
         timeline = read_timeline(observations.times or np.arange(1.0, len(cells) + 1).tolist(), observations, groups)
         order, (times, shown) = timeline.order, timeline.rows
         inputs = [

@@ -19,6 +19,7 @@ _GAIN_OF_A_SEASON = 3.0  # besides those of its harmonics
 _GAINS_OF_HARMONICS = np.array([2.5, 3, 3.5, 4, 4.5, 5])
 _GAIN_OF_A_SEARCH = 7.0  # of the sharpest wave, besides the logarithm of how many frequencies there are
 _GAIN_OF_A_DRIFT = 4.5
+_LEAST_SIZE = 0.15  # of an unnamed season, over that of a step: a long series shows waves that are of no account
 _FINENESS = 8  # frequencies searched, for each that the span tells apart
 
 
@@ -84,6 +85,10 @@ class Decomposition:
             )
 
         return [each._replace(size=size(each, own)) for each, own in zip(self._seasons, self._powers, strict=False)]
+
+    @property
+    def size_of_a_step(self) -> float:
+        return float(self._left.std())
 
     def gains(self, index: int) -> Floats:
         """What each harmonic of that season adds to the log-likelihood."""
@@ -161,6 +166,8 @@ def _unnamed(so_far: Decomposition, seasons: list[Season]) -> Season | None:
         if not best and trial.gains(-1)[0] < _GAIN_OF_A_SEARCH + np.log(grid.length / 2):
             break
         season, gain = trial.paying(-1)
+        if trial.seasons[-1].size < _LEAST_SIZE * trial.size_of_a_step:
+            break
         if gain > most + 2 * _GAIN_OF_A_SEASON * bool(best) and 1 in season.harmonics:
             best, most = season, gain
     return best

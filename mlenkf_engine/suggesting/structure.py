@@ -100,8 +100,7 @@ class _Column:
         self._parts = ["a level"]
 
     def _analysed(self, times: Floats, values: Floats) -> Decomposition | None:
-        grid = Grid.of(times, values)
-        if len(grid.places) < _FEWEST_TO_ANALYSE or np.ptp(values) == 0:
+        if not (np.ptp(times) and np.ptp(values)) or len((grid := Grid.of(times, values)).places) < _FEWEST_TO_ANALYSE:
             return None
         # Limits need particles, which suit few states.
         return (
