@@ -54,10 +54,18 @@ def error(forecast, truth):
 if __name__ == "__main__":
     warm_up()
     for name, whole, count, period in series():
-        known, truth, length = whole.iloc[:-count], whole.iloc[-count:].to_numpy(), whole.index[-1] - whole.index[-count - 1]
+        known, truth, length = (
+            whole.iloc[:-count],
+            whole.iloc[-count:].to_numpy(),
+            whole.index[-1] - whole.index[-count - 1],
+        )
         started = time.process_time()
         result, notes = ours(known, f"{length.days} days" if isinstance(length, pd.Timedelta) else float(length))
-        seconds, mean, observed = time.process_time() - started, result.forecast.signal.mean[:, 0], result.forecast.observed
+        seconds, mean, observed = (
+            time.process_time() - started,
+            result.forecast.signal.mean[:, 0],
+            result.forecast.observed,
+        )
         compared = np.log(truth) if "logarithm" in notes[0] else truth
         inside = np.mean(np.abs(compared - observed.mean[:, 0]) < 1.96 * observed.variance[:, 0] ** 0.5)
         others = [error(theirs(known, count, period, k), truth) for k in ((2, 3, 4, 6) if period else (0,))]

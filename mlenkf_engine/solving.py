@@ -21,6 +21,7 @@ from mlenkf_engine.filters.ensemble.sharing import BatchStore, Stage
 from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.interface import Filter
 from mlenkf_engine.filters.kalman.method import KalmanFilter
+from mlenkf_engine.filters.kalman.work import kalman_work
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.fitting.fit import fit_by
 from mlenkf_engine.fitting.trials import SHARE_OF_PROGRESS, Trials
@@ -30,6 +31,7 @@ from mlenkf_engine.reporting.report import report
 from mlenkf_engine.result import BestSoFar, Notice, Result
 
 _FIT_SHARE = 0.7  # of max_seconds
+_WORK_OF_A_LONG_FIT = 5e7  # in each of its steps, even by the exact filter
 _BLAS = ThreadpoolController().select(user_api="blas")
 
 
@@ -46,6 +48,8 @@ def solve(
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds
         if problem.job.fit:
+            if store and len(problem.job.fit) * kalman_work(problem) > _WORK_OF_A_LONG_FIT:
+                store.expect_large_job()
             trials = _trials_for(problem, pool, started + _FIT_SHARE * seconds, on_best)
             values, fit, fit_notices = fit_by(trials, guess_for_a_fit(problem))
             problem, pool.span = with_parameters(problem, values), (SHARE_OF_PROGRESS, 1)

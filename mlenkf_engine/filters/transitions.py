@@ -79,8 +79,8 @@ def _distinct(lines: Floats) -> tuple[Floats, Integers]:
     is_new = np.append(True, (lines[1:] != lines[:-1]).any(axis=1))
     if not is_new[1:].any():
         return lines[:1], np.zeros(len(lines), dtype=np.int64)
-    kinds, kind = np.unique(lines[is_new], axis=0, return_inverse=True)
-    return kinds, kind.ravel()[np.cumsum(is_new) - 1]
+    kinds, kind = np.unique(lines[is_new], axis=0 if lines.shape[1] > 1 else None, return_inverse=True)
+    return kinds.reshape(-1, lines.shape[1]), kind.ravel()[np.cumsum(is_new) - 1]
 
 
 def _joined(pieces: Transition, rows: Integers, count: int) -> Transition:

@@ -10,6 +10,7 @@ _FLAT = 2e-6  # an eigenvalue of the information, scaled to a unit diagonal
 _NO_EFFECT = 1e-12  # an entry of that diagonal
 _MOVED = 0.02  # by a flat direction of unit length, for a parameter to have no standard error
 _WIDTH, _MOST_WIDTH = 0.3, 0.1  # of the differences: in standard errors, which is clear of noise, and in coordinates
+_LEAVING, _MOST_BEND = 0.1, 5  # a bend is in standard errors across a valley, after one along it
 
 
 def covariance_at(trials: Trials, point: Floats) -> Floats:
@@ -27,7 +28,11 @@ def covariance_at(trials: Trials, point: Floats) -> Floats:
     widths = np.minimum(
         _WIDTH, 1 / np.max(np.abs(root[free]) / np.minimum(room[free] / 2, _MOST_WIDTH)[:, None], axis=0)
     )
-    observed = _second_differences(trials, point, (root * widths).T) / np.outer(widths, widths)
+    # A straight step leaves a valley that bends. Along one that bends much, the expected information must do.
+    bends = scale @ root[free] ** 2
+    widths, own = np.minimum(widths, _LEAVING / bends), np.flatnonzero(bends < _MOST_BEND)
+    observed, steps = np.eye(len(widths)), (root * widths).T[own]
+    observed[np.ix_(own, own)] = _second_differences(trials, point, steps) / np.outer(widths[own], widths[own])
     is_sound = np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0
     known = free[np.linalg.norm(vectors[:, is_flat], axis=1) < _MOVED]
     covariance[np.ix_(known, known)] = root[known] @ (

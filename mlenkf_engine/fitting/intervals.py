@@ -1,7 +1,8 @@
 """Intervals from the profile of the likelihood: how far a quantity can go while the cost rises by at most 1.92.
 
-An end is first sought on the straight line that the covariance suggests. Unless the cost there is just as a quadratic
-one would be, it is then followed along the contour, as by Venzon and Moolgavkar (1988), within a trust region.
+An end is first sought on the straight line that the covariance suggests, and then followed along the contour within a
+trust region, as by Venzon and Moolgavkar (1988). Particles' slopes are noisy, so for them the line is enough if the
+cost on it is just as a quadratic one would be.
 """
 
 from collections.abc import Callable
@@ -19,7 +20,8 @@ Quantity: TypeAlias = Callable[[Floats], float]  # of a point
 DEVIATIONS = 1.959964  # that hold 95% of a normal distribution
 _RISE = DEVIATIONS**2 / 2
 _AS_EXPECTED = 0.04  # by which the root of the rise may differ from a quadratic's
-_SETTLED = 0.03  # of the way from the estimate, for the last move
+_SLACK = 0.1  # in the log-likelihood
+_SETTLED = 0.08  # of the way from the estimate, for the last move
 _MOST_TRIES, _MOST_STEPS = 8, 20
 _REACH = 2.0  # of one step, in coordinates
 _ENDLESS = 9.0  # beyond the estimate and the start, in coordinates: a factor of 8000
@@ -50,7 +52,7 @@ class Profile:
         else:
             line = _REACH * slopes / np.abs(slopes).max()
         point, share = self._on_the_contour(line)
-        if is_regular and abs(share - 1) < _AS_EXPECTED and np.abs(line).max() < _REACH / 4:
+        if self._trials.has_jumps and is_regular and abs(share - 1) < _AS_EXPECTED + self._trials.noise:
             return quantity(point)
         return self._followed(quantity, point)
 
@@ -82,27 +84,27 @@ class Profile:
             if not (model := self._information.at(point)):
                 break
             slopes, value = slopes_of(quantity, point, trials), quantity(point)
-            if model.cost <= level:
+            if model.cost <= level + _SLACK:
                 furthest = max(furthest, value)
                 is_far_out = [(point <= self._far[0]) & (slopes < 0), (point >= self._far[1]) & (slopes > 0)]
                 if np.any(is_far_out & space.is_open):
                     return None
             for _ in range(_MOST_TRIES):
-                low, high = space.inside(point - reach), space.inside(point + reach)
+                low, high = space.region(point, reach)
                 promised = model.cost_after(move := _furthest_move(model, slopes, level, low, high))
-                moved, cost = self._information.step(model, move, low, high, 0.15)
+                moved, cost = self._information.step(model, move, low, high, _SLACK)
                 miss = cost - promised
                 if miss < 1 + max(model.cost - promised, 0) / 2 and np.isfinite(quantity(moved)):
                     break
-                reach = np.abs(move).max() / 2.5
+                reach = min(np.abs(move).max(), reach) / 2.5
             else:
                 break
-            is_held_back = np.abs(move * (slopes != 0)).max() > 0.99 * reach or promised > level + 0.01
-            if (
-                not is_held_back
-                and abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate)
-                and abs(miss) < 0.15 + 2 * trials.noise
-            ):
+            is_held_back = np.abs(move) > 0.99 * reach
+            is_held_back &= (slopes != 0) | (space.has_vanished(point) & (move > 0))
+            is_small = (
+                abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate) and move @ model.curvatures @ move < 1
+            )
+            if is_small and not is_held_back.any() and max(abs(miss), promised - level) < _SLACK + 2 * trials.noise:
                 return max(furthest, quantity(moved))
             reach = np.abs(move).max() / 2 if move @ before < 0 else min(reach * (2 if miss < 0.3 else 1), _REACH)
             point, before = moved, move

@@ -39,16 +39,17 @@ def descend(trials: Trials, start: Floats, roughly: bool = False, rival: Descent
         for pair in pairwise(earlier := [*earlier, model][-_MOST_MENDING:]):
             model = model.bent_between(*pair)
         for _ in range(_MOST_SHORTENINGS):
-            low, high = space.inside(point - reach), space.inside(point + reach)
+            low, high = space.region(point, reach)
             expected = model.cost - model.cost_after(move := model.best_move(low, high))
             found, cost = information.step(model, move, low, high, expected / 3)
             if cost < model.cost or expected < least:
                 break
-            reach = np.abs(move).max() / 4
+            reach = min(np.abs(move).max(), reach) / 4
         found, cost = (found, cost) if cost < model.cost else (point, model.cost)
         gain, went = model.cost - cost, np.abs(move).max()
         is_held_back, pace = went > 0.99 * reach and reach < _WIDEST / 4 and gain > expected / 2, max(gain, pace / 2)
-        if gain <= least and not is_held_back:
+        is_returning = gain > 0 and np.any(space.has_vanished(point) & (move > 0.99 * reach))
+        if gain <= least and not (is_held_back or is_returning):
             return Descent(found, cost, True)
         if rival and (cost - _HOPELESS * pace > rival.cost or _heads_for(rival, model, move)):
             return Descent(found, cost, False)

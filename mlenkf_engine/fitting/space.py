@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Flags, Floats
 
 _FAR = 1e10  # times a parameter's size: where the search ends on a side that has no bound
+_VANISHED = 3.0  # below the start, in coordinates
 _BESIDE_ZERO = 1e-4  # in coordinates, and so 1e-7 of a parameter's size
 
 
@@ -52,6 +53,14 @@ class Space:
 
     def inside(self, points: Floats) -> Floats:
         return np.clip(points, self.low, self.high)
+
+    def region(self, point: Floats, reach: float) -> tuple[Floats, Floats]:
+        """Where one step may lead. A parameter that has all but vanished may come back faster."""
+        return self.inside(point - reach), self.inside(point + reach * np.where(self.has_vanished(point), 2.5, 1))
+
+    def has_vanished(self, point: Floats) -> Flags:
+        """Its slope is then too small to show what it may gain."""
+        return np.asarray(self._logarithmic & (point < self.start - _VANISHED))
 
     def beside_zero(self, point: Floats) -> Floats:
         """At exactly 0 a term drops out of the model, and an ensemble's random numbers shift."""

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
-import scipy  # which loads `stats` on its first use
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import FilterError, JobError
@@ -28,10 +27,9 @@ _WORK_IF_ALL_IS_WELL, _WORK_IF_IN_DOUBT = 7e8, 6e9  # counted, in about nanoseco
 
 def workable_start(trials: Trials) -> Floats:
     """The starting values or, if the filter fails there, some that are smaller and so make slower equations."""
-    space, failures = trials.space, []
-    shrinking = scipy.stats.qmc.Halton(len(space.names), scramble=False).random(_MOST_FAILED_STARTS)
-    for shares in shrinking:  # of which the first are all 0
-        point = space.inside(space.start - _REACH * space.point_of(np.tile(np.sqrt(shares), (space.series, 1))))
+    space, size, failures = trials.space, len(trials.space.names), []
+    for shares in [np.zeros(size), *np.random.default_rng(0).uniform(0.2, 1, (_MOST_FAILED_STARTS, size))]:
+        point = space.inside(space.start - _REACH * space.point_of(np.tile(shares, (space.series, 1))))
         try:
             trials.refine(point, afresh=True)
         except (FilterError, JobError) as error:
@@ -137,8 +135,7 @@ class _Search:
             count, stalls = 2 * count, stalls + 1 if self._best is before else 0
 
     def _spread_starts(self) -> Iterator[Floats]:
-        size = len(self._low)
-        sequence = scipy.stats.qmc.Halton(size, rng=np.random.default_rng(0))
+        size, generator = len(self._low), np.random.default_rng(0)
         while self._has_room:
-            points = self._low + (self._high - self._low) * sequence.random(_SPREAD_POINTS * size)
+            points = generator.uniform(self._low, self._high, (_SPREAD_POINTS * size, size))
             yield points[self._trials(points, roughly=True).argmin()]

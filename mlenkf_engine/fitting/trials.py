@@ -68,6 +68,7 @@ class Trials:
         self._breakdowns: set[bytes] = set()
         self._count, self._on_best, self._halfway = 0, on_best, (pool.now() + deadline) / 2
         self._latest: dict[tuple[bool, bytes], ReadingScores] = {}  # those of the last few trials
+        pool.span = (0, 0)
         self.enter(Stage.NEWTON if self.needs_newton else Stage.DESCENT)
         self._best = (True, math.inf, self.space.start)  # whether its cost is rough, that cost, and the point
         in_a_row = (len(start.system.states) + len(start.system.observe)) ** 2

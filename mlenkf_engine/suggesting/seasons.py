@@ -8,7 +8,7 @@ import numpy as np
 
 from mlenkf_engine.admission.horizon import usual_spacing
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.suggesting.spectrum import Background, Periodogram
+from mlenkf_engine.suggesting.spectrum import Background, Component, Periodogram
 
 _MOST_STEPS, _MOST_STEPS_A_ROW = 200_000, 4  # of the grid
 _LONGEST_BRIDGE = 3  # steps of the grid: across a longer gap, differences are left out
@@ -76,6 +76,18 @@ class Decomposition:
     @cached_property
     def background(self) -> Background:
         return Periodogram(self.grid.filled(self._left), len(self._left)).background(self._only_a_level)
+
+    @property
+    def components(self) -> dict[Component, float]:
+        """Those of the background that deserve states, with their variances."""
+
+        def is_covered(each: Component) -> bool:
+            if each.kind == "anomaly":  # one that is gone by the next row is the readings' noise
+                return each.memory <= 1
+            beats = np.abs(self._frequencies - 2 * np.pi / each.period) * each.memory if each.period else []
+            return any(beat < 1 for beat in beats)  # a season as it changes
+
+        return {each: variance for each, variance in self.background.variances.items() if not is_covered(each)}
 
     @property
     def seasons(self) -> list[Season]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy  # which loads `optimize` on its first use
 
 from mlenkf_engine.arrays import Floats
 
@@ -105,7 +105,9 @@ class Periodogram:
             expected = shapes @ variances
             scaled = shapes * (roots / expected)[:, None]
             sizes = np.linalg.norm(scaled, axis=0)
-            variances = 0.15 * variances + 0.85 * nnls(scaled / sizes, roots * power / expected)[0] / sizes
+            variances = (
+                0.15 * variances + 0.85 * scipy.optimize.nnls(scaled / sizes, roots * power / expected)[0] / sizes
+            )
         expected = shapes @ variances
         cost = self._weights @ (np.log(expected) + power / expected)
         cost += sum(each.parameters for each in components) * np.log(self._count) / 2

@@ -110,7 +110,7 @@ class _Column:
     def write(self) -> tuple[str, str]:
         """Adds its states and parameters. Returns its entries of `observe` and `observation_covariance`."""
         found, plain = self._found, dict.fromkeys([Component("noise"), Component("level")], self._of_a_step**2 / 3)
-        variances = found.background.variances if found else plain
+        variances = found.components if found else plain
         sizes = {each.kind: (each, variance**0.5) for each, variance in variances.items()}
         noise = "" if self._has_noise else self._deviation("reading_noise", sizes["noise"][1], 0)
         level, place, slopes = "level" + self._suffix, len(self._states.names), []
@@ -164,7 +164,7 @@ class _Column:
         return name
 
     def _season(self, season: Season, name: str) -> list[str]:
-        """Each harmonic is a pair of states that turn round each other. The first is read."""
+        """Each harmonic is a pair of states that turn round each other. The higher ones change less."""
         length, steps = season.period * self._step, self._readings.span / self._step
         period = f"{name}_period{self._suffix}"
         if season.is_exact:
@@ -177,6 +177,7 @@ class _Column:
         self._draft.longest_season = max(self._draft.longest_season, length)
         for k in season.harmonics:
             wave, lead, turn = f"{name}{k}{self._suffix}", f"{name}{k}_lead{self._suffix}", f"{2 * k}*pi / {period}"
-            self._states.add(wave, f"{turn} * {lead}", noise, self._wide(season.size))
-            self._states.add(lead, f"-{turn} * {wave}", noise, self._wide(season.size))
+            own = f"{noise} / {k}" if k > 1 else noise
+            self._states.add(wave, f"{turn} * {lead}", own, self._wide(season.size))
+            self._states.add(lead, f"-{turn} * {wave}", own, self._wide(season.size))
         return [f"{name}{k}{self._suffix}" for k in season.harmonics]
