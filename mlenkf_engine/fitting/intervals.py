@@ -21,7 +21,7 @@ DEVIATIONS = 1.959964  # that hold 95% of a normal distribution
 _RISE = DEVIATIONS**2 / 2
 _AS_EXPECTED = 0.04  # by which the root of the rise may differ from a quadratic's
 _SLACK = 0.1  # in the log-likelihood
-_SETTLED = 0.08  # of the way from the estimate, for the last move
+_SETTLED = 0.03  # of the way from the estimate, for the last move
 _MOST_TRIES, _MOST_STEPS = 8, 20
 _REACH = 2.0  # of one step, in coordinates
 _ENDLESS = 9.0  # beyond the estimate and the start, in coordinates: a factor of 8000
@@ -102,7 +102,7 @@ class Profile:
             is_held_back = np.abs(move) > 0.99 * reach
             is_held_back &= (slopes != 0) | (space.has_vanished(point) & (move > 0))
             is_small = (
-                abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate) and move @ model.curvatures @ move < 1
+                abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate) and move @ model.curvatures @ move < 0.5
             )
             if is_small and not is_held_back.any() and max(abs(miss), promised - level) < _SLACK + 2 * trials.noise:
                 return max(furthest, quantity(moved))
