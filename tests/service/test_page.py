@@ -24,6 +24,7 @@ pytestmark = pytest.mark.skipif(not CHROMIUM, reason="the page's tests are skipp
 expect.set_options(timeout=60_000)
 
 MARKUP = '<img src=x onerror="window.ran=1">'
+MAPPED = ["pollutant", "plume"]
 
 
 @pytest.fixture(scope="module")
@@ -113,6 +114,8 @@ def curves(page):
 
 def test_every_example_runs_in_one_click(page):
     for place, name in enumerate(PRESETS):
+        if name in MAPPED:  # they have a test of their own
+            continue
         page.get_by_role("link", name="Start anew").click()
         run_to_the_end(page, f"#examples button >> nth={place}")
         expect(page.locator("#description")).to_contain_text(name)
@@ -167,7 +170,11 @@ def test_a_preset_is_filled_in_for_a_file_and_gives_r0_with_its_interval(page, s
     )
     expect(labelled(page, "value of N")).to_have_value("800")
     labelled(page, "value of N").fill("763")
+    labelled(page, "fit of sigma").uncheck()
+    page.get_by_text("Accuracy and other settings").click()
+    field(page, "method.seed").fill("1")
     fit = server.job(run_to_the_end(page))["result"]["fit"]
+    assert list(fit["parameters"]) == ["beta", "gamma", "reading_noise"]
     low, high = fit["derived"]["R0"]["interval"]
     assert 3 < low < fit["parameters"]["beta"] / fit["parameters"]["gamma"] < high < 5  # it was simulated with 3.8
     expect(page.get_by_role("row", name=re.compile("^R0"))).to_contain_text(f"{low:.4g} to {high:.4g}")
@@ -211,7 +218,7 @@ def test_a_link_restores_every_field_and_an_edit_changes_only_its_own(page, serv
     assert request_of(server, run_to_the_end(page)) == SMALL_JOB
 
 
-@pytest.mark.parametrize("preset", ["pollutant", "plume"])
+@pytest.mark.parametrize("preset", MAPPED)
 def test_a_field_is_drawn_as_maps_that_follow_the_slider(page, server, preset):
     choose_model(page, preset)
     page.get_by_text("Accuracy and other settings").click()
