@@ -55,6 +55,19 @@ def double_well_to_fit(rows, seed):
     return job | {"fit": {"a": [0.1, 5], "s": [0.05, 2]}, "method": {"seed": 1}}
 
 
+def cycle_to_fit(period, rows, start, bounds, seed=0):
+    """A wave of amplitude 1 under noise of deviation 1. Its likelihood has an optimum for each turn that could slip."""
+    values = np.sin(2 * np.pi * np.arange(rows) / period + 1) + np.random.default_rng(seed).normal(size=rows)
+    model = {"states": ["c", "s"], "drift": ["2*pi / period * s", "-2*pi / period * c"], "observe": ["c"]}
+    return {
+        "model": model | {"observation_covariance": "noise^2", "parameters": {"period": start, "noise": 1}},
+        "prior": {"mean": 0, "covariance": 10},
+        "observations": {"values": values},
+        "fit": {"period": bounds, "noise": [0, None]},
+        "method": {"name": "auto"},
+    }
+
+
 VARYING_NOISE = (lambda x: x - x * x * x, lambda x: 0.4 * np.sqrt(1 + x * x))
 EXP_AND_SIN = (lambda x: np.sin(2 * x) + np.exp(-x * x) - x, lambda x: 0.6)
 

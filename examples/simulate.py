@@ -120,7 +120,7 @@ def preset_examples():
     yield of_preset("double_well", [1], 0.1, 0.1, 1, 80, statistics={"quantiles": [0.05, 0.95]})
     yield of_preset("langevin", [1, 0], 0.1, 0.05, 0.5, 80, {"observe": ["x"]})
     yield of_preset("cox_ingersoll_ross", [0.03], 1e-5, 4e-6, 0.125, 80)
-    yield of_preset("constant_velocity", [0, 1], 1, 4, 1, 50, {"observe": ["x"]}, method={"name": "kalman"})
+    yield of_preset("constant_velocity", [0, 1], 1, 4, 1, 50, {"observe": ["x"]})
     both_logs = {"transform": {"prey": "log", "predators": "log"}}
     yield of_preset("lotka_volterra", [33, 6], [25, 1], 0.0625, 0.5, 40, in_logs | both_logs)
     yield of_preset("sir", [760, 3, 0], [[1, -1, 0], [-1, 1, 0], [0, 0, 0]], 100, 1, 14, {"observe": ["I"]})
@@ -132,7 +132,7 @@ def preset_examples():
     front = "1 / (1 + exp((x - 1) / 0.22))"
     yield of_field("reaction_front", front, 0.002, 0.5, [f"at(u, {x})" for x in (1.5, 2.2, 2.9)], 0.0025, 0.5, 16)
     sensors = ["at(c, 0.6, 0.5)", "at(c, 1.1, 0.3)", "at(c, 1.1, 0.7)", "at(c, 0.2 + 0.4 * t, 0.85)"]
-    yield of_field("plume", 0, 0.01, 0.25, sensors, 0.0025, 0.3, 8) | {"method": {"relative_tolerance": 0.05}}
+    yield of_field("plume", 0, 0.01, 0.25, sensors, 0.0025, 0.3, 8) | {"method": {"relative_tolerance": 0.05, "name": "auto"}}
 
 
 def write(job, path):
@@ -144,4 +144,5 @@ if __name__ == "__main__":
     for problem in (ornstein_uhlenbeck, alternating_gbm):
         write(problem(), Path(__file__).with_name(f"{problem.__name__}.json"))
     for job in preset_examples():
+        job.setdefault("method", {"name": "auto"})
         write(job, Path(presets.__file__).with_name("examples") / f"{job['model']['preset']}.json")

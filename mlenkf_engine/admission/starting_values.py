@@ -94,9 +94,9 @@ class _Steps:
             self._is_positive, np.where(self._defaults > 0, self._defaults, 1) * np.exp(point), self._defaults + point
         )
 
-    def _at(self, point: Floats) -> tuple[Floats, Floats]:
+    def _at(self, values: Floats) -> tuple[Floats, Floats]:
         """What the drift leaves of each change (d, steps), and the variance that the diffusion gives it."""
-        inputs = np.column_stack([self._inputs, np.tile(self._values(point), (self.count, 1))])
+        inputs = np.column_stack([self._inputs, np.tile(values, (self.count, 1))])
         drift, variance = np.split(
             np.array([each * self._lengths for each in self._terms(self._times, inputs, self._before)]), 2
         )
@@ -105,22 +105,28 @@ class _Steps:
     def fitted(self) -> tuple[Floats, float]:
         """First the drift, with weights in the shape of the noise, and then the size of the noise."""
         axes, least_squares = np.eye(len(self._defaults)), scipy.optimize.least_squares
-        shapes = self._at(origin := 0 * self._defaults)[1]
+        shapes = self._at(self._values(origin := 0 * self._defaults))[1]
         shapes = np.where(
             shapes.any(axis=1, keepdims=True), shapes + 0.01 * shapes.mean(axis=1, keepdims=True), self._lengths
         )
         scale = np.sqrt(shapes * np.mean(self._changes**2 / shapes, axis=1, keepdims=True)) + 1e-300
 
         def of_the_drift(point: Floats) -> Floats:
-            return np.append(self._at(point)[0] / scale, _PULL * point * self._is_positive)
+            return np.append(self._at(self._values(point))[0] / scale, np.arctan(_PULL * point) * self._is_positive)
 
-        point = least_squares(of_the_drift, origin, x_scale="jac", max_nfev=_MOST_EVALUATIONS).x
-        residuals = self._at(point)[0]
+        # In logarithms there would be no slope to follow from a default that is far too small.
+        first, bounds = self._values(origin), (np.where(self._is_positive, 0, -np.inf), np.inf)
+        plain = least_squares(
+            lambda v: (self._at(v)[0] / scale).ravel(), first, bounds=bounds, x_scale="jac", max_nfev=_MOST_EVALUATIONS
+        ).x
+        point = np.where(self._is_positive, np.log(np.maximum(plain / first, 1)), plain - first)
+        point = least_squares(of_the_drift, point, x_scale="jac", max_nfev=_MOST_EVALUATIONS).x
+        residuals = self._at(self._values(point))[0]
         left = np.mean((residuals / scale) ** 2, axis=1) + 1e-12
-        is_of_noise = np.array([np.array_equal(self._at(point + axis)[0], residuals) for axis in axes])
+        is_of_noise = np.array([np.array_equal(self._at(self._values(point + axis))[0], residuals) for axis in axes])
 
         def of_the_noise(move: Floats) -> Floats:
-            ratios = np.mean(self._at(point + move * is_of_noise)[1] / scale**2, axis=1) / left
+            ratios = np.mean(self._at(self._values(point + move * is_of_noise))[1] / scale**2, axis=1) / left
             return np.log(np.where(ratios > 0, ratios, 1))
 
         point += is_of_noise * least_squares(of_the_noise, origin, max_nfev=_MOST_EVALUATIONS).x

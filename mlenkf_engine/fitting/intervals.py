@@ -102,7 +102,8 @@ class Profile:
             is_held_back = np.abs(move) > 0.99 * reach
             is_held_back &= (slopes != 0) | (space.has_vanished(point) & (move > 0))
             is_small = (
-                abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate) and move @ model.curvatures @ move < 0.5
+                abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate)
+                and move @ model.curvatures @ move < 0.5
             )
             if is_small and not is_held_back.any() and max(abs(miss), promised - level) < _SLACK + 2 * trials.noise:
                 return max(furthest, quantity(moved))

@@ -58,7 +58,9 @@ class ColumnChoice:
         except JobError:
             free = [column for column in table.columns if column not in (*values, *others)]
             dated = [column for column in free if column.kind is Kind.DATE]
-            able = dated or [c for c in free if c.kind is Kind.NUMBER and is_ordered(c)]
+            able = dated or [
+                c for c in free if c.kind is Kind.NUMBER and is_ordered(c) and (c.number == 1 or _is_even(c))
+            ]
             time = next((TimeColumns(c, {}) for c in able if dated or not is_mostly_repeats(c.cells)), None)
             if able and not time:  # it may be part of a date
                 raise
@@ -135,12 +137,18 @@ def _numbers(column: Column, rows: int) -> Floats:
     return np.array([as_number(cell, ",") if (x := as_number(cell, ".")) is None else x for cell in cells], dtype=float)
 
 
+def _is_even(column: Column) -> bool:
+    """Whether it goes up or down by steps that are all alike."""
+    steps = np.diff(_numbers(column, _ROWS_LOOKED_AT))
+    return len(steps) >= _FEWEST_OF_A_COUNTER and bool(np.ptp(steps) <= 0.25 * np.abs(steps).min())
+
+
 def _could_be_readings(column: Column, labels: list[Column]) -> bool:
     """Not if it only counts the rows or the time, or stays the same within each series."""
     numbers = _numbers(column, _ROWS_LOOKED_AT)
     steps = np.diff(numbers) if len(numbers) > 1 else np.zeros(1)
     is_part_of_a_date = np.mean(steps == 1) > 0.7 or (np.isin(steps, (0, 1)).all() and numbers[0] > 0)
-    if len(steps) >= _FEWEST_OF_A_COUNTER and (is_part_of_a_date or np.ptp(steps) <= 0.25 * np.abs(steps).min()):
+    if _is_even(column) or (len(steps) >= _FEWEST_OF_A_COUNTER and is_part_of_a_date):
         return False
     series = labels[0].cells if labels else [""] * len(column.cells)
     return len(set(zip(series, column.cells, strict=True))) > len(set(series))
