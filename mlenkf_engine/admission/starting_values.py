@@ -114,11 +114,12 @@ class _Steps:
         def of_the_drift(point: Floats) -> Floats:
             return np.append(self._at(self._values(point))[0] / scale, np.arctan(_PULL * point) * self._is_positive)
 
+        def of_plain_values(values: Floats) -> Floats:
+            return np.ravel(self._at(values)[0] / scale)
+
         # In logarithms there would be no slope to follow from a default that is far too small.
         first, bounds = self._values(origin), (np.where(self._is_positive, 0, -np.inf), np.inf)
-        plain = least_squares(
-            lambda v: (self._at(v)[0] / scale).ravel(), first, bounds=bounds, x_scale="jac", max_nfev=_MOST_EVALUATIONS
-        ).x
+        plain = least_squares(of_plain_values, first, bounds=bounds, x_scale="jac", max_nfev=_MOST_EVALUATIONS).x
         point = np.where(self._is_positive, np.log(np.maximum(plain / first, 1)), plain - first)
         point = least_squares(of_the_drift, point, x_scale="jac", max_nfev=_MOST_EVALUATIONS).x
         residuals = self._at(self._values(point))[0]

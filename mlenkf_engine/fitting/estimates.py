@@ -1,5 +1,6 @@
 """Dresses a fit's optimum as a result: estimates, their errors and intervals, and the quantities derived from them."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -14,6 +15,8 @@ from mlenkf_engine.fitting.trials import OutOfBudget, Stage, Trials
 from mlenkf_engine.result import Derived, Estimated, Fit, Interval
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import Expr
+
+_NEARLY = 2e-3  # of the way from an estimate to its bound
 
 
 def quantities_of(space: Space, derived: Mapping[str, Expr]) -> dict[str, Quantity]:
@@ -43,7 +46,16 @@ def _by_profile(trials: Trials, found: Optimum, quantities: Mapping[str, Quantit
     for place, (name, quantity) in enumerate(quantities.items()):
         trials.enter(Stage.INTERVALS, place, len(quantities))
         low = profile.end(lambda point, own=quantity: -own(point))  # type: ignore[misc]
-        yield name, [None if low is None else 0 - low, profile.end(quantity)]
+        ends = [None if low is None else 0 - low, profile.end(quantity)]
+        for side, bound in enumerate(trials.problem.job.fit.get(name, [])):
+            end = ends[side]  # which may creep towards its bound, as another parameter runs off
+            if (
+                bound is not None
+                and end is not None
+                and math.isclose(end, bound, abs_tol=_NEARLY * abs(quantity(found.point) - bound))
+            ):
+                ends[side] = bound
+        yield name, ends
 
 
 def _by_curvature(trials: Trials, found: Optimum, quantities: Mapping[str, Quantity]) -> Iterator[tuple[str, Interval]]:

@@ -10,7 +10,7 @@ from mlenkf_engine.fitting.estimates import fit_of, intervals_of, quantities_of
 from mlenkf_engine.fitting.newton import Newton, Optimum
 from mlenkf_engine.fitting.notices import notices_of
 from mlenkf_engine.fitting.scoring import descend, onto_bounds
-from mlenkf_engine.fitting.starts import best_of_several, workable_start
+from mlenkf_engine.fitting.starts import best_of_several, best_start
 from mlenkf_engine.fitting.trials import OutOfBudget, Stage, Trials
 from mlenkf_engine.problem.problem import Parameters
 from mlenkf_engine.result import Fit, Interval, Notice
@@ -42,7 +42,7 @@ def _roughly(trials: Trials, guess: Floats | None) -> Floats:
         best = best_of_several(trials, guess)
         trials.enter(Stage.FINISH)
         return best
-    start = workable_start(trials)
+    start = best_start(trials, guess, descends=False).point
     return Newton(trials).search(start, roughly=True).point if trials.has_jumps else start
 
 

@@ -38,8 +38,7 @@ class Profile:
     def __init__(self, trials: Trials, optimum: Floats, covariance: Floats) -> None:
         self._trials, self._space, self._optimum, self._covariance = trials, trials.space, optimum, covariance
         [self._least], self._information = trials(optimum[None]), Information(trials)
-        usual = optimum, trials.space.start
-        self._far = trials.space.inside(np.array([np.minimum(*usual) - _ENDLESS, np.maximum(*usual) + _ENDLESS]))
+        self._level, self._felt = self._least + _RISE, dict[int, float]()
 
     def end(self, quantity: Quantity) -> float | None:
         """The largest value that the readings allow it, or None if they allow any."""
@@ -54,10 +53,14 @@ class Profile:
         point, share = self._on_the_contour(line)
         if self._trials.has_jumps and is_regular and abs(share - 1) < _AS_EXPECTED + self._trials.noise:
             return quantity(point)
-        return self._followed(quantity, point)
+        found = self._followed(quantity, point)
+        if found is not None and (revived := self._revived(found)) is not None:
+            other = self._followed(quantity, revived)
+            found = None if other is None else max(found, other, key=quantity)
+        return None if found is None else quantity(found)
 
     def _on_the_contour(self, line: Floats) -> tuple[Floats, float]:
-        """About where the line crosses it, and at what share of the line."""
+        """About where the line crosses it, and at what share of the line if that is known well."""
         longest = np.abs(line).max()
         share, inside, outside = min(_REACH / longest, 1), 0.0, np.inf
         for _ in range(_MOST_TRIES):
@@ -69,47 +72,63 @@ class Profile:
                 return point, np.nan
             inside, outside = (share, outside) if height < 1 else (inside, share)
             share = min(share / max(height, 1e-9), share + _REACH / longest, _ENDLESS / longest)
-            share = share if inside < share < outside or outside == np.inf else (inside + outside) / 2
-            share = (
-                share
-                if outside == np.inf
-                else np.clip(share, 0.8 * inside + 0.2 * outside, 0.2 * inside + 0.8 * outside)
-            )
+            if outside < np.inf:
+                share = np.clip(share, 0.8 * inside + 0.2 * outside, 0.2 * inside + 0.8 * outside)
         return self._space.inside(self._optimum + inside * line), np.nan
 
-    def _followed(self, quantity: Quantity, point: Floats) -> float | None:
-        trials, space, level, estimate = self._trials, self._space, self._least + _RISE, quantity(self._optimum)
-        furthest, reach, before = estimate, _REACH / 2, np.zeros(len(point))
+    def _revived(self, point: Floats) -> Floats | None:
+        """With a parameter that has vanished brought back, if that is better. Its slope may not have shown so."""
+        axes = np.flatnonzero(self._space.has_vanished(point) & self._space.has_vanished(self._optimum))
+        others = np.tile(point, (len(axes) + 1, 1))
+        others[np.arange(len(axes)), axes] = [self._felt_at(axis) for axis in axes.tolist()]
+        costs = self._trials(others)
+        return others[costs.argmin()] if costs.min() < costs[-1] - _SLACK / 10 else None
+
+    def _felt_at(self, axis: int) -> float:
+        """A value of that coordinate which costs a small part of the whole rise."""
+        if axis not in self._felt:
+            self._felt[axis] = self._on_the_contour(_REACH * np.eye(len(self._optimum))[axis])[0][axis] - 1
+        return self._felt[axis]
+
+    def _followed(self, quantity: Quantity, point: Floats) -> Floats | None:
+        """The furthest point on the contour from there, or None if it runs off on an open side."""
+        space, estimate, slack = self._space, quantity(self._optimum), _SLACK + 2 * self._trials.noise
+        furthest, reach, before = self._optimum, _REACH / 2, np.zeros(len(point))
         for _ in range(_MOST_STEPS):
             if not (model := self._information.at(point)):
                 break
-            slopes, value = slopes_of(quantity, point, trials), quantity(point)
-            if model.cost <= level + _SLACK:
-                furthest = max(furthest, value)
-                is_far_out = [(point <= self._far[0]) & (slopes < 0), (point >= self._far[1]) & (slopes > 0)]
-                if np.any(is_far_out & space.is_open):
-                    return None
-            for _ in range(_MOST_TRIES):
-                low, high = space.region(point, reach)
-                promised = model.cost_after(move := _furthest_move(model, slopes, level, low, high))
-                moved, cost = self._information.step(model, move, low, high, _SLACK)
-                miss = cost - promised
-                if miss < 1 + max(model.cost - promised, 0) / 2 and np.isfinite(quantity(moved)):
-                    break
-                reach = min(np.abs(move).max(), reach) / 2.5
-            else:
+            slopes = slopes_of(quantity, point, self._trials)
+            furthest = max(furthest, point, key=quantity) if model.cost <= self._level + slack else furthest
+            if self._is_beyond(_ENDLESS, furthest, quantity):
+                return None
+            if not (step := self._step(model, slopes, reach)):
                 break
-            is_held_back = np.abs(move) > 0.99 * reach
-            is_held_back &= (slopes != 0) | (space.has_vanished(point) & (move > 0))
-            is_small = (
-                abs(quantity(moved) - value) <= _SETTLED * abs(value - estimate)
-                and move @ model.curvatures @ move < 0.5
-            )
-            if is_small and not is_held_back.any() and max(abs(miss), promised - level) < _SLACK + 2 * trials.noise:
-                return max(furthest, quantity(moved))
+            move, moved, miss, reach = step
+            is_held_back = (np.abs(move) > 0.99 * reach) & ((slopes != 0) | (space.has_vanished(point) & (move > 0)))
+            is_small = abs(quantity(moved) - quantity(point)) <= _SETTLED * abs(quantity(point) - estimate)
+            is_on_it = max(abs(miss), model.cost_after(move) - self._level) < slack
+            if is_small and is_on_it and move @ model.curvatures @ move < 0.5 and not is_held_back.any():
+                return max(furthest, moved, key=quantity)
             reach = np.abs(move).max() / 2 if move @ before < 0 else min(reach * (2 if miss < 0.3 else 1), _REACH)
             point, before = moved, move
-        return furthest
+        return None if self._is_beyond(_REACH, furthest, quantity) else furthest
+
+    def _step(self, model: Quadratic, slopes: Floats, reach: float) -> tuple[Floats, Floats, float, float] | None:
+        """The move, where it led, by how much the cost there was more than promised, and the reach that it took."""
+        for _ in range(_MOST_TRIES):
+            low, high = self._space.region(model.point, reach)
+            promised = model.cost_after(move := _furthest_move(model, slopes, self._level, low, high))
+            moved, cost = self._information.step(model, move, low, high, _SLACK)
+            if cost - promised < 1 + max(model.cost - promised, 0) / 2:
+                return move, moved, cost - promised, reach
+            reach = min(np.abs(move).max(), reach) / 2.5
+        return None
+
+    def _is_beyond(self, distance: float, point: Floats, quantity: Quantity) -> bool:
+        """Whether it lies so far out on an open side, towards which the quantity still grows."""
+        slopes, usual = slopes_of(quantity, point, self._trials), [self._optimum, self._space.start]
+        low, high = self._space.inside(np.array([np.min(usual, axis=0) - distance, np.max(usual, axis=0) + distance]))
+        return bool(np.any([(point <= low) & (slopes < 0), (point >= high) & (slopes > 0)] & self._space.is_open))
 
 
 def _furthest_move(model: Quadratic, slopes: Floats, level: float, low: Floats, high: Floats) -> Floats:

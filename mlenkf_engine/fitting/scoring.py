@@ -15,6 +15,7 @@ from mlenkf_engine.fitting.trials import Trials
 
 NEGLIGIBLE = 2e-4  # in the log-likelihood: a fiftieth of a standard error
 _ROUGHLY_NEGLIGIBLE = 0.02
+_SAMPLING = 0.005  # what an ensemble's own draws may seem to gain from a noise that has all but vanished
 _MOST_STEPS, _MOST_SHORTENINGS = 100, 10
 _WIDEST = 2.0  # trust region, in coordinates
 _NEAR, _NEARBY = 2.0, 0.3  # over steps that gain and move less, the change of the slopes mends the curvature
@@ -75,5 +76,9 @@ def onto_bounds(trials: Trials, point: Floats) -> Floats:
             moved = np.where(np.arange(len(point)) == i, nearer, point)
             # A parameter that has no effect stays where it is, unless it is all but there.
             is_as_good = abs(rise := trials(moved[None])[0] - least) > 1e-9 or abs(nearer - point[i]) < _NEARBY / 10
-            point = moved if is_as_good and rise < NEGLIGIBLE / 10 else point
+            point = (
+                moved
+                if is_as_good and rise < (_SAMPLING if space.has_vanished(point)[i] else NEGLIGIBLE / 10)
+                else point
+            )
     return point

@@ -48,8 +48,11 @@ class Space:
         return np.where(self._logarithmic, np.log(np.abs(values + self._shift)), shares)
 
     def nearest_to(self, values: Mapping[str, float]) -> Floats:
-        by_series = np.tile([values[name] for name in self.names], (self.series, 1))
-        return self._coordinates(np.clip(self.point_of(by_series), self._low, self._high))
+        alike = self.in_all_series(np.array([values[name] for name in self.names]))
+        return self._coordinates(np.clip(alike, self._low, self._high))
+
+    def in_all_series(self, by_name: Floats) -> Floats:
+        return self.point_of(np.tile(by_name, (self.series, 1)))
 
     def inside(self, points: Floats) -> Floats:
         return np.clip(points, self.low, self.high)

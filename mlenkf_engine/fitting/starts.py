@@ -25,11 +25,11 @@ _FEWEST_STARTS, _STARTS_FOR_AN_OPTIMUM = 2, 4
 _WORK_IF_ALL_IS_WELL, _WORK_IF_IN_DOUBT = 7e8, 6e9  # counted, in about nanoseconds
 
 
-def workable_start(trials: Trials) -> Floats:
+def _workable_start(trials: Trials) -> Floats:
     """The starting values or, if the filter fails there, some that are smaller and so make slower equations."""
     space, size, failures = trials.space, len(trials.space.names), []
     for shares in [np.zeros(size), *np.random.default_rng(0).uniform(0.2, 1, (_MOST_FAILED_STARTS, size))]:
-        point = space.inside(space.start - _REACH * space.point_of(np.tile(shares, (space.series, 1))))
+        point = space.inside(space.start - _REACH * space.in_all_series(shares))
         try:
             trials.refine(point, afresh=True)
         except (FilterError, JobError) as error:
@@ -41,34 +41,42 @@ def workable_start(trials: Trials) -> Floats:
     raise failures[0]
 
 
-def best_of_several(trials: Trials, guess: Floats | None) -> Floats:
-    """By rough costs. The filter is left with the steps that suit that point.
+def best_start(trials: Trials, guess: Floats | None, descends: bool) -> Descent:
+    """Of the starting values and a guess, or of where they lead. The filter is left with steps that suit it.
 
     A guess that is far from the starting values goes first and has steps of its own, since those may be absurd.
     """
-    best, planned_at, is_far = None, None, guess is not None and np.abs(guess - trials.space.start).max() > _FAR
+
+    def tried(point: Floats, rival: Descent | None) -> Descent:
+        return descend(trials, point, True, rival) if descends else Descent(point, trials(point[None])[0], False)
+
+    of_guess = None
     with suppress(FilterError, JobError):
-        if guess is not None and is_far:
+        if guess is not None and np.abs(guess - trials.space.start).max() > _FAR:
             trials.refine(guess, afresh=True)
-            best = descend(trials, guess, roughly=True)
+            of_guess = tried(guess, None)
     try:
-        planned_at = workable_start(trials)
+        own = tried(start := _workable_start(trials), of_guess)
     except (FilterError, JobError):
-        if not best:
+        if not of_guess:
             raise
     else:
-        own = descend(trials, planned_at, roughly=True, rival=best)
-        best, planned_at = (best, None) if best and best.cost < own.cost else (own, planned_at)
+        if not of_guess or own.cost <= of_guess.cost:
+            return _with_its_own_steps(trials, own, start) if descends else own
+    trials.refine(of_guess.point, afresh=True)
+    return tried(of_guess.point, None)
+
+
+def best_of_several(trials: Trials, guess: Floats | None) -> Floats:
+    """By rough costs."""
+    best = best_start(trials, guess, descends=True)
     trials.enter(Stage.STARTS)
-    best = _with_its_own_steps(trials, best, planned_at)
     return _with_its_own_steps(trials, _Search(trials, best).run(), best.point).point
 
 
-def _with_its_own_steps(trials: Trials, found: Descent, planned_at: Floats | None) -> Descent:
+def _with_its_own_steps(trials: Trials, found: Descent, planned_at: Floats) -> Descent:
     with suppress(FilterError):  # the next steps of the fit will then report it
-        if (planned_at is None or np.abs(found.point - planned_at).max() > _FAR) and trials.refine(
-            found.point, afresh=True
-        ):
+        if np.abs(found.point - planned_at).max() > _FAR and trials.refine(found.point, afresh=True):
             return descend(trials, found.point, roughly=True)
     return found
 
@@ -113,18 +121,14 @@ class _Search:
         low, high = min(self._low[axis], through[axis]), max(self._high[axis], through[axis])
         places = np.unique([*np.linspace(low, high, count + 1), through[axis]])
         points = np.where(np.arange(len(through)) == axis, places[:, None], through)
-        costs = np.pad(self._trials(points, roughly=True), 1, constant_values=np.inf)
-        is_valley = (costs[1:-1] < np.minimum(costs[:-2], costs[2:])) & (
-            np.maximum(costs[:-2], costs[2:]) - costs[1:-1] > _BETTER
-        )
-        others = np.flatnonzero(is_valley & (points != self._best.point).any(axis=1))
-        if len(others) and (count > _COARSE_SCAN or costs[1 + others].min() < self._best.cost):
-            self._descend_from(points[others[costs[1 + others].argmin()]])
-        return bool(
-            len(others)
-            and is_valley.sum() > 1
-            and (self._in_doubt or costs[1 + others].min() < self._best.cost + _RIVAL)
-        )
+        costs = self._trials(points, roughly=True)
+        rises = np.array([np.append(np.inf, costs[:-1]), np.append(costs[1:], np.inf)]) - costs
+        is_valley = (rises.min(axis=0) > 0) & (rises.max(axis=0) > _BETTER)
+        if not (is_other := is_valley & (points != self._best.point).any(axis=1)).any():
+            return False
+        if (least := costs[is_other].min()) < self._best.cost or count > _COARSE_SCAN:
+            self._descend_from(points[is_other][costs[is_other].argmin()])
+        return bool(is_valley.sum() > 1 and (self._in_doubt or least < self._best.cost + _RIVAL))
 
     def _scan_finely(self, axis: int, budget: float) -> None:
         """Through the starting values, as a wrong optimum may have switched off what this parameter acts on."""

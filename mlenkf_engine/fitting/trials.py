@@ -22,6 +22,7 @@ SHARE_OF_PROGRESS = 0.94  # that a fit takes of its job's
 _MOST_TRIALS = 1500  # for each parameter, and for one more
 _MOST_TRIES_AT_STEPS, _NEARBY = 4, 0.02  # the second in coordinates
 _MOST_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**21  # trials side by side, and the numbers that they hold
+_ROUGHNESS = 5  # by which two kinds of cost may differ at one point
 _WORK_OF_ASSEMBLING = 1e6  # a trial's problem, for each state and for two more
 
 
@@ -71,6 +72,7 @@ class Trials:
         pool.span = (0, 0)
         self.enter(Stage.NEWTON if self.needs_newton else Stage.DESCENT)
         self._best = (True, math.inf, self.space.start)  # whether its cost is rough, that cost, and the point
+        self._least_ever = math.inf  # by any kind of cost, so that a worse start cannot pass for the best
         in_a_row = (len(start.system.states) + len(start.system.observe)) ** 2
         self._at_once = min(max(_NUMBERS_AT_ONCE // (len(start.series) * in_a_row), 1), _MOST_AT_ONCE)
 
@@ -104,20 +106,19 @@ class Trials:
 
     def refine(self, point: Floats, afresh: bool = False) -> bool:
         """Whether the filter takes other steps from now on: shorter ones, unless afresh. It fails where that does."""
-        space = self.space
-        offsets = _NEARBY * np.array([space.point_of(np.tile(k, (space.series, 1))) for k in np.eye(len(space.names))])
+        offsets = _NEARBY * np.array([self.space.in_all_series(axis) for axis in np.eye(len(self.space.names))])
+        neighbours = self.space.inside(point + np.vstack([offsets, -offsets]))
 
         def breaks_down_nearby() -> bool:
             """Then the search may have ended at the edge of the steps' stability, and not at an optimum."""
-            return self._breaks_down(point[None]) or self._breaks_down(
-                space.inside(point + np.vstack([offsets, -offsets]))
-            )
+            return self._breaks_down(point[None]) or self._breaks_down(neighbours)
 
         problem, is_refined = self._problem_of(point), False
         for _ in range(_MOST_TRIES_AT_STEPS):  # among a trial's many members, one may stray further than any of a pilot
             if not self._scorer.refine(problem, breaks_down_nearby, afresh and not is_refined):
                 break
-            self._costs, self._latest, self._best, is_refined = {}, {}, (True, math.inf, point), True
+            self._costs, self._latest, self._best, is_refined = {}, {}, (True, math.inf, self.best), True
+            self._least_ever = self._least_ever if afresh else math.inf
             if not self._breaks_down(point[None]):
                 break
         if self._costs.get((False, point.tobytes()), math.inf) == math.inf:
@@ -145,7 +146,7 @@ class Trials:
     def sharpen(self, factor: float) -> bool:
         """Whether the filter lessens its noise from now on, by up to that factor."""
         if is_sharper := self._scorer.sharpen(factor):
-            self._costs, self._latest, self._best = {}, {}, (True, math.inf, self.best)
+            self._costs, self._latest, self._best, self._least_ever = {}, {}, (True, math.inf, self.best), math.inf
         return is_sharper
 
     def scores(self, points: Floats, roughly: bool) -> list[ReadingScores | None]:
@@ -191,8 +192,8 @@ class Trials:
             self._by_series[point.tobytes()], self.noise = np.add.reduceat(terms, firsts), scores.error
         if cost < math.inf:
             self._latest[roughly, point.tobytes()] = scores
-        if cost < math.inf and (roughly != self._best[0] or cost < self._best[1]):  # the two kinds do not compare
-            self._best = (roughly, cost, point.copy())
+        if cost < self._least_ever + _ROUGHNESS and (roughly != self._best[0] or cost < self._best[1]):
+            self._best, self._least_ever = (roughly, cost, point.copy()), min(self._least_ever, cost)
             if self._on_best:
                 shared = dict(zip(self.space.shared, self.space.table(point)[0].tolist(), strict=False))
                 self._on_best(BestSoFar(parameters=shared, log_likelihood=-cost))
