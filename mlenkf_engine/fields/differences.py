@@ -60,9 +60,9 @@ def fields_in(roots: Sequence[Expr]) -> list[Variable]:
 def with_variables(roots: Sequence[Expr], replacement: Callable[[Variable], Expr]) -> list[Expr]:
     """What does not change stays the same node, so that derivatives of it do not multiply it."""
 
-    def replaced(leaf: Expr) -> Expr:
-        new = replacement(Variable.of(leaf)) if leaf.op is Op.STATE else leaf
-        return leaf if new.op is leaf.op and new.value == leaf.value else new
+    def replaced(node: Expr) -> Expr:
+        new = replacement(Variable.of(node)) if node.op is Op.STATE else node
+        return node if new.op is node.op and new.value == node.value else new
 
     return rewrite(roots, replaced)
 

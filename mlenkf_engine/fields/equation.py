@@ -90,7 +90,7 @@ class FieldEquation:
         """What changes with time, without a grid: as it is, and with coordinates filled in."""
         first = self.densities[0].value
         timed = [each for each in self.given if each.uses(Op.TIME)]
-        timed = rewrite(timed, lambda leaf: ONE if leaf.op is Op.INPUT and leaf.value >= first else leaf)
+        timed = rewrite(timed, lambda node: ONE if node.op is Op.INPUT and node.value >= first else node)
 
         def there(share: float) -> list[Expr]:
             places = [constant(axis.low + share * axis.length) for axis in self.axes]

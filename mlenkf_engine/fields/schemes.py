@@ -100,7 +100,7 @@ def _shared_out(variable: Variable, slope: Expr, densities: Sequence[Expr]) -> l
 
 def _without(value: Expr, density: Expr) -> Expr:
     """Less its derivatives along one axis, each of which has that axis's density as a factor."""
-    return rewrite([value], lambda leaf: ZERO if leaf is density else leaf)[0]
+    return rewrite([value], lambda node: ZERO if node is density else node)[0]
 
 
 def _terms_with(value: Expr, density: Expr) -> Expr:

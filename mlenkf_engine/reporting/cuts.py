@@ -10,7 +10,7 @@ from mlenkf_engine.filters.estimates import Estimates
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Notice
-from mlenkf_engine.symbolic.calculus import evaluate, replaced
+from mlenkf_engine.symbolic.calculus import evaluate, rewrite
 from mlenkf_engine.symbolic.graph import Expr, state, walk
 
 _REACH = np.linspace(-4, 4, 9)[:, None]  # deviations from the predicted mean, along each state
@@ -54,7 +54,8 @@ class _Probe:
     def jump_in_a_turn(self, reading: Expr, angle: Expr) -> Floats:
         """Its period; 0 if it does not jump, as the angle's sine would not."""
         spare = len(self._means)
-        values = self._with(replaced(reading, angle, state(spare)), spare, _ROUND_THE_CIRCLE)
+        [of_the_angle] = rewrite([reading], lambda node: state(spare) if node is angle else node)
+        values = self._with(of_the_angle, spare, _ROUND_THE_CIRCLE)
         changes = np.diff(values, axis=0)
         jump = np.maximum(np.abs(changes).max(axis=0), np.abs(values[-1] - values[0]))
         period = np.abs(np.median(changes, axis=0)) * len(changes)

@@ -50,24 +50,12 @@ def evaluate(
 
 
 def rewrite(roots: Sequence[Expr], replacement: Callable[[Expr], Expr]) -> list[Expr]:
-    """Offer each leaf for replacement, once. What does not change stays the same node."""
+    """Offer each node for replacement, once, unless a part of it has changed. All others stay the same nodes."""
     new: dict[Expr, Expr] = {}
     for node in walk(roots):
-        if not node.arguments:
-            new[node] = replacement(node)
-        else:
-            arguments = tuple(map(new.__getitem__, node.arguments))
-            new[node] = node if arguments == node.arguments else apply(node.op, *arguments)
+        arguments = tuple(map(new.__getitem__, node.arguments))
+        new[node] = replacement(node) if arguments == node.arguments else apply(node.op, *arguments)
     return [new[root] for root in roots]
-
-
-def replaced(root: Expr, old: Expr, new: Expr) -> Expr:
-    """`old` may be any node."""
-    nodes = {old: new}
-    for node in walk([root]):
-        if node not in nodes:
-            nodes[node] = apply(node.op, *map(nodes.__getitem__, node.arguments)) if node.arguments else node
-    return nodes[root]
 
 
 def substitute(roots: Sequence[Expr], states: Mapping[int, Expr], time: Expr | None = None) -> list[Expr]:

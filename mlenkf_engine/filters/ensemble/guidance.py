@@ -37,8 +37,8 @@ def pushed(step: list[Expr], noises: int, first_row: int) -> tuple[list[Expr], d
     From that row of draws on, `noises` rows hold those drifts, and as many hold the sums.
     """
 
-    def with_drift(leaf: Expr) -> Expr:
-        return leaf + root_h * draw(first_row + int(leaf.value)) if leaf.op is Op.DRAW and leaf.value < noises else leaf
+    def with_drift(node: Expr) -> Expr:
+        return node + root_h * draw(first_row + int(node.value)) if node.op is Op.DRAW and node.value < noises else node
 
     first_sum = first_row + noises
     return rewrite(step, with_drift), {first_sum + k: draw(first_sum + k) + root_h * draw(k) for k in range(noises)}
