@@ -51,7 +51,7 @@ def ensemble_of(program: Program, design: Design, replicas: range, stop: Flags) 
 
 
 def _row_filter(problem: Problem, ensemble: Ensemble, record: Record) -> Callable[[int], None]:
-    if problem.has_particles and isinstance(ensemble, Particles):
+    if isinstance(ensemble, Particles):
         return lambda row: particle.filter_row(ensemble, row, record)
     series, noise, tuning = problem.series, problem.reading_noise, tuning_of(problem)
     return lambda row: filter_row(ensemble, row, reading_at(series, noise, row), tuning, record)

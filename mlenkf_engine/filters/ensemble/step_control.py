@@ -17,6 +17,7 @@ from mlenkf_engine.filters.ensemble.batches import rows_in_python, run_batch
 from mlenkf_engine.filters.ensemble.particle.members import Particles
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.record import Record
+from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.ensemble.work import WorkModel
 from mlenkf_engine.kernels.segments import MATCHED, STEP_DRAWS
 from mlenkf_engine.kernels.step_control import choose_steps
@@ -47,15 +48,16 @@ class StepControl:
     most_steps: float
 
     def __call__(self, stop: Flags, report: Callable[[float], None]) -> Mesh:
-        ensemble = _AdaptingEnsemble(self.program, _design(self.program), stop, int(min(self.most_steps, _MOST_STEPS)))
+        kind = _AdaptingParticles if self.program.problem.has_particles else _AdaptingEnsemble
+        ensemble = kind(self.program, _design(self.program), stop, int(min(self.most_steps, _MOST_STEPS)))
         record = Record(self.program, ensemble)
         run_batch(rows_in_python(self.program.problem, ensemble, record), record, stop, report)
         rows = np.repeat(np.array(ensemble.rows_taken, dtype=int), [len(ends) for ends in ensemble.ends])
         return self.program.problem.forcing.resolved.cut_at(rows, np.concatenate([np.zeros(0), *ensemble.ends]))
 
 
-class _AdaptingEnsemble(Particles):
-    """It takes the job's own update, and so has all that either needs."""
+class _AdaptingEnsemble(StateEnsemble):
+    """It chooses its steps as it takes them."""
 
     def __init__(self, program: Program, design: Design, stop: Flags, most_steps: int) -> None:
         super().__init__(program, design, range(1), stop, program.problem.forcing.resolved)
@@ -102,3 +104,7 @@ class _AdaptingEnsemble(Particles):
             self.rows_taken.append(row)
             self.ends.append(self._room[: count - 1])
             self._room = self._room[count:]
+
+
+class _AdaptingParticles(_AdaptingEnsemble, Particles):
+    """The same, with the update of particles."""
