@@ -35,7 +35,7 @@ def parse_noise(
         if model.observation_covariance is None:
             raise refusal(_COVARIANCE, "is required; add it, or give observation_noise")
         covariance = parse_matrix(model.observation_covariance, count, "reading", names, _COVARIANCE)
-        if covariance.uses(1 << Op.STATE):
+        if covariance.uses(Op.STATE):
             remedy = "give observation_noise, or for errors in proportion use observation_transform"
             raise refusal(_COVARIANCE, f"must not depend on a state; {remedy}")
         variances = (covariance.entries.get((j, j), ZERO) for j in range(count))

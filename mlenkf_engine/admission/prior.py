@@ -35,7 +35,7 @@ def build_priors(
 ) -> Priors:
     """One for each series if it uses inputs, and else one for all. It must lie inside the bounds of `bounded`."""
     (of_mean, of_covariance), logs = matrices, system.log_states
-    varies = any(matrix.uses(1 << Op.INPUT) for matrix in matrices)
+    varies = any(matrix.uses(Op.INPUT) for matrix in matrices)
     firsts = series.firsts[: None if varies else 1]
     if series.rows_before and varies:  # it is long past, and this job's inputs say nothing of it
         return Priors(np.zeros((1, len(system.states))), np.ones((1, len(system.states), 1)))
@@ -93,6 +93,6 @@ def _to_logarithms(means: Floats, covariances: Floats, logs: list[int]) -> Flags
 
 def _matrix(source: object, system: System, field: str) -> SparseMatrix:
     matrix = parse_matrix(source, len(system.states), "state", system.names, field)
-    if matrix.uses(~(1 << Op.CONSTANT | 1 << Op.INPUT)):
+    if matrix.uses(Op.STATE, Op.TIME):
         raise refusal(field, "may use only numbers, parameters and inputs")
     return matrix

@@ -18,7 +18,7 @@ _LEAST_EIGENVALUE = 1e-12  # of the correlations
 
 
 def build_reading_noise(matrix: SparseMatrix, series: Series) -> ReadingNoise:
-    varies = matrix.uses(1 << Op.TIME | 1 << Op.INPUT)
+    varies = matrix.uses(Op.TIME, Op.INPUT)
 
     def place(row: int) -> str:
         return f" at {series.describe(row)}" if varies else ""

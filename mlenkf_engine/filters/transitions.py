@@ -55,7 +55,7 @@ def discretise(
 
     That can take a while, during which `heartbeat` is called.
     """
-    if equation.drift.uses(1 << Op.TIME) or equation.diffusion.uses(1 << Op.TIME):
+    if equation.drift.uses(Op.TIME) or equation.diffusion.uses(Op.TIME):
         pieces = mesh.take(slice(mesh.first_pieces[rows.start], mesh.first_pieces[rows.stop]))
         starts, integrator = mesh.starts[pieces.rows], _Integrator(equation, heartbeat, most_pieces)
         each = integrator.integrate(starts + pieces.begins, starts + pieces.ends, inputs[pieces.rows])

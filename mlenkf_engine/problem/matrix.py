@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import Expr
 
@@ -19,8 +20,8 @@ class SparseMatrix:
     def is_diagonal(self) -> bool:
         return all(row == column for row, column in self.entries)
 
-    def uses(self, leaves: int) -> bool:
-        return any(entry.leaves & leaves for entry in self.entries.values())
+    def uses(self, *kinds: Op) -> bool:
+        return any(entry.uses(*kinds) for entry in self.entries.values())
 
     def at(self, time: ArrayLike = 0.0, inputs: Floats | None = None) -> Floats:
         """The values, stacked in the shape of `time`."""
