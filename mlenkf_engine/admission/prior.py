@@ -1,7 +1,6 @@
 """The prior as a Gaussian on the scale of the update, where transformed states are logarithms."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,8 @@ from mlenkf_engine.admission.inputs import expect_first_inputs
 from mlenkf_engine.admission.matrices import checked_covariances, checked_variances, parse_matrix
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.gaussians.covariance import diagonal, is_indefinite, square_root
+from mlenkf_engine.gaussians.covariance import is_indefinite, square_root
+from mlenkf_engine.gaussians.lognormal import on_the_update_scale
 from mlenkf_engine.job import Observations, Prior
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.matrix import SparseMatrix
@@ -81,13 +81,13 @@ def _to_logarithms(means: Floats, covariances: Floats, logs: list[int]) -> Flags
     `covariances` may be only their diagonals.
     """
     is_square = covariances.ndim == 3
-    among_logs: tuple[Any, ...] = (slice(None), *np.ix_(*[logs] * (covariances.ndim - 1)))
     with np.errstate(all="ignore"):
-        covariances[:, logs] /= means[:, logs, None] if is_square else means[:, logs]
-        covariances[..., logs] /= means[:, None, logs] if is_square else means[:, logs]
-        covariances[among_logs] = np.log1p(covariances[among_logs])
+        if is_square:
+            means[:], covariances[:] = on_the_update_scale(means, covariances, logs)
+        else:  # each state is a distribution of its own
+            mean, variance = on_the_update_scale(means[:, logs, None], covariances[:, logs, None, None], [0])
+            means[:, logs], covariances[:, logs] = mean[..., 0], variance[..., 0, 0]
     exists = np.asarray(np.isfinite(covariances).reshape(len(means), -1).all(axis=1))
-    means[:, logs] = np.log(means[:, logs]) - (diagonal(covariances) if is_square else covariances)[:, logs] / 2
     return ~is_indefinite(covariances) if is_square and exists.all() else exists
 
 

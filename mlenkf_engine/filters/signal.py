@@ -15,9 +15,9 @@ from mlenkf_engine.gaussians.covariance import as_square
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.system import System
-from mlenkf_engine.symbolic.affine import CONSTANT_TERM, NotAffineError, affine
+from mlenkf_engine.symbolic.affine import NotAffineError, affine, coefficients_at
 from mlenkf_engine.symbolic.calculus import evaluate
-from mlenkf_engine.symbolic.graph import ZERO, Expr, apply
+from mlenkf_engine.symbolic.graph import Expr, apply
 
 _POINTS = 1024  # of the quadrature, which then errs by about a thousandth of a deviation
 _NUMBERS_AT_ONCE = 2**20
@@ -40,9 +40,8 @@ def _in_closed_form(
     """If it is normal or log-normal."""
     for is_logarithm, scaled in enumerate([signal, apply(Op.LOG, signal)]):
         with suppress(NotAffineError):
-            form, used = affine(scaled, logs), signal.state_indices
-            entries = evaluate([form.get(i, ZERO) for i in [*used, CONSTANT_TERM]], times, inputs)
-            weights = np.column_stack([np.broadcast_to(entry, len(mean)) for entry in entries])
+            used = signal.state_indices
+            weights = coefficients_at(affine(scaled, logs), used, times, inputs)
             centre = np.vecdot(weights[:, :-1], mean[:, used]) + weights[:, -1]
             variance = np.square(np.vecmat(weights[:, :-1], root[:, used])).sum(axis=1)
             if not np.isnan(weights).any():  # as is the logarithm of a negative factor

@@ -2,7 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.kernels.operations import Op
+from mlenkf_engine.symbolic.calculus import evaluate
 from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, apply, walk
 
 CONSTANT_TERM = -1
@@ -38,6 +42,12 @@ def affine(root: Expr, logs: Sequence[int]) -> Affine:
     if root not in forms:
         raise NotAffineError(next(node for node in walk([root]) if node not in forms))
     return forms[root]
+
+
+def coefficients_at(form: Affine, coordinates: Sequence[int], times: Floats, inputs: Floats) -> Floats:
+    """(n, k + 1) at n times: those of k coordinates, and then the constant term."""
+    values = evaluate([form.get(index, ZERO) for index in [*coordinates, CONSTANT_TERM]], times, inputs)
+    return np.column_stack([np.broadcast_to(value, len(times)) for value in values])
 
 
 def _own_form(node: Expr, forms: dict[Expr, Affine], log_forms: dict[Expr, Affine]) -> Affine | None:

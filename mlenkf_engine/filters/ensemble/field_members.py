@@ -19,6 +19,7 @@ from mlenkf_engine.fields.schemes import stages
 from mlenkf_engine.filters.ensemble.grid_members import GridMembers
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels import moments as kernels
 from mlenkf_engine.kernels.fields import weigh_along
 from mlenkf_engine.kernels.segments import START
@@ -191,7 +192,7 @@ class FieldEnsemble(Ensemble):
         """Its diagonal holds the variances that `marginals` gives, so that asking for it changes no other number."""
         states, variance = self.states_of_members(row), np.empty_like(mean)
         kernels.covariances(states, 0, self._segments, mean, covariance)
-        is_finite, own = self.marginals(row, mean, variance), np.diagonal(covariance, axis1=1, axis2=2)
+        is_finite, own = self.marginals(row, mean, variance), diagonal(covariance)
         stretch = np.sqrt(np.where((own > 0) & (variance > 0), variance / own, 0))
         covariance *= stretch[:, :, None] * stretch[:, None, :]
         covariance.reshape(self.replicas, -1)[:, :: mean.shape[1] + 1] = variance

@@ -18,6 +18,7 @@ from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading
 from mlenkf_engine.filters.ensemble.tapered import factor_readings
 from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.local import transform_locally
 from mlenkf_engine.problem.taper import Taper
 
@@ -60,7 +61,7 @@ def _whitened(reading: Reading, used: Flags, predicted: Floats, innovation: Floa
         return predicted / deviations[..., None], innovation / deviations[..., None], np.log(deviations)
     root = np.linalg.cholesky(np.where(used[:, None] & used[..., None], reading.noise, np.eye(used.shape[1])))
     predicted, innovation = (np.asarray(np.linalg.solve(root, each)) for each in (predicted, innovation))
-    return predicted, innovation, np.log(np.diagonal(root, 0, 1, 2))
+    return predicted, innovation, np.log(diagonal(root))
 
 
 def _transform(deviations: Floats, predicted: Floats, innovation: Floats) -> tuple[Floats, Floats]:
@@ -81,5 +82,5 @@ def _rotate(deviations: Floats, generator: np.random.Generator) -> None:
         columns = np.stack([np.eye(len(group)), generator.standard_normal((len(group), len(group)))])
         columns[..., 0] = 1
         bases, triangles = np.linalg.qr(columns)
-        fixed, random = bases * np.sign(np.diagonal(triangles, 0, 1, 2))[:, None]
+        fixed, random = bases * np.sign(diagonal(triangles))[:, None]
         deviations[:, group] = deviations[:, group] @ (fixed @ random.T)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.symbolic.graph import Expr, add_up, apply
@@ -49,5 +50,5 @@ def _whiteners(covariances: Floats, is_read: Floats) -> tuple[Floats, Floats]:
     """The inverse Cholesky factors (N, m, m) among the readings that are there, and the densities' log-constants."""
     among_read = is_read[:, :, None] * is_read[:, None, :]
     roots = np.linalg.cholesky(np.where(among_read, covariances, np.eye(is_read.shape[1])))
-    constants = -np.log(np.diagonal(roots, 0, 1, 2)).sum(axis=1) - is_read.sum(axis=1) * math.log(2 * math.pi) / 2
+    constants = -np.log(diagonal(roots)).sum(axis=1) - is_read.sum(axis=1) * math.log(2 * math.pi) / 2
     return np.linalg.inv(roots) * among_read, constants

@@ -8,9 +8,9 @@ import scipy  # which loads `special` and `stats` on their first use, and so nev
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.gaussians.covariance import square_root
 from mlenkf_engine.kernels.operations import JUMPS, KINKS, Op
-from mlenkf_engine.symbolic.affine import CONSTANT_TERM, NotAffineError, affine
+from mlenkf_engine.symbolic.affine import NotAffineError, affine, coefficients_at
 from mlenkf_engine.symbolic.calculus import evaluate
-from mlenkf_engine.symbolic.graph import ZERO, Expr, apply, walk
+from mlenkf_engine.symbolic.graph import Expr, apply, walk
 
 _HERMITE_NODES = {1: 40, 2: 20, 3: 12, 4: 8}  # on each axis, by the number of states in the expression
 _SCRAMBLINGS, _SOBOL_POINTS = 8, 2**13
@@ -56,8 +56,7 @@ class GaussianExpectation:
                 form = affine(margin, self._logs)
             except NotAffineError:
                 continue
-            entries = [form.get(index, ZERO) for index in [*range(mean.shape[1]), CONSTANT_TERM]]
-            weights = np.column_stack([np.broadcast_to(v, len(mean)) for v in evaluate(entries, times, inputs)])
+            weights = coefficients_at(form, range(mean.shape[1]), times, inputs)
             centre = (weights[:, :-1] * mean).sum(axis=1) + weights[:, -1]
             deviation = np.linalg.norm(np.einsum("nd,ndk->nk", weights[:, :-1], root), axis=1)
             certain = centre > 0 if self._expression.op is Op.LESS else centre >= 0
