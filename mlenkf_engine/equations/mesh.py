@@ -31,6 +31,11 @@ class Mesh:
     def lengths(self) -> Floats:
         return self.ends - self.begins
 
+    @property
+    def longest(self) -> float:
+        """0 if there are no pieces."""
+        return float(self.lengths.max(initial=0))
+
     @cached_property
     def rounding(self) -> Floats:
         """(P,): times that are this close cannot be told apart."""

@@ -66,7 +66,7 @@ def first_design(program: Program) -> Design:
 
 
 def _longest_piece(program: Program) -> float:
-    return float(program.mesh(DAMPED).lengths.max(initial=0)) or 1
+    return program.mesh(DAMPED).longest or 1
 
 
 def _resolving_cells(problem: Problem, field: FieldEquation) -> Cells:

@@ -42,7 +42,7 @@ class GridAllocator(Allocation):
         self._in_space: Floats = np.log2(factors)[:, None] + _LEVELS.astype(float)
 
         mesh = program.mesh(first.scheme)
-        longest, steps = float(mesh.lengths.max(initial=0)) or first.step, Steps(first, mesh)
+        longest, steps = mesh.longest or first.step, Steps(first, mesh)
         self._steps = longest / np.unique(np.ceil(_refinements(of_step) * longest / first.step - 1e-9))
         self._in_time = step_resolutions(steps, first, self._steps)[:, None] + _LEVELS
         # A piece that is shorter than the step keeps its one step, and with it its bias.

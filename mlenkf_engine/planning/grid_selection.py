@@ -145,7 +145,7 @@ class GridSelection:
 
     def _affordable(self, design: Design) -> Design:
         """Coarser, if need be."""
-        longest = float(self._program.mesh(design.scheme).lengths.max(initial=0))
+        longest = self._program.mesh(design.scheme).longest
         while not self._may_run(self._pilot(design)):
             grid = tuple(max(count // 2, FEWEST_CELLS) for count in design.grid)
             coarser = replace(design, grid=grid, step=2 * design.step if 2 * design.step <= longest else design.step)

@@ -132,7 +132,7 @@ class SchemeSelection:
         except FilterError as error:
             self._failures.append(self._budget.out_of_time() or error)
             return
-        longest_piece = float(self._program.mesh(scheme).lengths.max(initial=0)) or 1
+        longest_piece = self._program.mesh(scheme).longest or 1
         step = min(longest_piece, longest_step, problem.job.method.step or math.inf)
         if scheme not in (EXACT, ADAPTIVE):
             step = min(step, problem.forcing.resolving_step)

@@ -89,7 +89,7 @@ class Design:
         if self.scheme == EXACT or not len(mesh):
             return np.zeros(len(mesh))
         if self.scheme == ADAPTIVE:  # every piece is a step, and all are split alike
-            return np.full(len(mesh), mesh.lengths.max())
+            return np.full(len(mesh), mesh.longest)
         # 0.3 - 0.2 is one step of 0.1, and so is the same gap between two large times.
         spans = np.maximum(mesh.lengths - mesh.rounding, 0)
         if self.first_step:

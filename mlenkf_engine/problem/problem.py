@@ -109,6 +109,11 @@ class Problem:
         return None if isinstance(factor := self.job.method.inflation, str) else factor
 
     @property
+    def outlier_sigma(self) -> float:
+        """Infinite if no reading is to be left out."""
+        return self.job.method.outlier_sigma or np.inf
+
+    @property
     def has_sparse_gain(self) -> bool:
         return bool(self.taper and not self.system.field and self.reading_noise.is_diagonal and self.taper.is_sparse)
 

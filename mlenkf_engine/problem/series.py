@@ -60,7 +60,12 @@ class Series:
 
     @cached_property
     def observed_rows(self) -> RowIndex:
-        return np.flatnonzero(~self._is_forecast) if self._is_interleaved else slice(len(self.given))
+        return self.observed_indices if self._is_interleaved else slice(len(self.given))
+
+    @cached_property
+    def observed_indices(self) -> Integers:
+        """The same rows, and never as a slice."""
+        return np.flatnonzero(~self._is_forecast)
 
     @cached_property
     def forecast_rows(self) -> RowIndex:
@@ -72,7 +77,7 @@ class Series:
 
     @cached_property
     def last_observed(self) -> int:
-        return int(np.arange(len(self))[self.observed_rows][-1])
+        return int(self.observed_indices[-1])
 
     @cached_property
     def from_the_prior(self) -> Flags:

@@ -26,7 +26,7 @@ def unwrapped_angles(problem: Problem, found: Estimates, innovations: Floats) ->
         read = np.flatnonzero(~np.isnan(innovations[:, j]))
         read = read[:: len(read) // _MOST_ROWS + 1]
         for angle in (node for node in walk([reading]) if node.op is Op.ATAN2 and node.has_states and len(read)):
-            row = np.arange(len(series))[series.observed_rows][read]
+            row = series.observed_indices[read]
             probe = _Probe(series.times[row], series.inputs[row], found.predicted_mean[read])
             turn = probe.jump_in_a_turn(reading, angle)
             jump = probe.jump_nearby(reading, np.sqrt(np.abs(found.predicted_variance[read])))

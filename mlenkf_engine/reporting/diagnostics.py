@@ -74,7 +74,7 @@ def _repeated_inputs(problem: Problem) -> Iterator[Notice]:
 
 def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:
     series = problem.series
-    read = np.arange(len(series))[series.observed_rows][is_read := ~np.isnan(standardised).all(axis=1)]
+    read = series.observed_indices[is_read := ~np.isnan(standardised).all(axis=1)]
     firsts = np.unique(series.numbers[read], return_index=True)[1]
     if not (is_far := (np.abs(standardised[is_read][firsts]) > _FAR).any(axis=1)).any():
         return None
@@ -104,7 +104,7 @@ def _disagreement(problem: Problem, standardised: Floats, reading: int) -> str |
     )
     size = f"{subject} are {power**0.5:.3g} times as large as the model predicts"
     if power > 2 and surprise > _CONVINCING:
-        worst = series.describe(np.arange(len(series))[series.observed_rows][np.nanargmax(np.abs(standardised))])
+        worst = series.describe(series.observed_indices[np.nanargmax(np.abs(standardised))])
         return f"{size}, most of all at {worst}. Check the drift, or raise the diffusion or {noise}"
     if power < 1 / 4 and surprise < -_CONVINCING:
         return f"{size}. Lower the diffusion or {noise}" + ", which is a variance" * noise.endswith("covariance")

@@ -19,7 +19,7 @@ _GAP_OF_A_CODE, _GAP_OF_ANY_NUMBER = 0.5, 5  # from the other values, in units o
 
 def suspected_codes(problem: Problem) -> Iterator[Notice]:
     series = problem.series
-    observed = np.arange(len(series))[series.observed_rows]
+    observed = series.observed_indices
     readings = np.where(series.censoring[observed], np.nan, series.given)
     columns = [(problem.reading_name(j), values) for j, values in enumerate(readings.T)]
     columns += [(f"the input {quoted(name)}", series.inputs[observed, k]) for k, name in enumerate(series.input_names)]

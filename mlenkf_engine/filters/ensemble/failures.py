@@ -46,7 +46,7 @@ def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
         equation = system.equation
 
         def lacks_the_operation(i: int) -> bool:
-            terms = [equation.drift[i], *(column[i] for column in equation.diffusion if i in column)]
+            terms = [equation.drift[i], *equation.noise_of(i).values()]
             return all(node.op is not op for node in walk(terms))
 
         faulty.sort(key=lacks_the_operation)

@@ -92,7 +92,7 @@ def _with_all_steps_known(solver: Solver, design: Design) -> Design:
     program, problem = solver.program, solver.program.problem
     solver.prepare(design.scheme)
     if (parent := problem.context.parent) and parent.subdivisions and program.adapted:
-        design = design.with_step(float(program.adapted.lengths.max()) / parent.subdivisions)
+        design = design.with_step(program.adapted.longest / parent.subdivisions)
     if fault := problem.limits.too_much_work(work_of(program, design), "use fewer members or a longer step"):
         raise FilterError("too_much_work", f"with the steps that the equation needs, the plan {fault}")
     return design

@@ -45,7 +45,5 @@ def reading_at(series: Series, noise: ReadingNoise, row: int) -> Reading:
 
 
 def tuning_of(problem: Problem) -> Tuning:
-    method = problem.job.method
-    return Tuning(
-        method.update == "square_root", problem.has_sparse_gain, method.outlier_sigma or np.inf, problem.inflation
-    )
+    is_square_root = problem.job.method.update == "square_root"
+    return Tuning(is_square_root, problem.has_sparse_gain, problem.outlier_sigma, problem.inflation)

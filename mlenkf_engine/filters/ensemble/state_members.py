@@ -121,7 +121,7 @@ class StateEnsemble(Ensemble):
             readings=series.values,
             noises=noises,
             noise_roots=roots,
-            outlier_sigma=program.problem.job.method.outlier_sigma or np.inf,
+            outlier_sigma=program.problem.outlier_sigma,
             inflation=program.problem.inflation or 1.0,
         )
         machines = (self._machine(tape, self.rows.total) for tape in tapes)

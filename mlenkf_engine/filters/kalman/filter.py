@@ -115,7 +115,7 @@ def filter_exactly(problem: Problem, progress: Callable[[float], None]) -> Itera
             series.values[rows],
             problem.system.reading_periods,
             problem.inflation or 1.0,
-            problem.job.method.outlier_sigma or np.inf,
+            problem.outlier_sigma,
             block.means,
             block.roots,
             block.predicted_mean,
