@@ -12,7 +12,7 @@ from mlenkf_engine.kernels.field_tables import Weights
 Cells: TypeAlias = tuple[int, ...]  # a grid, by its cells on each axis
 
 FEWEST_CELLS = 4
-_TAPS = 6  # of an interpolation: its error is then small beside that of the differences
+TAPS = 6  # of an interpolation: its error is then small beside that of the differences
 _TAPS_AT_AN_END = 3  # more would magnify the noise that a coarse grid cannot resolve
 
 
@@ -46,12 +46,12 @@ class Axis:
         """From the centres to these positions, by the polynomial through the nearest ones."""
         place = (self.inside(positions) - self.low) * (cells / self.length) - 0.5
         left = np.floor(place).astype(np.int64)
-        first, count = left + 1 - _TAPS // 2, np.full(len(left), _TAPS)
+        first, count = left + 1 - TAPS // 2, np.full(len(left), TAPS)
         if not self.is_periodic:
-            each_side = np.minimum(np.minimum(left + 1, cells - 1 - left), _TAPS // 2)
+            each_side = np.minimum(np.minimum(left + 1, cells - 1 - left), TAPS // 2)
             count = np.maximum(2 * each_side, _TAPS_AT_AN_END)
             first = np.clip(left + 1 - each_side, 0, cells - count)
-        taps = np.arange(_TAPS)
+        taps = np.arange(TAPS)
         is_used, apart = taps < count[:, None], taps[:, None] - taps
         factors = ((place - first)[:, None, None] - taps) / np.where(apart, apart, 1)  # Lagrange's
         values = is_used * factors.prod(axis=2, where=is_used[:, None] & (apart != 0))

@@ -9,7 +9,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.equations.schemes import EXACT, SCHEMES, Orders
-from mlenkf_engine.planning.gap import CLEAR_SHARE, Gap
+from mlenkf_engine.planning.gap import CLEAR_SHARE, NO_GAP, Gap
 from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.steps import Steps
 
@@ -21,7 +21,6 @@ _ROUGH_OPTIMISM = 2  # and no step is proposed by an order above so many times i
 _STEEPEST_ORDER = 5.0  # if the gap falls faster, errors have cancelled by accident
 _CANCELLED = 1.5  # the factor by which a term of higher order may have lessened the gap at a longer step
 _LEAST_RATIO = 1.4  # between two steps whose gaps give an order
-_NO_GAP = 1e-30  # keeps a ratio of gaps finite
 
 # By what factor the next pilot run's step may be shorter. The better the order is known, the further it carries.
 _REACH_OF_A_GUESS, _REACH_OF_A_LOW_ORDER, _REACH_OF_A_CONFIRMED_ORDER = 3, 4, 16
@@ -78,8 +77,8 @@ class Convergence:
             if len(clear) and old.high[clear].max() > CLEAR_SHARE * old.high.max():  # and is among those that matter
                 foretold = old.low[clear] / ratio**self.orders.weak
                 worst = clear[np.argmax(new.low[clear] + foretold)]
-                least_fall = old.low[worst] / (new.high[worst] + _NO_GAP)
-                most_fall = old.high[worst] / (new.low[worst] + _NO_GAP)
+                least_fall = old.low[worst] / (new.high[worst] + NO_GAP)
+                most_fall = old.high[worst] / (new.low[worst] + NO_GAP)
                 return _Range(*np.log(np.maximum([least_fall, most_fall], 1)) / math.log(ratio))
         return None
 

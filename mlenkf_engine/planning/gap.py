@@ -14,6 +14,7 @@ from mlenkf_engine.filters.target import rms
 
 CLEAR_SHARE = 0.3  # a gap stands out of its noise if its lower bound is this share of its upper one
 
+NO_GAP = 1e-30  # keeps a ratio of gaps finite
 # In standard errors. A lower bound must prove a gap. An upper one may be hopeful, since the aim leaves it a margin.
 _ERRORS_BELOW, _ERRORS_ABOVE, _ERRORS_BELOW_THE_WORST = 2, 1, 3
 _MOST_ENTRIES = 2048  # that are used to count the independent ones

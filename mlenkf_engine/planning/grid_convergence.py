@@ -11,6 +11,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import Orders
 from mlenkf_engine.planning.allocation import log_of_worst
+from mlenkf_engine.planning.gap import NO_GAP
 from mlenkf_engine.planning.pilot import PilotRun
 
 _LOWEST_ORDER = 0.5  # that of a jump which travels, and of clipping at a bound
@@ -19,7 +20,6 @@ _STEEPEST_EXCESS = 1.5  # over the declared order: if a gap falls faster, errors
 _LEAST_HALVINGS = 0.4  # between two runs whose gaps give an order
 _CREDITED_ALONE, _CREDITED_WITH_AN_ORDER = 1, 2  # halvings beyond the last coarse filter, for which a bias is let fall
 _GROSS_GAP = 8  # of what a promise besides the tolerance allows: 40% of a deviation
-_NO_GAP = 1e-30
 
 
 class Direction:
@@ -27,7 +27,7 @@ class Direction:
         """`runs` are by their coarse filter's resolution, in rising order."""
         self._runs, self._orders, self.resolution = runs, orders, max(runs)
         self.last = last = runs[self.resolution]
-        self._gap = last.gap.high + _NO_GAP  # (K,)
+        self._gap = last.gap.high + NO_GAP  # (K,)
         self._order = np.full(len(self._gap), _ASSUMED_ORDER if is_smooth else _LOWEST_ORDER)
         self._credited = _CREDITED_ALONE
         # With so large a gap, the filters are too far from the limit to show anything about the other direction.
@@ -36,7 +36,7 @@ class Direction:
 
         if earlier := [each for each in runs if each <= self.resolution - _LEAST_HALVINGS]:
             old, new, halvings = runs[earlier[-1]].gap, last.gap, self.resolution - earlier[-1]
-            fall = np.log2((old.low + old.high + _NO_GAP) / (new.low + new.high + _NO_GAP)) / halvings
+            fall = np.log2((old.low + old.high + NO_GAP) / (new.low + new.high + NO_GAP)) / halvings
             shown = np.where(old.is_clear & new.is_clear, fall, orders.weak if is_smooth else _ASSUMED_ORDER)
             self._order, self._credited = np.clip(shown, _LOWEST_ORDER, orders.weak), _CREDITED_WITH_AN_ORDER
             after_steepest_fall = np.minimum(old.low / 2 ** ((orders.weak + _STEEPEST_EXCESS) * halvings), 1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.solver import FEWEST_REPLICAS
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors
@@ -23,7 +24,6 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.125, 64  # of all members, in one round
 _NEGLIGIBLE_GROWTH = 1.1  # if the budget grants no more, the run stands
 _LEAST_ENLARGEMENT, _MOST_ENLARGEMENT = 2, 8  # of one replica, in one round; any less is not worth starting over
 _WORTH_STARTING_OVER = 4  # if so many times the members are needed, larger replicas replace those that have run
-_FEWEST_REPLICAS = 2  # that give standard errors
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Growth:
         first = sizing.rounded(max(share * design.members[0], sizing.least_members))
         pairs = (in_whole_vectors(max(share * count, sizing.least_pairs)) for count in design.members[1:])
         design = replace(design, members=tuple(map(min, (first, *pairs), design.members)))
-        replicas = np.clip(self._replicas_left(design), _FEWEST_REPLICAS, self.sizing.replicas)
+        replicas = np.clip(self._replicas_left(design), FEWEST_REPLICAS, self.sizing.replicas)
         return replace(design, replicas=int(replicas))
 
     def _with_larger_replicas(self, design: Design, more: float, larger: float) -> Design | None:

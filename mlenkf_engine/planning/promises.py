@@ -13,6 +13,7 @@ import numpy as np
 from mlenkf_engine.arrays import TINY, TINY_SQUARE, Arrays, Flags, Floats, RowIndex
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.angles import periods_by_name
+from mlenkf_engine.filters.ensemble.averages import WITHOUT_ERRORS
 from mlenkf_engine.filters.ensemble.particle.collapse import Collapse
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.estimates import ReadingScores
@@ -24,15 +25,7 @@ from mlenkf_engine.kernels.operations import Op
 _FORGOTTEN = 1e-6  # of a deviation: what is left of it after one interval may count as none
 _SPREADLESS_SHARE = 0.01  # of a field's average variance on a row: a point with less has no statistics to keep
 _UNREADABLE = 0.1  # of a reading's deviation: a signal with less spread counts as having so much
-_UNJUDGED = {
-    "scores",
-    "repair_size",
-    "repair_frequency",
-    "level_mean",
-    "level_variance",
-    "covariance",
-    "smoothed_covariance",
-}
+_UNJUDGED = {"scores", *WITHOUT_ERRORS}
 _LOOSEST_LIKELIHOOD = 0.1  # in a row
 _FEW_NUMBERS = 2000  # of a promise: with more, a call costs nothing beside its work
 _WORST_ERROR = 1e100  # also stands for one that is not a number

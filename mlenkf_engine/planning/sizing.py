@@ -61,8 +61,8 @@ class Sizing:
     @classmethod
     def of(cls, program: Program) -> "Sizing":
         problem, rows, replicas = program.problem, program.rows, program.problem.job.method.replicas
-        if not (program.noises or problem.priors.spreads.any()):  # all members are alike, and stay so
-            return cls(replicas or 2, 2 * VECTOR, VECTOR, VECTOR, 2 * VECTOR, 2 * VECTOR)
+        if not (program.noises or problem.priors.spreads.any()):
+            return cls._without_spread(replicas)
         to_match = [program.members_to_match(draws) for draws in (program.noises, rows.readings)]
         for_matching = int(max([VECTOR, *(size for size in to_match if size < math.inf)]))
         for_the_gain = _MEMBERS_FOR_A_VARIABLE * (rows.readings + rows.states) if problem.taper is None else 0
@@ -99,13 +99,19 @@ class Sizing:
         problem, pilot = program.problem, max(_LEAST_PILOT_MEMBERS, _MEMBERS_FOR_A_VARIABLE * program.rows.readings)
         least = max(_AMPLE_MEMBERS, 2 * pilot)
         if not (program.noises or (problem.field_prior and problem.field_prior.length)):
-            return cls(problem.job.method.replicas or 2, 2 * VECTOR, VECTOR, VECTOR, 2 * VECTOR, 2 * VECTOR)
+            return cls._without_spread(problem.job.method.replicas)
         shares = np.ones(1) if totals is None else np.minimum(totals / totals[0], 1)
         small, large = (replace(design, members=tuple(math.ceil(k * s) for s in shares)) for k in (2**10, 2**20))
         for_a_member = (replica_bytes(program, large) - replica_bytes(program, small)) / (2**20 - 2**10)
         most = max(int(problem.limits.memory / 2 / for_a_member), least)
         roomy = min(max(int(_ROOMY_BYTES_OF_FIELDS / for_a_member), _LEAST_ROOM * least), most)
         return cls(problem.job.method.replicas or _REPLICAS, least, VECTOR, in_whole_vectors(pilot), most, roomy)
+
+    @classmethod
+    def _without_spread(cls, replicas: int | None) -> "Sizing":
+        """All members are alike, and stay so."""
+        few = 2 * VECTOR
+        return cls(replicas or 2, few, least_pairs=VECTOR, pilot_members=VECTOR, most_members=few, roomy_members=few)
 
     def with_sorting(self) -> "Sizing":
         """The same if the members may not be sorted."""

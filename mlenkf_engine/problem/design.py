@@ -12,7 +12,7 @@ from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
 from mlenkf_engine.fields.axis import Cells
 
-VECTOR = 16  # members that cost no more than one
+VECTOR = 16  # members that cost no more than one: the kernels' WIDTH, which cannot be imported without numba
 
 
 def in_whole_vectors(members: float) -> int:

@@ -13,7 +13,8 @@ KEPT = "kept_"  # begins the names of a batch's arrays (replicas, ...) that a la
 NEARBY_ROWS = 64  # on either side of a row, whose likelihood makes up the weight of a replica of particles
 
 _NONE = np.empty(0)
-_WITHOUT_ERRORS = (
+# These arrays get no standard errors, and so nothing can be promised of them.
+WITHOUT_ERRORS = (
     "covariance",
     "smoothed_covariance",
     "repair_size",
@@ -42,7 +43,7 @@ class ReplicaAverages:
             if not self.count:
                 self._first[name] = values[:, 0].astype(float, order="C")
                 self._sums[name] = np.zeros(self._first[name].shape)
-                if name not in _WITHOUT_ERRORS:
+                if name not in WITHOUT_ERRORS:
                     self._squares[name] = np.zeros(self._first[name].shape)
             if name in self._periods:
                 values = nearest_to(self._first[name][:, None], values, self._periods[name])

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats, Integers
-from mlenkf_engine.fields.axis import Cells
+from mlenkf_engine.fields.axis import TAPS, Cells
 from mlenkf_engine.fields.lines import band_reach, is_tridiagonal
 from mlenkf_engine.fields.noise import draws_and_taps
 from mlenkf_engine.fields.schemes import DAMPED, DAMPED_STEPS
@@ -16,7 +16,6 @@ from mlenkf_engine.problem.design import VECTOR, Design, GridRun, in_whole_vecto
 # For one member: a normal number, one term of a sum, and one unknown of a tridiagonal system.
 _DRAW, _TERM, _UNKNOWN = 0.6, 0.07, 0.8
 _PASSES_IN_A_ROW = 16  # over the cells: copying them, their moments, and the probes
-_TAPS = 6  # of an interpolation along one axis
 _FOR_A_PART = 2e4  # of a replica in a row: its calls from Python
 _COPIES_OF_A_GAIN = 6
 _MOST_STEPS = 1e15  # so that the work of a hopeless design is still a number
@@ -64,11 +63,11 @@ class FieldWork:
         of_noise = len(self._tapes.draws) * self._random_field(run) + self._tapes.kick.tape.work * cells
 
         m, d = program.rows.readings, len(program.system.states)
-        terms = self._size(run.cells) * (3 * m + _PASSES_IN_A_ROW) + m * (3 * m + _TAPS ** len(run.cells))
+        terms = self._size(run.cells) * (3 * m + _PASSES_IN_A_ROW) + m * (3 * m + TAPS ** len(run.cells))
         update = _TERM * terms + 4 * m * _DRAW
         if self._design.with_statistics and program.needs_members_at_points:
             for_a_value = sum(each.work_for_a_value for each in program.statistics)
-            update += d * (for_a_value + _TERM * (8 * _TAPS + d * program.problem.wants_covariance))
+            update += d * (for_a_value + _TERM * (8 * TAPS + d * program.problem.wants_covariance))
         return np.asarray(
             steps * (self._stage * cells + of_noise) + damped * self._stage * cells + len(program.series) * update
         )
@@ -89,8 +88,8 @@ class FieldWork:
     def _beside(self, runs: list[GridRun]) -> float:
         """What a replica costs whatever its members: its calls, and the gain."""
         m, d, finest = self._program.rows.readings, len(self._program.system.states), max(run.cells for run in runs)
-        of_the_gain = self._size(finest) * (m + 4) * (3 * _TAPS * len(self._axes) + m / 4) + m**3 / 2
-        return len(self._program.series) * (len(runs) * (_FOR_A_PART + 4 * _TAPS * d) + of_the_gain)
+        of_the_gain = self._size(finest) * (m + 4) * (3 * TAPS * len(self._axes) + m / 4) + m**3 / 2
+        return len(self._program.series) * (len(runs) * (_FOR_A_PART + 4 * TAPS * d) + of_the_gain)
 
     def _size(self, cells: Cells) -> int:
         return self._fields * math.prod(cells)

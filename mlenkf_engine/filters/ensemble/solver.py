@@ -22,7 +22,7 @@ from mlenkf_engine.problem.design import Design, Purpose
 
 _LEAST_SHARED_WORK = 1e9
 _MOST_SHARED_BYTES = 2**28
-_FEWEST_REPLICAS = 2  # that give standard errors
+FEWEST_REPLICAS = 2  # that give standard errors
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Solver:
         with closing(run_batches(self.pool, self.program, design, batches)) as finished:
             for arrays in finished:
                 averages.add(arrays)
-                if averages.count >= _FEWEST_REPLICAS and self.pool.now() > deadline:
+                if averages.count >= FEWEST_REPLICAS and self.pool.now() > deadline:
                     break
         return Solution(replace(design, replicas=averages.count), averages, shared)
 

@@ -17,12 +17,11 @@ from mlenkf_engine.filters.ensemble.marginal_scores import marginal_scores
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading
 from mlenkf_engine.filters.ensemble.tapered import factor_readings
+from mlenkf_engine.filters.ensemble.work import MOST_ROTATED
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.local import transform_locally
 from mlenkf_engine.problem.taper import Taper
-
-_MOST_ROTATED = 128  # together: a larger ensemble is rotated in random groups, so that the work stays linear in it
 
 
 def square_root_update(
@@ -77,7 +76,7 @@ def _transform(deviations: Floats, predicted: Floats, innovation: Floats) -> tup
 
 def _rotate(deviations: Floats, generator: np.random.Generator) -> None:
     count = deviations.shape[1]
-    for group in np.array_split(generator.permutation(count), math.ceil(count / _MOST_ROTATED)):
+    for group in np.array_split(generator.permutation(count), math.ceil(count / MOST_ROTATED)):
         # Two orthonormal bases that begin with the constant vector: a fixed one, and a uniformly random one.
         columns = np.stack([np.eye(len(group)), generator.standard_normal((len(group), len(group)))])
         columns[..., 0] = 1

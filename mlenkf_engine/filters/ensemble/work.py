@@ -17,7 +17,7 @@ _GUIDING_STEPS, _IN_NUMPY, _GUIDED_WAY = 3, 5.0, 30_000  # usual for a row; for 
 _IDLE_MEMBERS = 64  # a level's fixed cost in each step is that of so many members
 _ROW = 1000  # for one replica
 _SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on
-_ROTATED = 128  # members, at most, that a square-root update mixes
+MOST_ROTATED = 128  # members that a square-root update mixes: more go in random groups, so that its work stays linear
 _MOST_STEPS = 1e200  # so that the work of a hopeless design is still a number
 
 
@@ -74,7 +74,7 @@ def _products_in_an_update(program: Program) -> float:
     if problem.job.method.update == "square_root":
         members = problem.design.members[0] if problem.design else 0
         transform = _LANCZOS_PASSES * problem.taper.pairs if problem.taper else _SVD_PASSES * (m + d) * min(m, members)
-        return transform + d * min(members, _ROTATED)
+        return transform + d * min(members, MOST_ROTATED)
     if problem.taper and problem.has_sparse_gain:
         return _SPARSE_PASSES * (problem.taper.pairs + m * problem.taper.band.width)
     return m * (m + 2 * d)
