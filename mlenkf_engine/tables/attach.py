@@ -17,7 +17,7 @@ from mlenkf_engine.tables.cells import Kind, Row, missing_cells
 from mlenkf_engine.tables.columns import guess_values, named_column
 from mlenkf_engine.tables.delimited import split
 from mlenkf_engine.tables.encoding import decode
-from mlenkf_engine.tables.layout import MOST_CELLS, Column, explicit_table, find_table
+from mlenkf_engine.tables.layout import Column, expect_few_enough_cells, explicit_table, find_table
 from mlenkf_engine.tables.limit_marks import marked_limits, marks_of
 from mlenkf_engine.tables.numbers import decimal_mark, numbers_of, readings_of
 from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder, labels_of
@@ -73,8 +73,7 @@ class Upload:
         if re.match(r"\s*(\{\s*\"|\[\s*[\[{])", text):
             return json_rows(text)
         expect_at_most(_LINE_WITH_A_DIGIT.subn("", text)[1], "rows", "max_rows", limits, "data")
-        if sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2 > MOST_CELLS:
-            raise refusal("data", f"has over {MOST_CELLS} cells; leave out the columns that are not needed")
+        expect_few_enough_cells(sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2)
         rows, self._facts["separator"] = split(text, asked.decimal)
         return rows, False
 
@@ -127,13 +126,10 @@ class Upload:
         return TableRows(section, source, [*notices, *marked_limits(table, unmarked, of_time, others)])
 
     def _named_marks(self, readings: int) -> list[Column | None]:
-        field, named = _MARKS, self.asked.censoring_columns
-        expect_length(
-            named := [None] * readings if named is None else named, readings, "reading in model.observe", field
-        )
-        return [
-            None if name is None else named_column(self.table, name, f"{field}[{j}]") for j, name in enumerate(named)
-        ]
+        if (named := self.asked.censoring_columns) is None:
+            return [None] * readings
+        expect_length(named, readings, "reading in model.observe", _MARKS)
+        return [None if n is None else named_column(self.table, n, f"{_MARKS}[{j}]") for j, n in enumerate(named)]
 
     def _named_labels(self) -> Column | None:
         name = self.asked.series_column
@@ -148,10 +144,8 @@ class Upload:
 
     def _named_values(self, readings: int) -> list[Column]:
         field, named = "observations.value_columns", self.asked.value_columns or []
-        if named and len(named) != readings:
-            raise refusal(
-                field, f"has {len(named)} entries but needs {readings}, one for each reading in model.observe"
-            )
+        if named:
+            expect_length(named, readings, "reading in model.observe", field)
         return [named_column(self.table, header, f"{field}[{j}]") for j, header in enumerate(named)]
 
     def _time_columns(

@@ -84,6 +84,13 @@ def as_cell(text: str) -> str:
     return text if text.isascii() or not is_value(plain := plain_digits(text)) else plain
 
 
+def cell_of(value: object) -> Cell:
+    """For a format that knows numbers."""
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else as_cell(str(value))
+
+
 def as_number(cell: Cell, decimal: str) -> float | None:
     if isinstance(cell, float):
         return cell

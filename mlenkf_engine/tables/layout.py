@@ -12,7 +12,7 @@ from mlenkf_engine.tables.cells import Cell, Kind, Row, is_blank, is_value, kind
 from mlenkf_engine.tables.delimited import is_comment
 from mlenkf_engine.tables.headers import find_headers, header_at, plain_header, with_named_header
 
-MOST_CELLS = 15_000_000
+_MOST_CELLS = 15_000_000
 
 _SAMPLE_ROWS = 400
 _SUMMARY = re.compile(
@@ -50,6 +50,9 @@ class Table:
     def as_written(self, column: Column) -> list[Cell]:
         """Its cells, with those that would mean no reading."""
         return [(cells[column.number - 1 :] or [""])[0] for _, cells in self.rows]
+
+    def after(self, column: Column) -> Column | None:
+        return self.columns[column.number] if column.number < len(self.columns) else None
 
     def name_of(self, column: Column) -> str | int:
         """As a job would give it."""
@@ -113,9 +116,13 @@ def explicit_table(rows: list[Row], missing: frozenset[str]) -> Table:
     return Table(columns, [row.line for row in body], None, body, is_explicit=True)
 
 
+def expect_few_enough_cells(count: int) -> None:
+    if count > _MOST_CELLS:
+        raise refusal("data", f"has over {_MOST_CELLS} cells; leave out the columns that are not needed")
+
+
 def _by_column(rows: list[Row], width: int, missing: frozenset[str]) -> list[list[Cell]]:
-    if len(rows) * width > MOST_CELLS:
-        raise refusal("data", f"has over {MOST_CELLS} cells; leave out the columns that are not needed")
+    expect_few_enough_cells(len(rows) * width)
     padded = (cells if len(cells) == width else (cells + [""] * width)[:width] for _, cells in rows)
     return [["" if cell in missing else cell for cell in column] for column in zip(*padded, strict=True)]
 

@@ -89,12 +89,7 @@ def _name_it(table: Table, labels: Column) -> str:
 def _finer_time(table: Table, time: TimeColumns, values: list[Column]) -> str | None:
     read = set(values)
     dates = time.whole or (time.parts["day"] if "year" not in time.parts else None)
-    if (
-        dates
-        and dates.kind is Kind.DATE
-        and (beside := table.columns[dates.number :][:1])
-        and beside[0].kind is Kind.CLOCK
-    ):
+    if dates and dates.kind is Kind.DATE and (beside := table.after(dates)) and beside.kind is Kind.CLOCK:
         return None  # the two are joined already
     parts = finer_parts([column for column in table.columns if column not in read], dates)
     if not any(column not in time.columns and len(set(column.cells)) > 1 for column in parts.values()):

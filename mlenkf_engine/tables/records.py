@@ -4,7 +4,7 @@ from typing import Any
 
 from mlenkf_engine.admission.strict_json import parse_json
 from mlenkf_engine.errors import JobError, refusal
-from mlenkf_engine.tables.cells import Cell, Row, as_cell
+from mlenkf_engine.tables.cells import Row, cell_of
 
 
 def json_rows(text: str) -> tuple[list[Row], bool]:
@@ -31,7 +31,7 @@ def json_rows(text: str) -> tuple[list[Row], bool]:
         table = [names, *([record.get(name) for name in names] for record in table)]
     if not (isinstance(table, list) and all(isinstance(row, list) for row in table)):
         raise refusal("data", 'is JSON but not a table; send records, as in [{"time": 1, "y": 0.4}]')
-    return [Row(line, list(map(_cell, row))) for line, row in enumerate(table)], is_explicit
+    return [Row(line, list(map(cell_of, row))) for line, row in enumerate(table)], is_explicit
 
 
 def _has_columns_and_data(table: Any) -> bool:
@@ -43,9 +43,3 @@ def _has_columns_and_data(table: Any) -> bool:
     if not (names and rows) or any(len(row) != len(names) for row in rows):
         raise refusal("data", "needs at least one row, and in each row a cell for each of its `columns`")
     return True
-
-
-def _cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else as_cell(str(value))

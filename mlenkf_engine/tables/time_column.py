@@ -133,14 +133,10 @@ def times_of(table: Table, time: TimeColumns, decimal: str, date_format: str | N
         if date_format is None and not _holds_compact_dates(column):
             _expect_no_serial_dates(column, numbers[0] or 0)
         return numbers
-    beside = _after(table, column)
+    beside = table.after(column)
     if beside and beside.kind is Kind.CLOCK and not _has_times_of_day(column):
         return _with_zones(table, dates_of(table, {"day": column, "hour": beside}), beside)
     return _with_zones(table, list(map(as_text, column.cells)), column)
-
-
-def _after(table: Table, column: Column) -> Column | None:
-    return table.columns[column.number] if column.number < len(table.columns) else None
 
 
 def _has_times_of_day(column: Column) -> bool:
@@ -149,7 +145,7 @@ def _has_times_of_day(column: Column) -> bool:
 
 def _with_zones(table: Table, times: list[str], last: Column) -> list[str]:
     """A column of zones after the times belongs to them. It matters only if the zone changes."""
-    zones = _after(table, last)
+    zones = table.after(last)
     names = set(zones.cells) if zones and ":" in times[0] else set()
     if not (zones and len(names) > 1 and all(isinstance(name, str) and is_zone(name) for name in names)):
         return times

@@ -8,7 +8,7 @@ from itertools import islice
 from typing import Any
 
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
-from mlenkf_engine.tables.cells import Cell, Row, Uncalculated, as_cell, is_value
+from mlenkf_engine.tables.cells import Cell, Row, Uncalculated, cell_of, is_value
 
 ZIP_SIGNATURE = b"PK\x03\x04"
 
@@ -87,8 +87,4 @@ def _saved_cell(written: object, saved: Any) -> Cell:
 
 
 def _cell(value: object) -> Cell:
-    if isinstance(value, date | time):
-        return value.isoformat()
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return "" if value is None else as_cell(str(value))
+    return value.isoformat() if isinstance(value, date | time) else cell_of(value)
