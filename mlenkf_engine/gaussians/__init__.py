@@ -1,1 +1,1 @@
-"""Algebra on means and covariances, which both kinds of filter use."""
+"""Algebra on means and covariances, which the filters share."""

@@ -9,6 +9,8 @@
     grid_*        the last four for fields, whose cells are halved too; `first_grid` says where to begin
     errors        a run's errors, with `size_bias`; `verdict` judges them, and `growth` enlarges a run that falls short
     budget        how much of all this a job may spend; `sizing` has the limits on a replica
+    particles     what particles need besides: remedies for a collapse, and steps that suit their likelihood
+    method        the planner behind the interface of all filters
 
 Throughout, an array (K,) has an entry for each check, and errors are in units of what their check allows.
 """

@@ -83,7 +83,7 @@ def _resolving_cells(problem: Problem, field: FieldEquation) -> Cells:
     places = meshed([axis.centres(count) for axis in field.axes])
     for shape in _shapes_in(terms):
         is_averaged = shape.op in JUMPS and not shape.uses(Op.TIME, Op.INPUT)
-        for time, inputs in _moments(problem, field)[: None if shape.uses(Op.TIME, Op.INPUT) else 1]:
+        for time, inputs in _sampled_times(problem, field)[: None if shape.uses(Op.TIME, Op.INPUT) else 1]:
             values = np.nan_to_num(evaluate_at([shape], places, time, inputs), posinf=0, neginf=0)
             for axis in range(len(cells)):
                 along = np.moveaxis(values.reshape([count] * len(cells)), axis, 0).reshape(count, -1)
@@ -111,7 +111,7 @@ def _cells_to_see(values: Floats, may_have_a_pole: bool) -> int:
     return cells
 
 
-def _moments(problem: Problem, field: FieldEquation, cells: Cells | None = None) -> list[tuple[float, Floats]]:
+def _sampled_times(problem: Problem, field: FieldEquation, cells: Cells | None = None) -> list[tuple[float, Floats]]:
     """A few times with their inputs: spread over the rows, and where each input is least and largest."""
     series, held = problem.series, problem.series.held_inputs
     rows = {*np.linspace(0, len(series) - 1, _SAMPLED_ROWS).astype(int), *held.argmin(axis=0), *held.argmax(axis=0)}
@@ -135,9 +135,9 @@ def _rates(problem: Problem, field: FieldEquation, cells: Cells) -> Floats:
     slopes = [slope for _, _, slope in entries]
     states = {int(variable.leaf.value): value_of(variable) for variable in variables_in(slopes)}
     angles = meshed([np.array([0, np.pi / 8, np.pi / 2, np.pi])] * len(cells)).T  # from one cell to the next
-    moments = _moments(problem, field, cells)[: None if any(s.uses(Op.TIME, Op.INPUT) for s in slopes) else 1]
-    symbols = np.zeros((len(moments), len(angles), 2, len(chosen), fields, fields), dtype=complex)
-    for symbol, (time, inputs) in zip(symbols, moments, strict=True):
+    times = _sampled_times(problem, field, cells)[: None if any(s.uses(Op.TIME, Op.INPUT) for s in slopes) else 1]
+    symbols = np.zeros((len(times), len(angles), 2, len(chosen), fields, fields), dtype=complex)
+    for symbol, (time, inputs) in zip(symbols, times, strict=True):
         for (i, variable, _), value in zip(entries, evaluate(slopes, time, inputs, states), strict=True):
             turn = np.exp(0.5j * angles @ variable.shift[: len(cells)])
             symbol[..., i, variable.plane] += turn[:, None, None] * value

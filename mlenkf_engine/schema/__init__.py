@@ -1,1 +1,1 @@
-"""What `job.py` and `result.py` are made of: their kinds of field, and the statistics that both name."""
+"""What `job.py` and `result.py` are made of: their kinds of field, and the sections for noise, space and statistics."""

@@ -16,6 +16,7 @@ from mlenkf_engine.fields.workspace import Workspace
 from mlenkf_engine.filters.ensemble.layout import aligned_zeros, machine_for
 from mlenkf_engine.gaussians.covariance import symmetric_root
 from mlenkf_engine.kernels import fields as kernels
+from mlenkf_engine.kernels.field_tables import TIME
 from mlenkf_engine.kernels.moments import marginals
 from mlenkf_engine.kernels.segments import COUNT, LATTICE, SIGN
 from mlenkf_engine.kernels.simd import WIDTH
@@ -69,7 +70,7 @@ class GridMembers:
             self._noise,
             self.run.merges_draws,
             stages,
-            self._space.ghost_offsets(stages[:, 0], inputs),
+            self._space.ghost_offsets(stages[:, TIME], inputs),
             self._field.inputs_on(self.run.cells, inputs),
             stop,
             self._room,

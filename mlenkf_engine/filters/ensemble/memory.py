@@ -80,8 +80,8 @@ def smoothing_numbers(problem: Problem, design: Design | None = None) -> int:
 
 def replica_bytes(program: Program, design: Design) -> int:
     job = program.problem.job
-    states, is_sorted = _state_numbers(program, design), any(each.work_for_a_value for each in program.statistics)
-    if is_sorted or (program.fields and program.needs_members_at_points):
+    states, reads_values = _state_numbers(program, design), any(each.work_for_a_value for each in program.statistics)
+    if reads_values or (program.fields and program.needs_members_at_points):
         copies = _COPIES_TO_SORT * max(len(program.system.states) * _columns(design), states)
     else:
         copies = _COPIES_TO_INFLATE * states if job.method.inflation != 1 or program.fields else 0
