@@ -17,11 +17,11 @@ from mlenkf_engine.filters.ensemble.marginal_scores import marginal_scores
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.readings import Reading
 from mlenkf_engine.filters.ensemble.tapered import factor_readings
+from mlenkf_engine.filters.ensemble.work import MOST_ROTATED
 from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.local import transform_locally
 from mlenkf_engine.problem.taper import Taper
-
-_MOST_ROTATED = 128  # together: a larger ensemble is rotated in random groups, so that the work stays linear in it
 
 
 def square_root_update(
@@ -60,7 +60,7 @@ def _whitened(reading: Reading, used: Flags, predicted: Floats, innovation: Floa
         return predicted / deviations[..., None], innovation / deviations[..., None], np.log(deviations)
     root = np.linalg.cholesky(np.where(used[:, None] & used[..., None], reading.noise, np.eye(used.shape[1])))
     predicted, innovation = (np.asarray(np.linalg.solve(root, each)) for each in (predicted, innovation))
-    return predicted, innovation, np.log(np.diagonal(root, 0, 1, 2))
+    return predicted, innovation, np.log(diagonal(root))
 
 
 def _transform(deviations: Floats, predicted: Floats, innovation: Floats) -> tuple[Floats, Floats]:
@@ -76,10 +76,10 @@ def _transform(deviations: Floats, predicted: Floats, innovation: Floats) -> tup
 
 def _rotate(deviations: Floats, generator: np.random.Generator) -> None:
     count = deviations.shape[1]
-    for group in np.array_split(generator.permutation(count), math.ceil(count / _MOST_ROTATED)):
+    for group in np.array_split(generator.permutation(count), math.ceil(count / MOST_ROTATED)):
         # Two orthonormal bases that begin with the constant vector: a fixed one, and a uniformly random one.
         columns = np.stack([np.eye(len(group)), generator.standard_normal((len(group), len(group)))])
         columns[..., 0] = 1
         bases, triangles = np.linalg.qr(columns)
-        fixed, random = bases * np.sign(np.diagonal(triangles, 0, 1, 2))[:, None]
+        fixed, random = bases * np.sign(diagonal(triangles))[:, None]
         deviations[:, group] = deviations[:, group] @ (fixed @ random.T)
