@@ -25,8 +25,8 @@ def series():
     sea, economy = datasets.elnino.load().data.to_numpy()[:, 1:].ravel(), datasets.macrodata.load().data
     sunspots, nile = datasets.sunspots.load().data, datasets.nile.load().data
     yield "CO2", co2(), 104, 365.25 / 7
-    yield "CO2 to 1991", co2()[:"1991"], 104, 365.25 / 7
-    yield "CO2 to 1981", co2()[:"1981"], 104, 365.25 / 7
+    for year in range(1999, 1976, -2):
+        yield f"CO2 to {year}", co2()[: str(year)], 104, 365.25 / 7
     yield "sea temperature", pd.Series(sea, pd.date_range("1950", periods=len(sea), freq="MS")), 24, 12
     yield "sunspots", sunspots.set_index("YEAR").SUNACTIVITY, 22, None
     yield "Nile", nile.set_index("year").volume, 10, None

@@ -132,7 +132,8 @@ def preset_examples():
     front = "1 / (1 + exp((x - 1) / 0.22))"
     yield of_field("reaction_front", front, 0.002, 0.5, [f"at(u, {x})" for x in (1.5, 2.2, 2.9)], 0.0025, 0.5, 16)
     sensors = ["at(c, 0.6, 0.5)", "at(c, 1.1, 0.3)", "at(c, 1.1, 0.7)", "at(c, 0.2 + 0.4 * t, 0.85)"]
-    yield of_field("plume", 0, 0.01, 0.25, sensors, 0.0025, 0.3, 8) | {"method": {"relative_tolerance": 0.05, "name": "auto"}}
+    loosely = {"method": {"relative_tolerance": 0.05, "name": "auto"}}
+    yield of_field("plume", 0, 0.01, 0.25, sensors, 0.0025, 0.3, 8) | loosely
 
 
 def write(job, path):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from mlenkf_engine.admission.assembly import assembled_with, model_and_prior
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
-from mlenkf_engine.job import Job, Model
+from mlenkf_engine.job import Job, Model, Prior
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.presets import written_out
 from mlenkf_engine.problem.problem import Problem
@@ -23,11 +23,9 @@ def prepare_fit(problem: Problem) -> Problem:
     """With schemes and a design that suit all values of the parameters, and not only those at the start."""
     _check_fit(problem.job, problem.system)
     general = _near_the_start(problem)
-    model = model_and_prior(problem.job)[0]
-    derived, noise_levels = _derived(problem, model), noise_parameters(model) & problem.job.fit.keys()
-    return replace(
-        problem, schemes=general.schemes, design=general.design, derived=derived, noise_levels=frozenset(noise_levels)
-    )
+    model, prior = model_and_prior(problem.job)
+    problem = replace(problem, derived=_derived(problem, model), noise_levels=frozenset(noise_parameters(model, prior)))
+    return replace(problem, schemes=general.schemes, design=general.design)
 
 
 def _derived(problem: Problem, model: Model) -> dict[str, Expr]:
@@ -43,11 +41,18 @@ def _derived(problem: Problem, model: Model) -> dict[str, Expr]:
     return found
 
 
-def noise_parameters(model: Model) -> set[str]:
-    """The names that stand in the diffusion or the readings' noise, and in no other part of the model."""
-    written, parts = written_out(model), model.model_dump()
-    of_noise = names_within([written.diffusion, model.observation_covariance, parts["observation_noise"]])
-    return {*of_noise} - {*names_within([written.drift, model.observe, model.after_row, model.definitions])}
+def noise_parameters(model: Model, prior: Prior | None = None) -> set[str]:
+    """The names that stand in the diffusion, the readings' noise or the prior's covariance, and in no mean."""
+
+    def reached_from(*parts: object) -> set[str]:
+        found = set(names_within([*parts]))
+        for name, source in reversed(model.definitions.items()):
+            found |= {*names_in(source)} if name in found else set()
+        return found
+
+    written, noise = written_out(model), model.model_dump(include={"observation_noise"})
+    of_noise = reached_from(written.diffusion, model.observation_covariance, noise, prior and prior.covariance)
+    return of_noise - reached_from(written.drift, model.observe, model.after_row, prior and prior.mean)
 
 
 def has_exact_likelihood(problem: Problem) -> bool:

@@ -25,19 +25,16 @@ def covariance_at(trials: Trials, point: Floats) -> Floats:
     # Along the information's own axes, the differences lose no digits to correlations.
     root = np.zeros((len(point), np.count_nonzero(~is_flat)))
     root[free] = vectors[:, ~is_flat] / np.sqrt(values[~is_flat]) / scale[:, None]
-    widths = np.minimum(
-        _WIDTH, 1 / np.max(np.abs(root[free]) / np.minimum(room[free] / 2, _MOST_WIDTH)[:, None], axis=0)
-    )
+    longest = np.max(np.abs(root[free]) / np.minimum(room[free] / 2, _MOST_WIDTH)[:, None], axis=0)
     # A straight step leaves a valley that bends. Along one that bends much, the expected information must do.
     bends = scale @ root[free] ** 2
-    widths, own = np.minimum(widths, _LEAVING / bends), np.flatnonzero(bends < _MOST_BEND)
+    widths, own = np.minimum(_WIDTH, 1 / np.maximum(longest, bends / _LEAVING)), np.flatnonzero(bends < _MOST_BEND)
     observed, steps = np.eye(len(widths)), (root * widths).T[own]
     observed[np.ix_(own, own)] = _second_differences(trials, point, steps) / np.outer(widths[own], widths[own])
     is_sound = np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0
     known = free[np.linalg.norm(vectors[:, is_flat], axis=1) < _MOVED]
-    covariance[np.ix_(known, known)] = root[known] @ (
-        np.linalg.solve(observed, root[known].T) if is_sound else root[known].T
-    )
+    inverse = np.linalg.inv(observed) if is_sound else np.eye(len(widths))
+    covariance[np.ix_(known, known)] = root[known] @ inverse @ root[known].T
     return covariance
 
 

@@ -1,6 +1,5 @@
 """Dresses a fit's optimum as a result: estimates, their errors and intervals, and the quantities derived from them."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
@@ -45,17 +44,20 @@ def _by_profile(trials: Trials, found: Optimum, quantities: Mapping[str, Quantit
     profile = Profile(trials, found.point, found.covariance)
     for place, (name, quantity) in enumerate(quantities.items()):
         trials.enter(Stage.INTERVALS, place, len(quantities))
-        low = profile.end(lambda point, own=quantity: -own(point))  # type: ignore[misc]
-        ends = [None if low is None else 0 - low, profile.end(quantity)]
-        for side, bound in enumerate(trials.problem.job.fit.get(name, [])):
-            end = ends[side]  # which may creep towards its bound, as another parameter runs off
-            if (
-                bound is not None
-                and end is not None
-                and math.isclose(end, bound, abs_tol=_NEARLY * abs(quantity(found.point) - bound))
-            ):
-                ends[side] = bound
-        yield name, ends
+        low, high = profile.end(partial(_minus, quantity)), profile.end(quantity)
+        ends, bounds = [None if low is None else 0 - low, high], trials.problem.job.fit.get(name, [None, None])
+        yield name, [_or_its_bound(*each, quantity(found.point)) for each in zip(ends, bounds, strict=True)]
+
+
+def _minus(quantity: Quantity, point: Floats) -> float:
+    return -quantity(point)
+
+
+def _or_its_bound(end: float | None, bound: float | None, estimate: float) -> float | None:
+    """An end may only creep towards that, while another parameter runs off."""
+    return (
+        bound if end is not None and bound is not None and abs(end - bound) < _NEARLY * abs(estimate - bound) else end
+    )
 
 
 def _by_curvature(trials: Trials, found: Optimum, quantities: Mapping[str, Quantity]) -> Iterator[tuple[str, Interval]]:
@@ -66,17 +68,12 @@ def _by_curvature(trials: Trials, found: Optimum, quantities: Mapping[str, Quant
         line = np.pad(found.covariance[:, slopes != 0] @ slopes[slopes != 0], (0, len(found.point) - shared))
         variance = line[:shared][slopes != 0] @ slopes[slopes != 0]
         reach = np.nan_to_num(line) * DEVIATIONS / np.sqrt(variance or 1)
-        yield (
-            name,
-            [quantity(space.inside(found.point + side * reach)) for side in (-1, 1)] if variance >= 0 else [None, None],
-        )
+        ends: Interval = [quantity(space.inside(found.point + side * reach)) for side in (-1, 1)]
+        yield name, [None, None] if np.isnan(variance) else ends
 
 
 def fit_of(
-    trials: Trials,
-    found: Optimum,
-    quantities: Mapping[str, Quantity],
-    intervals: Mapping[str, Interval],
+    trials: Trials, found: Optimum, quantities: Mapping[str, Quantity], intervals: Mapping[str, Interval]
 ) -> Fit:
     space, point, labels = trials.space, found.point, trials.problem.series.labels
     values, errors = space.table(point), (found.errors * space.slopes(point))[space.places]

@@ -10,13 +10,12 @@ from mlenkf_engine.fitting.estimates import fit_of, intervals_of, quantities_of
 from mlenkf_engine.fitting.newton import Newton, Optimum
 from mlenkf_engine.fitting.notices import notices_of
 from mlenkf_engine.fitting.scoring import descend, onto_bounds
-from mlenkf_engine.fitting.starts import best_of_several, best_start
+from mlenkf_engine.fitting.starts import BETTER, best_of_several, best_start
 from mlenkf_engine.fitting.trials import OutOfBudget, Stage, Trials
 from mlenkf_engine.problem.problem import Parameters
 from mlenkf_engine.result import Fit, Interval, Notice
 
 _MOST_REFINEMENTS, _MOST_RETURNS = 4, 3
-_BETTER = 0.05  # in the log-likelihood
 
 
 def fit_by(trials: Trials, guess: Mapping[str, float] | None) -> tuple[Parameters, Fit, list[Notice]]:
@@ -27,7 +26,7 @@ def fit_by(trials: Trials, guess: Mapping[str, float] | None) -> tuple[Parameter
         found = _settled(trials, _roughly(trials, space.nearest_to(guess) if guess else None))
         for _ in range(_MOST_RETURNS if found.converged else 0):
             least, intervals = trials.least_cost, intervals_of(trials, found, quantities)
-            if trials.needs_newton or trials.least_cost > least - _BETTER:
+            if trials.needs_newton or trials.least_cost > least - BETTER:
                 break
             found, intervals = _settled(trials, trials.best), {}  # a profile came upon a better optimum
     except OutOfBudget:
@@ -58,8 +57,9 @@ def _settled(trials: Trials, point: Floats) -> Optimum:
             found = Optimum.unfinished(onto_bounds(trials, point), len(point))._replace(converged=converged)
         if not trials.refine(point := found.point):
             break
-    else:  # it lies against values at which the filter fails, whatever the steps
-        return Optimum.unfinished(point, len(trials.space.shared))
+    else:
+        if trials.breaks_down_near(point):  # whatever the steps
+            return Optimum.unfinished(point, len(trials.space.shared))
     if trials.needs_newton or not found.converged:
         return found
     trials.enter(Stage.CURVATURE)

@@ -12,7 +12,7 @@ from mlenkf_engine.fitting.trials import Trials
 from mlenkf_engine.result import Fit, Notice
 
 _NOTICEABLE_NOISE = 0.5  # in the log-likelihood: the estimates then err by about a quarter of a standard error
-_VANISHED = 1e-4  # of its starting value: a noise level whose bound is so low is as good as 0
+_AS_GOOD_AS_ZERO = 1e-3  # of its starting value, for the lower bound of a noise level
 _MOST_NAMED = 5
 
 
@@ -20,13 +20,10 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit) -> list[Notice]:
     space, point, labels = trials.space, found.point, trials.problem.series.labels
     on_ends = np.array([point <= space.low, point >= space.high])
     at_low, at_high = (on_ends & ~space.is_open)[:, space.places]
-    values, starts = space.table(point), space.table(space.start)
     is_noise = np.array([name in trials.problem.noise_levels for name in space.names])
-    at_zero = at_low & ((values == 0) | (is_noise & (values > 0) & (values <= _VANISHED * starts)))
-    is_flat = np.isnan(found.errors[space.places]) & ~at_low & ~at_high
-    is_flat[:, : len(space.shared)] |= np.array(
-        [fit.intervals.get(name) == [None, None] for name in space.shared], bool
-    )
+    at_zero = at_low & is_noise & (np.abs(space.table(point)) <= _AS_GOOD_AS_ZERO * space.table(space.start))
+    is_endless = np.array([fit.intervals.get(name) == [None, None] for name in space.names])
+    is_flat = (np.isnan(found.errors[space.places]) & ~at_low & ~at_high) | is_endless
     messages = {}
     if not found.converged:
         messages["fit_not_converged"] = (
@@ -39,13 +36,10 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit) -> list[Notice]:
             "Fit fewer parameters."
         )
     if at_zero.any():
-        kind = (
-            "The readings are explained best without that noise"
-            if is_noise[at_zero.any(axis=0)].all()
-            else "That is a result like any other"
-        )
+        nearly = ", or as near as the bounds allow" if space.table(point)[at_zero].any() else ""
         messages["fit_at_zero"] = (
-            f"The estimate is 0 for {_named(space, labels, at_zero)}. {kind}, and no standard error applies."
+            f"The estimate is 0 for {_named(space, labels, at_zero)}{nearly}. "
+            "The readings are explained best without that noise, and no standard error applies."
         )
     if (is_bounded := (at_low | at_high) & ~at_zero).any():
         messages["fit_on_bound"] = (

@@ -15,10 +15,12 @@ from mlenkf_engine.fitting.likelihood import are_persistent
 from mlenkf_engine.fitting.scoring import Descent, descend
 from mlenkf_engine.fitting.trials import Stage, Trials
 
+BETTER = 0.05
+
 _REACH = 4.6  # of the box about the starting values, in coordinates: a factor of 100
 _FAR = 1.5  # in coordinates
 _MOST_FAILED_STARTS = 12
-_BETTER, _RIVAL = 0.05, 10  # in the log-likelihood
+_RIVAL = 10  # in the log-likelihood, as is BETTER
 _COARSE_SCAN, _FINEST_SCAN = 8, 2048  # points
 _SPREAD_POINTS = 6  # for each parameter, of which the best is a start
 _FEWEST_STARTS, _STARTS_FOR_AN_OPTIMUM = 2, 4
@@ -111,7 +113,7 @@ class _Search:
 
     def _descend_from(self, start: Floats) -> None:
         found = descend(self._trials, start, roughly=True, rival=self._best)
-        if found.cost < self._best.cost - _BETTER:
+        if found.cost < self._best.cost - BETTER:
             self._in_doubt |= found.cost < self._best.cost - 1
             self._best, self._optima = found, self._optima + 1
 
@@ -123,7 +125,7 @@ class _Search:
         points = np.where(np.arange(len(through)) == axis, places[:, None], through)
         costs = self._trials(points, roughly=True)
         rises = np.array([np.append(np.inf, costs[:-1]), np.append(costs[1:], np.inf)]) - costs
-        is_valley = (rises.min(axis=0) > 0) & (rises.max(axis=0) > _BETTER)
+        is_valley = (rises.min(axis=0) > 0) & (rises.max(axis=0) > BETTER)
         if not (is_other := is_valley & (points != self._best.point).any(axis=1)).any():
             return False
         if (least := costs[is_other].min()) < self._best.cost or count > _COARSE_SCAN:

@@ -106,16 +106,9 @@ class Trials:
 
     def refine(self, point: Floats, afresh: bool = False) -> bool:
         """Whether the filter takes other steps from now on: shorter ones, unless afresh. It fails where that does."""
-        offsets = _NEARBY * np.array([self.space.in_all_series(axis) for axis in np.eye(len(self.space.names))])
-        neighbours = self.space.inside(point + np.vstack([offsets, -offsets]))
-
-        def breaks_down_nearby() -> bool:
-            """Then the search may have ended at the edge of the steps' stability, and not at an optimum."""
-            return self._breaks_down(point[None]) or self._breaks_down(neighbours)
-
         problem, is_refined = self._problem_of(point), False
         for _ in range(_MOST_TRIES_AT_STEPS):  # among a trial's many members, one may stray further than any of a pilot
-            if not self._scorer.refine(problem, breaks_down_nearby, afresh and not is_refined):
+            if not self._scorer.refine(problem, lambda: self.breaks_down_near(point), afresh and not is_refined):
                 break
             self._costs, self._latest, self._best, is_refined = {}, {}, (True, math.inf, self.best), True
             self._least_ever = self._least_ever if afresh else math.inf
@@ -127,6 +120,12 @@ class Trials:
                 raise scores
             self._note(point, scores, roughly=False)
         return is_refined
+
+    def breaks_down_near(self, point: Floats) -> bool:
+        """Then the search may have ended at the edge of the steps' stability, and not at an optimum."""
+        offsets = _NEARBY * np.array([self.space.in_all_series(axis) for axis in np.eye(len(self.space.names))])
+        neighbours = self.space.inside(point + np.vstack([offsets, -offsets]))
+        return self._breaks_down(point[None]) or self._breaks_down(neighbours)
 
     def __call__(self, points: Floats, roughly: bool = False) -> Floats:
         roughly &= self._scorer.has_rough_scores

@@ -73,7 +73,7 @@ class Problem:
     field_prior: FieldPrior | None = None  # for fields, of which `priors` has only the marginals at the points
     expected: Readout | None = None  # for fields, the probes that `expectations` are of
     derived: Mapping[str, Expr] = field(default_factory=dict)  # a fit's; their inputs are its shared parameters
-    noise_levels: frozenset[str] = frozenset()  # the fitted parameters that only set the size of some noise
+    noise_levels: frozenset[str] = frozenset()  # the parameters that only set the size of some noise
     parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
 
     @property

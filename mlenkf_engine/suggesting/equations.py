@@ -21,6 +21,7 @@ from mlenkf_engine.suggesting.suggestion import NOT_NEGATIVE, Draft, rounded
 from mlenkf_engine.symbolic.parser import RESERVED, names_within
 
 _MOST_TO_REORDER = 3  # columns
+_WITH_EXPRESSIONS = {"drift", "diffusion", "definitions", "after_row", "observe", "observation_covariance"}
 
 
 def usual_readings(model: Model) -> list[Any] | None:
@@ -33,9 +34,7 @@ def undefined_names(model: Model, inputs: list[str]) -> list[str]:
     written = written_out(model)
     known = {*written.states, *written.parameters, *model.definitions, *inputs, *RESERVED}
     known |= {*(written.space.axes or [])} if written.space else set()
-    parts = model.model_dump(
-        include={"drift", "diffusion", "definitions", "after_row", "observe", "observation_covariance"}
-    )
+    parts = model.model_dump(include=_WITH_EXPRESSIONS)
     noises = model.observation_noise if isinstance(model.observation_noise, list) else [model.observation_noise]
     sources = [parts, *(noise.model_dump(exclude={"distribution"}) for noise in noises if noise)]
     return [name for name in dict.fromkeys(names_within(sources)) if name not in known]
@@ -52,19 +51,18 @@ class GivenEquations:
             raise refusal("observations.value_columns", f"{fault}; name a column for each, or set model.observe")
         draft.model |= {} if model.observe or observe == written.states else {"observe": observe}
         self._has_noise = model.observation_covariance is not None or model.observation_noise is not None
-        if model.preset and not (
-            self._has_noise or model.transform or model.observation_transform or readings.has_limits
-        ):
-            of_example = example_job(model.preset)["model"] if np.nanmin(readings.values) > 0 else {}
+        has_own_scale = self._has_noise or model.transform or model.observation_transform
+        if model.preset and not (has_own_scale or readings.has_limits) and np.nanmin(readings.values) > 0:
+            of_example = example_job(model.preset)["model"]
             draft.model |= {k: of_example[k] for k in ("transform", "observation_transform") if k in of_example}
-        self._defaults = {k: v for k, v in written.parameters.items() if k not in model.parameters} | dict.fromkeys(
-            wanted, 1
-        )
+        self._defaults = {name: value for name, value in written.parameters.items() if name not in model.parameters}
+        self._defaults |= dict.fromkeys(wanted, 1)
         of_noise = noise_parameters(model)
         self._positive = {k for k, value in self._defaults.items() if k in of_noise or (k not in wanted and value > 0)}
         trial = draft.model | {"parameters": model.parameters | self._defaults}
         trial |= {} if self._has_noise else {"observation_covariance": 1}
         self._system = build_system(model.model_copy(update=trial), inputs, [*self._defaults], True, limits)
+        self._is_epidemic = model.preset == "sir" and self._system.states_read == [1]
 
     def draft(self, may_reorder: bool) -> Draft:
         system, draft = self._system, self._draft
@@ -76,11 +74,9 @@ class GivenEquations:
             noises = [f"{draft.fitted(name, self._step_size(j, system) / 3)}^2" for j, name in enumerate(names)]
             draft.model["observation_covariance"] = noises if len(noises) > 1 else noises[0]
         draft.prior = self._prior(system)
-        pairs = [
-            f"{text} from {quoted(name)}" for text, name in zip(system.observed_texts, self.readings.names, strict=True)
-        ]
-        draft.notes.append(f"The model reads {', '.join(pairs[:8])}.")
-        if self._model.preset == "sir" and system.states_read == [1]:
+        pairs = zip(system.observed_texts[:8], map(quoted, self.readings.names), strict=False)
+        draft.notes.append(f"The model reads {', '.join(map(' from '.join, pairs))}.")
+        if self._is_epidemic:
             self._as_an_epidemic()
         if system.field or len(system.states) > MOST_STATES:
             draft.fit = {}
@@ -88,8 +84,8 @@ class GivenEquations:
         return draft
 
     def _starting_values(self, may_reorder: bool) -> dict[str, float]:
-        system, readings, read = self._system, self.readings, self._system.states_read or []
-        if self._model.preset == "sir" and read == [1]:
+        system, readings = self._system, self.readings
+        if self._is_epidemic:
             found = of_an_epidemic(*readings.of_the_longest_series(0), self._model.parameters.get("N"))
             return {name: found.get(name, default) for name, default in self._defaults.items()}
         columns = range(len(readings.names))
@@ -123,19 +119,18 @@ class GivenEquations:
             (low, high), is_logarithm = system.equation.bounds.get(i, (None, None)), i in system.log_states
             column = next((j for j, each in enumerate(system.signals) if each.is_state(i)), None)
             if column is None:
-                mean = float(np.nanmean(np.abs(values))) or 1 if is_logarithm or low is not None else 0
+                mean = (float(np.nanmean(np.abs(values))) or 1) if is_logarithm or low is not None else 0
                 deviation = mean / 2 or size
             else:
-                mean, deviation = (
-                    readings.firsts(column).mean(),
-                    np.hypot(readings.firsts(column).std(), self._step_size(column)),
-                )
+                firsts = readings.firsts(column)
+                mean, deviation = firsts.mean(), np.hypot(firsts.std(), self._step_size(column))
             mean = mean if mean > 0 or not is_logarithm else deviation
             digits = 3 + int(np.log10(1 + abs(mean) / deviation))
             means.append(float(np.clip(rounded(mean, digits), low, high)))
             variances.append(rounded((min(deviation, mean / 2) if is_logarithm else deviation) ** 2, 2))
-        if unread := [name for i, name in enumerate(system.states) if not any(s.is_state(i) for s in system.signals)]:
-            self._draft.notes += [f"The prior of {listed(unread, 8)} is only a guess."] * (self._model.preset != "sir")
+        unread = [name for i, name in enumerate(system.states) if not any(own.is_state(i) for own in system.signals)]
+        if unread and not self._is_epidemic:
+            self._draft.notes.append(f"The prior of {listed(unread, 8)} is only a guess.")
         return {"mean": means, "covariance": variances}
 
     def _as_an_epidemic(self) -> None:

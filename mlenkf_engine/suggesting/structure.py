@@ -71,41 +71,31 @@ class _Column:
     def __init__(
         self, readings: Readings, column: int, suffix: str, draft: Draft, states: _States, given: Model
     ) -> None:
-        self._readings, self._name, self._suffix, self._draft, self._states = (
-            readings,
-            readings.names[column],
-            suffix,
-            draft,
-            states,
+        self._readings, self._name, self._suffix = readings, readings.names[column], suffix
+        self._draft, self._states, self._has_noise = draft, states, given.observation_covariance is not None
+        (times, values), transforms = readings.of_the_longest_series(column), given.observation_transform
+        whole, self._firsts, self._found = (
+            readings.values[:, column],
+            readings.firsts(column),
+            self._analysed(times, values),
         )
-        times, values = readings.of_the_longest_series(column)
-        self._all, self._firsts = readings.values[:, column], readings.firsts(column)
-        transforms, self._has_noise = given.observation_transform, given.observation_covariance is not None
         is_asked = bool(transforms[column:][:1] == ["log"] if isinstance(transforms, list) else transforms)
-        lowest, self._found = np.nanmin(self._all), self._analysed(times, values)
-        may_choose = (
-            transforms is None and not self._has_noise and lowest * _RANGE_FOR_LOGARITHMS < np.nanmax(self._all)
-        )
-        other = self._analysed(times, np.log(values)) if lowest > 0 and (is_asked or may_choose) else None
-        self.is_in_logarithms = bool(lowest > 0) and (is_asked or _is_better(other, self._found, values))
+        is_positive, is_wide = np.nanmin(whole) > 0, np.nanmin(whole) * _RANGE_FOR_LOGARITHMS < np.nanmax(whole)
+        may_choose = transforms is None and not self._has_noise and is_wide
+        other = self._analysed(times, np.log(values)) if is_positive and (is_asked or may_choose) else None
+        self.is_in_logarithms = bool(is_positive) and (is_asked or _is_better(other, self._found, values))
         if self.is_in_logarithms:
-            self._found, self._all, self._firsts, values = (
-                other,
-                np.log(self._all),
-                np.log(self._firsts),
-                np.log(values),
-            )
+            self._found, whole, self._firsts, values = other, np.log(whole), np.log(self._firsts), np.log(values)
         self._step = self._found.grid.step if self._found else readings.spacing
-        self._spread, self._of_a_step = spread_of(self._all), spread_of(np.diff(values, prepend=values[0]))
+        self._spread, self._of_a_step = spread_of(whole), spread_of(np.diff(values, prepend=values[0]))
         self._parts = ["a level"]
 
     def _analysed(self, times: Floats, values: Floats) -> Decomposition | None:
         if not (np.ptp(times) and np.ptp(values)) or len((grid := Grid.of(times, values)).places) < _FEWEST_TO_ANALYSE:
             return None
-        # Limits need particles, which suit few states.
-        return (
-            Decomposition(grid, [], True) if self._readings.has_limits else decompose(grid, _calendar(self._readings))
-        )
+        if self._readings.has_limits:  # they need particles, which suit few states
+            return Decomposition(grid, [], only_a_level=True)
+        return decompose(grid, _calendar(self._readings))
 
     def write(self) -> tuple[str, str]:
         """Adds its states and parameters. Returns its entries of `observe` and `observation_covariance`."""

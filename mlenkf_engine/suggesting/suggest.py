@@ -1,35 +1,29 @@
 """Fills in a job for a table. Whatever the user gave stays as it is."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from mlenkf_engine.admission.admit import admit
-from mlenkf_engine.admission.horizon import LENGTH_SECONDS
 from mlenkf_engine.admission.screening import screen
 from mlenkf_engine.errors import JobError, refusal
 from mlenkf_engine.job import Job, Model, Observations
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.presets import written_out
-from mlenkf_engine.problem.clock import UNIT_SECONDS
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.reporting.missing_codes import unmistakable_codes
 from mlenkf_engine.schema.fields import nan_as_missing, validated
 from mlenkf_engine.suggesting.columns import ColumnChoice, inputs_among
 from mlenkf_engine.suggesting.equations import GivenEquations, undefined_names, usual_readings
+from mlenkf_engine.suggesting.joining import joined
 from mlenkf_engine.suggesting.readings import Readings
 from mlenkf_engine.suggesting.structure import structural_model
-from mlenkf_engine.suggesting.suggestion import Draft, Preview, Suggestion, rounded
+from mlenkf_engine.suggesting.suggestion import Draft, Preview, Suggestion
 from mlenkf_engine.tables.attach import Upload
 
 _BESIDE_A_STRUCTURAL_MODEL = {"parameters", "definitions", "observation_covariance", "observation_transform"}
 _PREVIEWED_ROWS = 2000
 _MOST_COLUMNS = 4  # for a structural model, each of whose columns takes several parameters
-_FEWEST_READINGS = 2  # for each parameter that is fitted
-_MOST_WORK_OF_A_TRIAL, _WORK_OF_A_ROW = 1e8, 500  # the second, besides the cube of the states
-_MOST_FORECASTS = 2000
-_MOST_SMOOTHED_NUMBERS = 2e7  # rows times the square of the states
 
 
 def suggest(document: Any, table: bytes, limits: Limits) -> Suggestion:
@@ -37,14 +31,10 @@ def suggest(document: Any, table: bytes, limits: Limits) -> Suggestion:
     screen(document, limits)
     given = _checked(document)
     upload = Upload(table, document.get("observations", {}), limits)
-    model = given.model or Model()
-    has_equations = any(each is not None for each in (model.preset, model.states, model.drift))
     try:
         with np.errstate(all="ignore"):
-            draft, readings = (
-                _with_equations(model, given, upload, limits) if has_equations else _without_equations(model, upload)
-            )
-            job = _joined(document, given, draft, readings) | {"observations": upload.section}
+            draft, readings = _drafted(given, upload, limits)
+            job = joined(document, given, draft, readings) | {"observations": upload.section}
         observations, source, _ = upload.observations([*readings.names])
         problem = admit(job | {"observations": observations}, Context(limits=limits, source=source))
     except JobError as error:
@@ -58,14 +48,18 @@ def suggest(document: Any, table: bytes, limits: Limits) -> Suggestion:
 def _checked(document: Any) -> Job:
     """A prior may lack its entries too."""
     prior = document.get("prior") if isinstance(document, dict) else None
-    given = validated(
-        Job, document | {"prior": {"mean": 0, "covariance": 0} | prior} if isinstance(prior, dict) else document
-    )
-    if given.continue_from:
-        raise refusal(
-            "continue_from", "leaves nothing to suggest, as the job keeps its parent's model; post it to /jobs"
-        )
+    whole = document | {"prior": {"mean": 0, "covariance": 0} | prior} if isinstance(prior, dict) else document
+    if (given := validated(Job, whole)).continue_from:
+        fault = "leaves nothing to suggest, as the job keeps its parent's model"
+        raise refusal("continue_from", f"{fault}; post it to /jobs")
     return given
+
+
+def _drafted(given: Job, upload: Upload, limits: Limits) -> tuple[Draft, Readings]:
+    model = given.model or Model()
+    if model.preset is None and model.states is None and model.drift is None:
+        return _without_equations(model, upload)
+    return _with_equations(model, given, upload, limits)
 
 
 def _read(upload: Upload, notes: list[str]) -> Readings:
@@ -112,79 +106,20 @@ def _with_equations(model: Model, given: Job, upload: Upload, limits: Limits) ->
     # Beside parameters that are listed, an unknown name is more likely a slip.
     wanted = [name for name in undefined if name not in columns and (name in given.fit or not model.parameters)]
     equations = GivenEquations(model, readings, [*asked.inputs, *upload.asked.input_columns], wanted, limits)
-    draft, named = (
-        equations.draft(may_reorder=choice.is_order_guessed and not readings.has_limits),
-        upload.asked.value_columns,
-    )
-    upload.settle(value_columns=[(named or [])[j] for j in equations.readings.order])
+    draft = equations.draft(may_reorder=choice.is_order_guessed and not readings.has_limits)
+    upload.settle(value_columns=[upload.section["value_columns"][j] for j in equations.readings.order])
     draft.notes[:0] = choice.notes
     return draft, equations.readings
-
-
-def _joined(document: dict[str, Any], given: Job, draft: Draft, readings: Readings) -> dict[str, Any]:
-    own = {name: part for name, part in (document.get("model") or {}).items() if part is not None}
-    model = {name: own[name] for name in ["preset"] if name in own} | draft.model | own
-    for name, ours in [("parameters", draft.parameters), ("definitions", draft.model.get("definitions"))]:
-        model |= {name: ours | own.get(name, {})} if ours else {}
-    fit = {name: bounds for name, bounds in draft.fit.items() if name not in own.get("parameters", {})}
-    for name, (low, high) in given.fit.items():
-        if name in fit:
-            model["parameters"][name] = float(np.clip(model["parameters"][name], low, high))
-    written = written_out(validated(Model, model, within="model"))
-    rows, states = len(readings.times), len(written.states)
-    if "fit" in document:
-        fit = fit | document["fit"] if given.fit else {}
-    elif fit and (fault := _against_a_fit(readings, states, len(fit))):
-        fit = {}
-        draft.notes.append(f"{fault}, so the parameters are only rough estimates.")
-    job: dict[str, Any] = {"model": model, "prior": draft.prior | (document.get("prior") or {})}
-    job |= {"observations": {}, "method": {"name": "auto"} | document.get("method", {})}
-    job |= {"fit": fit} if fit or "fit" in document else {}
-    if not (written.space or given.method.localization) and rows * states**2 <= _MOST_SMOOTHED_NUMBERS:
-        job["smooth"] = True
-    if not (given.forecast_times or readings.inputs.shape[1]):  # nothing is known of the inputs ahead
-        job["forecast_horizon"] = _horizon(readings, draft.longest_season)
-    if "states" in draft.model and states > 2:
-        job["statistics"] = {"covariance": "diagonal"} | document.get("statistics", {})
-    return job | {
-        name: part for name, part in document.items() if name not in job or name in ("smooth", "forecast_horizon")
-    }
-
-
-def _against_a_fit(readings: Readings, states: int, parameters: int) -> str | None:
-    if (
-        np.sum(~np.isnan(readings.values)) < _FEWEST_READINGS * parameters
-        or not np.nanstd(readings.values, axis=0).all()
-    ):
-        return "The readings are too few or too alike for a fit"
-    if len(readings.times) * (states**3 + _WORK_OF_A_ROW) > _MOST_WORK_OF_A_TRIAL:
-        return "A fit to so many rows would take minutes"
-    return None
-
-
-def _horizon(readings: Readings, season: float) -> float | str:
-    """A season or two, and else about a tenth of the readings' span."""
-    spacing, span = readings.spacing, np.ptp(readings.of_the_longest_series(0)[0])
-    length = season * (1 + (span > 6 * season)) if season else max(span / 10, 3 * spacing)
-    length = min(length, spacing * max(_MOST_FORECASTS // len(readings.labels or [0]), 1))
-    if not readings.unit:
-        return rounded(math.ceil(length / spacing - 0.01) * spacing, 4)
-    seconds = length * UNIT_SECONDS[readings.unit]
-    sizes = sorted(LENGTH_SECONDS.items(), key=lambda each: -each[1])
-    unit = next((unit for unit, size in sizes if seconds > 0.99 * size and unit != "quarter"), None)
-    count = round(seconds / LENGTH_SECONDS[unit or "second"])
-    return f"{count} {unit}{'s' * (count > 1)}" if unit else rounded(length)
 
 
 def _preview(upload: Upload, readings: Readings) -> Preview:
     rows = slice(None, None, len(readings.times) // (_PREVIEWED_ROWS * 5 // 4) + 1)
     values, labels = readings.values[rows], readings.labels
+    columns = [{"name": c.name, "number": c.number, "kind": c.kind.name.lower()} for c in upload.table.columns]
     return Preview.model_validate(
         {
             "rows": len(readings.times),
-            "columns": [
-                {"name": c.name, "number": c.number, "kind": c.kind.name.lower()} for c in upload.table.columns
-            ],
+            "columns": columns,
             "times": readings.shown[rows].tolist(),
             "values": [list(map(nan_as_missing, row)) for row in values.tolist()],
             "series": [labels[number] for number in readings.series[rows]] if labels else None,

@@ -95,7 +95,9 @@ def test_only_the_parameters_that_are_confounded_lose_their_errors():
 
 @pytest.mark.parametrize("low", [0, 1e-9])
 def test_a_noise_level_that_ends_at_zero_is_reported_as_that(low):
-    job = random_walk(model={"diffusion": "q", "parameters": {"q": 1}}, fit={"q": [low, None]})
+    job = random_walk(
+        model={"diffusion": "s", "parameters": {"q": 1}, "definitions": {"s": "q"}}, fit={"q": [low, None]}
+    )
     result = run(changed(job, observations={"times": None, "values": [1, -1] * 10}))
     [warning] = result.warnings[:1]
     assert (result.fit.parameters["q"], warning.code) == (low, "fit_at_zero")

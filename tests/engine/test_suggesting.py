@@ -94,7 +94,10 @@ def test_co2_is_forecast_as_well_as_by_statsmodels_with_as_many_harmonics():
 @pytest.mark.parametrize(
     ("text", "fields"),
     [
-        ("id,Weight,t,level\n1,70,0,1\n1,70,1,2\n1,70,2,4\n2,81,0,2\n2,81,1,3\n2,81,3,5", {"series_column": "id", "value_columns": ["level"]}),
+        (
+            "id,kg,t,c\n1,70,0,1\n1,70,1,2\n1,70,2,4\n2,81,0,2\n2,81,3,5",
+            {"series_column": "id", "value_columns": ["c"]},
+        ),
         ("site,day,flow\na,1,5\nb,1,3\na,2,6\nb,2,2\na,3,5\nb,3,4", {"series_column": "site", "time_column": "day"}),
         ("t,mark,a,mark2,b\n1,,3,,5\n2,<,1,,6\n3,,2,<,4", {"value_columns": ["a"], "censoring_columns": ["mark"]}),
         ("t,wind dir,speed\n1,350,3\n2,10,5\n3,4,4", {"value_columns": ["speed"]}),
@@ -102,7 +105,7 @@ def test_co2_is_forecast_as_well_as_by_statsmodels_with_as_many_harmonics():
         ("a,b,c\n3,1,4\n1,5,9\n2,6,5", {"time_column": None, "value_columns": ["a"]}),
         ("t,record,a\n" + "".join(f"{k},{k + 500},{k * k % 7}\n" for k in range(12)), {"value_columns": ["a"]}),
     ],
-)  # fmt: skip
+)
 def test_columns_are_chosen_and_the_notes_say_so(text, fields):
     suggested = suggest({}, text.encode(), Limits())
     assert {name: suggested.job["observations"][name] for name in fields} == fields
