@@ -19,10 +19,10 @@ Quantity: TypeAlias = Callable[[Floats], float]  # of a point
 
 DEVIATIONS = 1.959964  # that hold 95% of a normal distribution
 _RISE = DEVIATIONS**2 / 2
-_AS_EXPECTED = 0.04  # by which the root of the rise may differ from a quadratic's
+_AS_EXPECTED = 0.08  # by which the root of the rise may differ from a quadratic's
 _SLACK = 0.1  # in the log-likelihood
 _SETTLED = 0.03  # of the way from the estimate, for the last move
-_MOST_TRIES, _MOST_STEPS = 8, 20
+_MOST_TRIES, _MOST_STEPS, _MOST_NOISY_STEPS = 8, 20, 3
 _REACH = 2.0  # of one step, in coordinates
 _ENDLESS = 9.0  # beyond the estimate and the start, in coordinates: a factor of 8000
 _DIFFERENCE = 1e-6
@@ -66,7 +66,7 @@ class Profile:
         for _ in range(_MOST_TRIES):
             point = self._space.inside(self._optimum + share * line)
             height = np.sqrt(max(self._trials(point[None])[0] - self._least, 0) / _RISE)
-            if abs(height - 1) < 2 * _AS_EXPECTED:
+            if abs(height - 1) < _AS_EXPECTED:
                 return self._space.inside(self._optimum + share / height * line), share / height
             if 0.6 < height < 1.3:
                 return point, np.nan
@@ -94,7 +94,7 @@ class Profile:
         """The furthest point on the contour from there, or None if it runs off on an open side."""
         space, estimate, slack = self._space, quantity(self._optimum), _SLACK + 2 * self._trials.noise
         furthest, reach, before = self._optimum, _REACH / 2, np.zeros(len(point))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MOST_NOISY_STEPS if self._trials.has_jumps else _MOST_STEPS):
             if not (model := self._information.at(point)):
                 break
             slopes = slopes_of(quantity, point, self._trials)
