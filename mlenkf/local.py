@@ -11,6 +11,7 @@ from mlenkf_engine.continuation import KeptState
 from mlenkf_engine.errors import refusal, suggestion
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.problem.problem import Context
+from mlenkf_engine.runner import state_kept_by
 from mlenkf_engine.schema.fields import validated
 from mlenkf_engine.tables.intake import take_in
 from mlenkf_engine.warmup import is_compiled, warm_up
@@ -68,11 +69,7 @@ def _completed(request: Request, limits: Limits) -> Request:
 def _kept_by(parent: object) -> KeptState:
     if not isinstance(parent, mlenkf_engine.Result) or getattr(parent, "id", None):
         raise refusal("continue_from", "must be a result of mlenkf.run; a job of a service is continued by its Client")
-    if parent._kept is None:
-        raise refusal(
-            "continue_from", 'is the result of a job that kept no state; run that one with "keep_state": true'
-        )
-    return parent._kept
+    return state_kept_by(parent)
 
 
 def _limits(given: Mapping[str, float] | None) -> Limits:

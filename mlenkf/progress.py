@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 from tqdm import tqdm
 
-from mlenkf.summary import printable
-from mlenkf_engine.errors import refusal
+from mlenkf_engine.errors import printable, refusal
 from mlenkf_engine.result import BestSoFar
 
 Progress: TypeAlias = bool | Callable[[float], object] | None

@@ -8,6 +8,7 @@ import numpy as np
 
 from mlenkf.names import hidden_states, signal_names
 from mlenkf_engine import Result
+from mlenkf_engine.errors import printable
 from mlenkf_engine.result import Distributions, Estimated, Fit
 
 _MOST_NAMES, _MOST_SERIES, _MOST_PAIRS = 10, 20, 5
@@ -20,11 +21,6 @@ class Summary(str):
 
     def __repr__(self) -> str:
         return str(self)
-
-
-def printable(line: str) -> str:
-    """A table's text must not steer the terminal."""
-    return "".join(character if character.isprintable() else " " for character in line)
 
 
 def headline(result: Result, is_suggested: bool) -> str:

@@ -106,3 +106,8 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 def listed(names: Sequence[object], most: int = 16) -> str:
     return ", ".join(map(quoted, names[:most])) + (", ..." if len(names) > most else "")
+
+
+def printable(text: str) -> str:
+    """A user's text on one line, without characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from mlenkf_engine.admission.admit import admit
-from mlenkf_engine.continuation import inherit
+from mlenkf_engine.continuation import KeptState, inherit
 from mlenkf_engine.errors import refusal
 from mlenkf_engine.job import Job
 from mlenkf_engine.problem.problem import Context
@@ -29,10 +29,15 @@ def run(
 
     if continue_from is None:
         return solve(admit(job), threads, progress)
-    if not (kept := continue_from._kept):
-        raise refusal(
-            "continue_from", 'is the result of a job that kept no state; run that one with "keep_state": true'
-        )
+    kept = state_kept_by(continue_from)
     fields = job.model_dump(exclude_unset=True) if isinstance(job, Job) else job
     problem = admit(inherit(fields, kept.ending), Context(parent=kept.ending))
     return solve(problem.continuing(kept.arrays), threads, progress)
+
+
+def state_kept_by(parent: Result) -> KeptState:
+    if parent._kept is None:
+        raise refusal(
+            "continue_from", 'is the result of a job that kept no state; run that one with "keep_state": true'
+        )
+    return parent._kept

@@ -15,6 +15,7 @@ from pydantic import ValidationError
 from mlenkf.cli import health, run, serve, work
 from mlenkf.cli.settings import ENV_PREFIX, Settings
 from mlenkf.errors import CommandError
+from mlenkf_engine.errors import printable
 from mlenkf_worker.logs import configure_logging
 
 _COMMANDS = {"serve": serve, "worker": work, "run": run, "health": health}
@@ -39,7 +40,7 @@ def main() -> None:
         given = {name: options.pop(name) for name in command.SETTINGS if name in options}
         command.main(_settings(given, [*command.SETTINGS, *getattr(command, "SECRETS", ())]), **options)
     except CommandError as error:
-        sys.exit("mlenkf: " + "".join(c if c.isprintable() else " " for c in str(error)))
+        sys.exit(f"mlenkf: {printable(str(error))}")
     except KeyboardInterrupt:
         pass  # Ctrl-C and SIGTERM are the normal ways to stop
 

@@ -17,9 +17,9 @@ from mlenkf.errors import AuthenticationError, CommandError, ServiceError
 from mlenkf.inputs.request import Request
 from mlenkf.result import Result
 from mlenkf.result_page import result_page
-from mlenkf.summary import printable
 from mlenkf_engine import FilterError, JobError
 from mlenkf_engine.admission.strict_json import parse_json
+from mlenkf_engine.errors import printable
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.tables.result_csv import result_csv
 

@@ -9,7 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
 from mlenkf.plots.curves import Band, Curve, Points
-from mlenkf.summary import printable
+from mlenkf_engine.errors import printable
 
 INK, GREY, MAGENTA = "#1c2430", "#566273", "#b0338a"
 COLOURS = {"filtered": "#1b5fad", "smoothed": "#00836b", "forecast": "#c25400"}

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from mlenkf_engine.errors import printable
 from mlenkf_engine.problem.problem import Problem
 
 _MOST_NAMES, _LONGEST_NAME = 3, 40
@@ -27,6 +28,4 @@ def _listed(names: Sequence[str]) -> str:
 
 
 def _shortened(name: str) -> str:
-    """On one line, and without characters that a terminal would obey."""
-    name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "..."
-    return "".join(character if character.isprintable() else " " for character in name)
+    return printable(name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 3] + "...")
