@@ -133,6 +133,17 @@ class Plan(Part):
     """The time spent computing."""
 
 
+class SkippedLines(Part):
+    """A run of a table's lines that are not rows."""
+
+    first: int
+    """Counted from 1, as `first_row` is."""
+    last: int
+    """The same as `first` for a single line."""
+    reason: str
+    """Why they are no rows."""
+
+
 class Source(Part):
     """How the rows were read."""
 
@@ -152,6 +163,10 @@ class Source(Part):
     """The file's first row that holds readings."""
     last_row: int | None = None
     """And its last."""
+    rows_read: int | None = None
+    """How many of its lines became rows."""
+    lines_skipped: list[SkippedLines] = []
+    """Every other line that is not empty."""
     encoding: str | None = None
     """Of a text file."""
     separator: str | None = None

@@ -39,21 +39,24 @@ class _Format(caching.CompileResultCacheImpl):  # type: ignore[misc]
 
 
 class _Cache(caching.FunctionCache):  # type: ignore[misc]
-    """One that fails costs only time."""
+    """A cache that is out of reach or damaged costs only time."""
 
     _impl_class, _has_warned = _Format, False
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(OSError):
+        try:
             return super().load_overload(signature, context)
-        return None
+        except Exception:  # a file that a crash left empty or cut short can fail in any way
+            with suppress(OSError):
+                self.flush()  # saving reads the index too, so it must be whole again
+            return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:
             super().save_overload(signature, compiled)
-        except OSError as error:
+        except Exception as error:  # a damaged index stays where the directory is read-only
             if not _Cache._has_warned:
-                logger.warning(_CANNOT_CACHE, cache_directory(), error.strerror)
+                logger.warning(_CANNOT_CACHE, cache_directory(), getattr(error, "strerror", "a file is damaged"))
             _Cache._has_warned = True
 
 
