@@ -26,6 +26,8 @@ class Ending(BaseModel):
     day_first: bool | None = None
     time_zone: str | None = None
     missing: list[float | str] = []
+    recent_times: list[float] = []  # of the last rows, over all links of the chain
+    varied_inputs: list[str] = []  # those that have had more than one value in any link
 
 
 class KeptState(NamedTuple):

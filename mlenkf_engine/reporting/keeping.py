@@ -6,6 +6,7 @@ from mlenkf_engine.filters.interface import FinalState
 from mlenkf_engine.problem.problem import Problem
 
 _OF_THE_FILTER = {"name", "sampling", "update", "inflation", "localization", "outlier_sigma", "seed"}
+_RECENT_ROWS = 64
 
 
 def keep(problem: Problem, state: FinalState) -> KeptState:
@@ -26,5 +27,21 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
         time_zone=job.observations.time_zone,
         missing=job.observations.missing,
         day_first=clock.date_format.day_first if clock.date_format else None,
+        recent_times=_recent_times(problem),
+        varied_inputs=_varied_inputs(problem),
     )
     return KeptState(ending, pack(state.arrays))
+
+
+def _recent_times(problem: Problem) -> list[float]:
+    series, parent = problem.series, problem.context.parent
+    earlier = (parent.recent_times or [parent.time]) if parent else []
+    own = series.times[series.observed_rows][-_RECENT_ROWS:].tolist()
+    return [*earlier, *own][-_RECENT_ROWS:]
+
+
+def _varied_inputs(problem: Problem) -> list[str]:
+    series, parent = problem.series, problem.context.parent
+    earlier = parent.varied_inputs if parent else []
+    has_changed = (series.inputs != series.held_inputs).any(axis=0)
+    return [name for k, name in enumerate(series.input_names) if has_changed[k] or name in earlier]
