@@ -11,14 +11,24 @@ from mlenkf_engine.errors import refusal
 _INHERITED = ("model", "prior", "method", "smooth", "fit", "fit_each")
 
 
+class KeptEnsemble(BaseModel):
+    """The layout of the members that a planned job kept, and the bias that they hold."""
+
+    members: tuple[int, ...]
+    replicas: int
+    grid: tuple[int, ...]
+    bias: float  # of their mean, in units of the tolerance
+
+
 class Ending(BaseModel):
     """All but the members: enough to check a job that continues."""
 
-    sections: dict[str, Any]  # model, prior, method and statistics, with the fitted values and the plan that ran
+    sections: dict[str, Any]  # model, prior, method and statistics, with the fitted values and any given plan
     rows: int  # since the prior, which is where the random streams stand
     time: float
     inputs: dict[str, float]
     numbered: bool  # whether the times were 1, 2, ...
+    ensemble: KeptEnsemble | None = None  # if the job had a tolerance in place of a plan
     subdivisions: int | None = None  # of each step that the adaptive scheme lays out
     time_unit: str | None = None
     origin: datetime | None = None
@@ -36,12 +46,11 @@ class KeptState(NamedTuple):
 
 
 def inherit(job: Mapping[str, Any], parent: Ending) -> dict[str, Any]:
-    """The job with its parent's model and plan, and its statistics, time zone and codes unless it has its own."""
+    """The job with its parent's model and method, and its statistics, time zone and codes unless it has its own."""
     for name in _INHERITED:
         if job.get(name) not in (None, False):
-            raise refusal(
-                name, "cannot stand beside continue_from, as the job keeps its parent's model and plan; remove it"
-            )
+            reason = "as the job keeps its parent's model, and its tolerance or plan"
+            raise refusal(name, f"cannot stand beside continue_from, {reason}; remove it")
     own = {name: part for name, part in job.items() if name not in (*_INHERITED, "continue_from")}
     if isinstance(observations := own.get("observations", {}), dict):
         of_the_source = parent.model_dump(include={"time_zone", "missing"}, exclude_defaults=True)

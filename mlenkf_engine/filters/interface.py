@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, TypedDict
 
 from mlenkf_engine.arrays import Arrays
+from mlenkf_engine.continuation import KeptEnsemble
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.estimates import Estimates, ReadingScores
 from mlenkf_engine.problem.problem import Problem
@@ -30,7 +31,8 @@ class FinalState:
     """What the same filter needs to go on from the last row of readings."""
 
     arrays: Arrays  # which a later problem gets back as `parent_arrays`
-    method: dict[str, Any] = field(default_factory=dict)  # the fields of `method` that repeat the filter's choices
+    method: dict[str, Any] = field(default_factory=dict)  # the fields of `method` that decide its accuracy
+    ensemble: KeptEnsemble | None = None  # if those fields leave the members to a planner
     subdivisions: int | None = None  # of each step that the adaptive scheme lays out
 
 

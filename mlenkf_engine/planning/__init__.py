@@ -10,6 +10,8 @@
     errors        a run's errors, with `size_bias`; `verdict` judges them, and `growth` enlarges a run that falls short
     budget        how much of all this a job may spend; `sizing` has the limits on a replica
     particles     what particles need besides: remedies for a collapse, and steps that suit their likelihood
+    headroom      smaller errors for a job that keeps its state
+    continued     the planner of a job that goes on from such a state; `forgetting` says how long errors stay
     method        the planner behind the interface of all filters
 
 Throughout, an array (K,) has an entry for each check, and errors are in units of what their check allows.

@@ -37,7 +37,6 @@ _COST_OF_A_LEVEL = 0.05  # as a share of the work: in a near tie, fewer levels
 _COST_OF_A_NEW_STEP = 0.4  # the same: it needs a pilot run of its own, and may fail that
 _WORK_OF_LEVELS_IN_A_ROW = 4e5  # that of their sizing run and of their further calls, whatever their size
 _WORTH_SORTING = 400  # members in a replica
-_NO_VARIANCE = 1e-8
 _NO_LIMIT = 1e100  # as a factor on one
 _MOST_DOUBLINGS, _BISECTIONS = 400.0, 14  # of the limits, to fit a budget; the search ends within 2%
 
@@ -153,8 +152,8 @@ class Allocator(Allocation):
         best_with = partial(self._cheapest_with, most_levels, relaxation, size_bias, variances)
         if self._last.promises.collapse and self._sizing.foreseen_sorting:  # particles gain at any size
             return best_with(self._sizing.with_sorting())
-        is_exact = self._last.fine_variance.max() < _NO_VARIANCE  # as with matched draws in a linear model
-        unsorted = best_with(replace(self._sizing, replicas=self._sizing.few_replicas) if is_exact else self._sizing)
+        replicas = self._sizing.few_replicas if self._last.is_exact else self._sizing.replicas
+        unsorted = best_with(replace(self._sizing, replicas=replicas))
         if not (unsorted and self._sizing.foreseen_sorting and unsorted.design.members[0] > _WORTH_SORTING):
             return unsorted
         # Pairs are not sorted: their difference lies in the fine detail of a path, which a lattice hardly evens out.

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mlenkf_engine.continuation import KeptEnsemble
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
 from mlenkf_engine.filters.ensemble.method import EnsembleFilter
@@ -15,10 +16,11 @@ from mlenkf_engine.filters.ensemble.sharing import BatchStore
 from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.ensemble.work import total_steps, work_of
 from mlenkf_engine.filters.estimates import ReadingScores
-from mlenkf_engine.filters.interface import Filtered
+from mlenkf_engine.filters.interface import Filtered, FinalState
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.planning.budget import Budget
-from mlenkf_engine.planning.planner import Planner, selection_for
+from mlenkf_engine.planning.continued import ContinuedPlanner
+from mlenkf_engine.planning.planner import Planned, Planner, selection_for
 from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.verdict import explain_levels
 from mlenkf_engine.problem.design import Design, in_whole_vectors
@@ -47,11 +49,14 @@ class PlannedFilter(EnsembleFilter):
 
     def run(self, problem: Problem) -> Filtered:
         program = Program(problem)
-        solution, verdict, pilot = Planner(Solver(program, self._pool, self._store), self._deadline).solve()
+        planner = ContinuedPlanner if problem.context.parent else Planner
+        planned = planner(Solver(program, self._pool, self._store), self._deadline).solve()
+        solution, verdict = planned.solution, planned.verdict
         accuracy, outcome = verdict.accuracy(), outcome_of(program, solution)
-        outcome.plan["note"], about_levels = explain_levels(problem.job.method.name, pilot, solution.design)
+        outcome.plan["note"], about_levels = explain_levels(problem, planned.pilot, solution.design)
         return replace(
             outcome,
+            final_state=outcome.final_state and _to_be_planned_again(outcome.final_state, problem, planned),
             accuracy=accuracy,
             notices=[*about_levels, *verdict.notices(), *outcome.notices],
             log_likelihood_error=verdict.with_likelihood_bias(outcome.log_likelihood_error),
@@ -126,6 +131,13 @@ class PlannedParticles(PlannedFilter):
         self._scoring_design = replace(design, members=(members,), replicas=replicas)
         self._is_sharpened = True
         return self._scoring_design != design
+
+
+def _to_be_planned_again(state: FinalState, problem: Problem, planned: Planned) -> FinalState:
+    """The next job gets what this one was asked for, and not the plan that suited this one's rows."""
+    design = planned.solution.design
+    ensemble = KeptEnsemble(members=design.members, replicas=design.replicas, grid=design.grid, bias=planned.last_bias)
+    return FinalState(state.arrays, problem.job.method.model_dump(exclude_defaults=True), ensemble)
 
 
 def _lattice_near(members: float) -> int:

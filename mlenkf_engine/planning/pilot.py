@@ -28,6 +28,7 @@ from mlenkf_engine.planning.stiffness import steps_in_time_scales
 from mlenkf_engine.problem.design import Design
 
 _LEFT_BY_SQUARE = 0.5  # roughly, of the variance: level 0 matches its draws to the square too, but a pilot does not
+_NO_VARIANCE = 1e-8
 _SURELY_STABLE = 0.75  # time scales in a step
 _UNSTABLE_RATIO = 4  # between the two filters' predicted variances
 _BIAS_OVER_ERROR = 4  # a replica's bias times its members is at most so many times its error times their root
@@ -53,6 +54,11 @@ class PilotRun:
         """What a run of this size would give with steps between those of the two filters."""
         fine, coarse = self.fine_averages, self.coarse.averages
         return self.coarse._replace(averages={k: fine[k] + coarse_share * (coarse[k] - fine[k]) for k in fine})
+
+    @property
+    def is_exact(self) -> bool:
+        """Tells whether its replicas all agree, as they do with matched draws in a linear model."""
+        return bool(self.fine_variance.max() < _NO_VARIANCE)
 
     @property
     def state_variance(self) -> Floats:

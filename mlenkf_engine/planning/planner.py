@@ -16,13 +16,14 @@ from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors, Summary, confidence_margin
 from mlenkf_engine.planning.grid_selection import GridSelection
 from mlenkf_engine.planning.growth import Growth
+from mlenkf_engine.planning.headroom import last_bias, with_headroom
 from mlenkf_engine.planning.particles import with_a_true_likelihood
 from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
 from mlenkf_engine.planning.selection import SchemeSelection
 from mlenkf_engine.planning.size_bias import size_bias
 from mlenkf_engine.planning.sizing import AIM
-from mlenkf_engine.planning.verdict import Verdict
+from mlenkf_engine.planning.verdict import Verdict, may_choose_levels
 from mlenkf_engine.problem.design import Design, Purpose, in_whole_vectors
 
 _SIZING_SHARE = 1 / 16  # of the members, for the run that sizes the design
@@ -41,13 +42,14 @@ class Planned(NamedTuple):
     solution: Solution
     verdict: Verdict
     pilot: PilotRun  # the last
+    last_bias: float  # of the means on the last row of readings, in units of the tolerance
 
 
 class _LevelsDoNotPay(Exception):
     """They do so much worse than the pilot foretold that one level would cost less."""
 
 
-class _SortingDoesNotPay(Exception):
+class SortingDoesNotPay(Exception):
     """It gains less than it costs, the tails are too heavy for it, or no lattice is large enough."""
 
 
@@ -60,7 +62,7 @@ class Planner:
         self._solver, self._program, problem = solver, solver.program, solver.program.problem
         self._budget = Budget(problem.limits.work, deadline, solver.pool.now, solver.store)
         self._budget.unasked_work *= _DEARER_PARTICLES if problem.has_particles else 1
-        self._selection = selection_for(solver, self._budget, MOST_LEVELS if problem.job.method.name == "mlenkf" else 1)
+        self._selection = selection_for(solver, self._budget, MOST_LEVELS if may_choose_levels(problem) else 1)
 
     def solve(self) -> Planned:
         start, _ = self._solver.pool.span
@@ -68,17 +70,22 @@ class Planner:
         while True:
             proposal = self._selection.propose()
             try:
-                proposal, smaller = self._size(proposal)
-                if self._program.problem.has_particles:
-                    proposal = with_a_true_likelihood(self._program, self._budget, proposal)
-                return self._run_until_met(proposal, smaller)
+                return self._run_to_the_tolerance(proposal)
             except _LevelsDoNotPay:
                 self._selection.keep_to_one_level()
-            except _SortingDoesNotPay:
+            except SortingDoesNotPay:
                 assert isinstance(self._selection, SchemeSelection), "fields are never sorted"
                 self._selection.stop_sorting()
             except BreakdownError as error:
                 self._selection.rule_out(proposal.design, error)
+
+    def _run_to_the_tolerance(self, proposal: Proposal) -> Planned:
+        proposal, smaller = self._size(proposal)
+        if self._program.problem.has_particles:
+            proposal = with_a_true_likelihood(self._program, self._budget, proposal)
+        if self._program.problem.job.keep_state:
+            proposal = with_headroom(self._program, self._budget, proposal)
+        return self._run_until_met(proposal, smaller)
 
     def _size(self, proposal: Proposal) -> tuple[Proposal, Summary]:
         """The proposal with its members fixed, and a smaller run of it.
@@ -110,7 +117,7 @@ class Planner:
         design = replace(design, members=tuple(map(int, members)), replicas=int(replicas))
         work = work_of(self._program, design)
         if work > _MARGIN_BEFORE * proposal.unsorted_work:
-            raise _SortingDoesNotPay
+            raise SortingDoesNotPay
         return replace(proposal, design=design, sizing=sizing, work=work), smaller
 
     def _run_until_met(self, proposal: Proposal, smaller: Summary) -> Planned:
@@ -121,7 +128,7 @@ class Planner:
             summary = Summary.of(solution, self._program.statistics)
             verdict = self._judge(proposal, summary, smaller)
             if summary.members == PLANNED_SIZES[-1] and np.any(verdict.errors.size_bias > AIM * verdict.relaxation / 2):
-                raise _SortingDoesNotPay
+                raise SortingDoesNotPay
             grown = growth.next_design(solution.design, verdict) if rounds_left else None
             if grown is None:
                 break
@@ -129,19 +136,19 @@ class Planner:
             if grown.members[0] >= _TELLING_RATIO * summary.members:
                 smaller = summary
             solution = self._run(grown, so_far=solution if grown.members == solution.design.members else None)
-        return Planned(solution, verdict, proposal.pilot)
+        return Planned(solution, verdict, proposal.pilot, last_bias(proposal, verdict))
 
     def _expect_levels_to_pay(self, design: Design, margin: float) -> None:
         if len(design.members) > 1 and work_of(self._program, design) > margin * self._selection.work_on_one_level():
             raise _LevelsDoNotPay
 
-    def _run(self, design: Design, so_far: Solution | None = None) -> Solution:
+    def _run(self, design: Design, so_far: Solution | None = None, deadline: float | None = None) -> Solution:
         share_to_run = 1 - (so_far.averages.count if so_far else 0) / design.replicas
         _, start = self._solver.pool.span
         progress = _PROGRESS_OF_SIZING if design.purpose is Purpose.SIZING else _PROGRESS_OF_A_RUN
         self._solver.pool.span = (start, start + (1 - start) * progress)
         with self._budget.spending(work_of(self._program, design) * share_to_run):
-            return self._solver.solve(design, so_far, self._budget.deadline)
+            return self._solver.solve(design, so_far, deadline or self._budget.deadline)
 
     def _judge(self, proposal: Proposal, run: Summary, smaller: Summary | None) -> Verdict:
         promises, pilot = Promises(self._program, run.averages), proposal.pilot
@@ -152,7 +159,7 @@ class Planner:
 
         gain, scheme = proposal.sizing.gain(run.members), proposal.design.scheme
         if proposal.sizing.sorting and not (promises.collapse or run.suits_a_lattice(promises, gain)):
-            raise _SortingDoesNotPay
+            raise SortingDoesNotPay
         errors = Errors(
             step_bias=for_all_checks(proposal.bias, 0),
             size_bias=size_bias(run, smaller, promises, gain, scheme) if smaller else np.zeros(len(promises)),

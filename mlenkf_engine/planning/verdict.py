@@ -38,6 +38,11 @@ class Verdict:
     def _is_vouched_for(self) -> bool:
         return self.is_checked and self.problem.forcing.is_resolved
 
+    @property
+    def knows_its_errors(self) -> bool:
+        collapse = self.promises.collapse
+        return self._is_vouched_for and not (collapse and collapse.shortfall > 1)
+
     def accuracy(self) -> Accuracy:
         tolerance, found = self.promises.tolerance, self.run.averages
         parts = self.errors.bias, self.errors.sampling
@@ -53,6 +58,11 @@ class Verdict:
 
     def notices(self) -> list[Notice]:
         sentences = " ".join(self._reasons())
+        if sentences and self.problem.context.parent:
+            sentences += (
+                " A continued job has its parent's method and inherits its errors, which fade as the filter forgets. "
+                "To be rid of them at once, or to change the method, run all rows in one job."
+            )
         return [Notice(code="tolerance_not_met", message=sentences)] if sentences else []
 
     def _reasons(self) -> Iterator[str]:
@@ -97,10 +107,21 @@ class Verdict:
         return " and ".join(filter(None, [", ".join(subjects[:-1]), subjects[-1]]))
 
 
-def explain_levels(method: str, pilot: PilotRun, design: Design) -> tuple[str | None, list[Notice]]:
+def may_choose_levels(problem: Problem) -> bool:
+    """A continued job has its parent's levels. Where they differ only in their step, they would bind it for little."""
+    job = problem.job
+    binds_later_steps = job.keep_state and not problem.system.field
+    return job.method.name == "mlenkf" and not (problem.context.parent or binds_later_steps)
+
+
+def explain_levels(problem: Problem, pilot: PilotRun, design: Design) -> tuple[str | None, list[Notice]]:
     """The result's `plan.note`, and a warning where levels cannot help."""
-    if method != "mlenkf":
+    if problem.job.method.name != "mlenkf":
         return None, []
+    if problem.context.parent:
+        return "The levels are those of the job that this one continues.", []
+    if not may_choose_levels(problem):
+        return "One level is used, so that the jobs which continue this one can choose their own steps.", []
     if len(design.members) > 1:
         return f"The pilot found {len(design.members)} levels cheapest.", []
     if design.scheme == EXACT:

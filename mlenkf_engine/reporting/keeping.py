@@ -20,6 +20,7 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
         time=series.times[last],
         inputs=dict(zip(series.input_names, series.inputs[last], strict=True)),
         numbered=job.observations.times is None and (parent is None or parent.numbered),
+        ensemble=state.ensemble,
         subdivisions=state.subdivisions,
         time_unit=clock.unit,
         origin=clock.origin,

@@ -46,7 +46,7 @@ class Ensemble(ABC):
         parent = program.problem.parent_arrays or {}
         self.inflations = np.full(self.replicas, program.problem.inflation or FIRST_FACTOR)  # each replica's own
         if "inflations" in parent:
-            self.inflations = parent["inflations"][self.replica_numbers]
+            self.inflations = parent["inflations"].take(self.replica_numbers, mode="wrap")  # a pilot has more
 
     @abstractmethod
     def begin(self) -> None:

@@ -92,9 +92,8 @@ def _final_state(program: Program, solution: Solution) -> FinalState:
     has_left_the_prior = series.intervals[series.observed_rows].any()
     method["first_step"] = None if has_left_the_prior else design.first_step
     subdivisions = int(design.steps(program.adapted)[0]) if design.scheme == ADAPTIVE and program.adapted else None
-    return FinalState(
-        {name: np.concatenate(parts) for name, parts in solution.averages.kept.items()}, method, subdivisions
-    )
+    arrays = {name: np.concatenate(parts) for name, parts in solution.averages.kept.items()}
+    return FinalState(arrays, method, subdivisions=subdivisions)
 
 
 def _levels(program: Program, solution: Solution) -> list[Level]:

@@ -7,6 +7,7 @@ from mlenkf_engine.equations.mesh import Mesh
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.failures import after_row_failure
 from mlenkf_engine.filters.ensemble.inflation import FIRST_FACTOR
+from mlenkf_engine.filters.ensemble.inheritance import inherited_states
 from mlenkf_engine.filters.ensemble.layout import machine_for
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
@@ -44,8 +45,10 @@ class StateEnsemble(Ensemble):
         self._stepping = kernels.Stepping(machine, self.rows.first_state, self.rows.states, draws, matched)
 
     def begin(self) -> None:
-        if parent := self._program.problem.parent_arrays:
-            self.states[:] = parent["members"][self.replica_numbers]
+        if (problem := self._program.problem).parent_arrays:
+            self.states[:] = inherited_states(problem, self.design, self.replica_numbers)
+            if not problem.design:  # the members may have been copied or sampled, and are then out of order
+                self._rank()
         else:
             self._rank()
             self._draw_prior(0)

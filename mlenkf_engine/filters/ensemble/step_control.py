@@ -67,14 +67,6 @@ class _AdaptingEnsemble(StateEnsemble):
         self.rows_taken: list[int] = []
         self.ends: list[Floats] = []  # of the steps inside each piece
 
-    def begin(self) -> None:
-        problem = self._program.problem
-        if parent := problem.parent_arrays:
-            level_zero = parent["members"][0, :, : (problem.job.method.members or [1])[0]]
-            self.states[0] = np.tile(level_zero.take(range(self.layout.columns // 3), axis=1, mode="wrap"), 3)
-        else:
-            super().begin()
-
     def advance(self, row: int) -> None:
         series = self.series
         for piece in self._pieces_of(row):

@@ -42,7 +42,8 @@ class KalmanFilter:
             if problem.job.smooth:
                 blocks.append(block)
             if problem.job.keep_state and 0 <= (row := last - block.rows.start) < len(block.mean):
-                final_state = FinalState({"mean": block.mean[row], "root": block.root[row]})
+                tolerances = problem.job.method.model_dump(include={"tolerance", "relative_tolerance"})
+                final_state = FinalState({"mean": block.mean[row], "root": block.root[row]}, tolerances)
         all_scores = _joined_scores(scores)
         smoothed = _smoothed(problem, blocks, all_scores, partial(self._progress, 1)) if blocks else {}
         found_moments = _joined(moments) | smoothed

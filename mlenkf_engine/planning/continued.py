@@ -1,0 +1,141 @@
+"""The planner of a job that continues another. The scheme and the step are its own, and the members its parent's.
+
+Pilot runs choose the steps for this job's rows, as for any job. But errors gather along a chain. If a share r of
+the parent's bias b is left after these rows, and they add a bias of their own, then
+
+    b <- r b + own,    which settles at own / (1 - r).
+
+So a filter with a long memory gets shorter steps than its rows alone would need, and the bias that is left of earlier
+jobs counts in the verdict. Their sampling error needs no such account, as it shows in the replicas' spread.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mlenkf_engine.arrays import TINY, Floats
+from mlenkf_engine.errors import FilterError
+from mlenkf_engine.filters.ensemble.inheritance import parents_design
+from mlenkf_engine.filters.ensemble.work import work_of
+from mlenkf_engine.filters.target import rms
+from mlenkf_engine.planning.allocation import Proposal
+from mlenkf_engine.planning.errors import Summary
+from mlenkf_engine.planning.forgetting import remaining_shares
+from mlenkf_engine.planning.growth import Growth
+from mlenkf_engine.planning.headroom import (
+    BIAS_SHARE,
+    fits_in_memory,
+    is_affordable,
+    last_bias,
+    with_less_bias,
+    with_more_members,
+)
+from mlenkf_engine.planning.planner import Planned, Planner, SortingDoesNotPay
+from mlenkf_engine.planning.sizing import AIM
+from mlenkf_engine.planning.verdict import Verdict
+from mlenkf_engine.problem.design import Design
+
+_MOST_ROUNDS = 4
+_HEADROOM = 1.4  # members are added before a check fails, because they cannot undo the error that is already there
+_LEAST_GROWTH, _MOST_GROWTH = 2, 16  # of a replica, in one round
+_LEAST_GROWTH_OF_A_LATTICE = 6  # its size is no multiple of the last, and few copies would weigh the members unevenly
+_TELLING_SHARE = 0.1  # of a sampling variance: if this size would settle at less, the rest is inherited and will fade
+_STEP_BACK = 1.5  # the factor by which a refinement that is too dear is lessened
+
+
+class ContinuedPlanner(Planner):
+    def _run_to_the_tolerance(self, proposal: Proposal) -> Planned:
+        remaining = remaining_shares(self._solver, self._budget, proposal)
+        proposal = self._for_a_chain(self._with_inherited_members(proposal), float(remaining[-1]))
+        if fault := self._program.problem.limits.too_much_work(proposal.work, "send fewer rows at once"):
+            raise FilterError("too_much_work", f"with the members of its parent, the job {fault}")
+        design: Design | None = proposal.design
+        for _ in range(_MOST_ROUNDS):
+            if design is None:
+                break
+            solution = self._run(design, deadline=math.inf)  # a replica that was left out would be lost to the chain
+            verdict = self._judge_with_inherited_bias(
+                proposal, Summary.of(solution, self._program.statistics), remaining
+            )
+            design = self._grown(proposal, solution.design, verdict, float(remaining[-1]))
+        handed_on = self._inherited_bias * float(remaining[-1]) + last_bias(proposal, verdict)
+        return Planned(solution, verdict, proposal.pilot, handed_on)
+
+    @property
+    def _inherited_bias(self) -> float:
+        parent = self._program.problem.context.parent
+        assert parent and parent.ensemble, "a planned job hands on its ensemble"  # noqa: PT018
+        return parent.ensemble.bias
+
+    def _with_inherited_members(self, proposal: Proposal) -> Proposal:
+        """Returns the proposal on the parent's levels, of which the finest is at least as fine as it proposed."""
+        program, proposed = self._program, proposal.design
+        kept = parents_design(program.problem, proposed)
+        on_the_finest = 2 ** (len(kept.members) - 1)
+        # A coarser grid would lose what the members hold, so the step follows the kept one down.
+        finer = [on_the_finest * own / needed for own, needed in zip(kept.grid, proposed.grid, strict=True)]
+        proposal = with_less_bias(program, proposal, min(finer, default=1) ** proposal.order)
+        grid = tuple(
+            max(own, math.ceil(needed / on_the_finest - 0.5))
+            for own, needed in zip(kept.grid, proposal.design.grid, strict=True)
+        )
+        design = proposal.design.with_step(on_the_finest * proposal.design.step)
+        design = replace(design, members=kept.members, replicas=kept.replicas, grid=grid)
+
+        sizing, is_sorted = proposal.sizing, program.sorts(design, design.members[0])
+        sizing = replace(sizing, sorting=sizing.foreseen_sorting * is_sorted)
+        if is_sorted and not sizing.sorting:
+            design = with_more_members(design, sizing, _LEAST_GROWTH)  # a multiple is no lattice
+        if program.problem.has_particles and sizing.least_members > design.members[0]:
+            design = with_more_members(design, sizing, sizing.least_members / design.members[0])
+        return replace(proposal, design=design, sizing=sizing, work=work_of(program, design))
+
+    def _for_a_chain(self, proposal: Proposal, remaining: float) -> Proposal:
+        """Returns the proposal with steps at which the chain's bias settles at its share, as far as is affordable."""
+        settled = last_bias(proposal) / (1 - remaining)
+        factor = max(settled, proposal.bias.max()) / BIAS_SHARE
+        while factor > 1:
+            finer = with_less_bias(self._program, proposal, factor)
+            if is_affordable(self._program, self._budget, finer.design, proposal.design):
+                return finer
+            factor /= _STEP_BACK
+        return proposal
+
+    def _judge_with_inherited_bias(self, proposal: Proposal, run: Summary, remaining: Floats) -> Verdict:
+        """As in one long job, the rows before count among those over which a sampling error averages out."""
+        forgotten_in_a_row = 1 - remaining[-1] ** (1 / len(remaining))
+        freedom = proposal.pilot.degrees_of_freedom + self._program.series.rows_before * forgotten_in_a_row
+        pilot = replace(proposal.pilot, degrees_of_freedom=freedom)
+        without_a_smaller_run = run._replace(averages={})
+        verdict = self._judge(replace(proposal, pilot=pilot), run, without_a_smaller_run)
+        by_tolerance = verdict.promises.by_tolerance
+        errors = replace(
+            verdict.errors,
+            step_bias=verdict.errors.step_bias + by_tolerance * self._inherited_bias * rms(remaining),
+            size_bias=verdict.errors.size_bias + by_tolerance * pilot.size_bias / proposal.sizing.worth(run.members),
+        )
+        return replace(verdict, errors=errors)
+
+    def _grown(self, proposal: Proposal, design: Design, verdict: Verdict, remaining: float) -> Design | None:
+        """Returns the design with larger replicas, or None if they are not needed or would not help."""
+        errors, aim = verdict.errors, verdict.relaxation / _HEADROOM
+        worth = design.replicas * float(proposal.sizing.worth(design.members[0]))
+        own_variance = np.full(len(aim), np.inf)  # a pilot that the budget cut short did not take the statistics
+        own_variance[: len(proposal.pilot.fine_variance)] = proposal.pilot.fine_variance / worth
+        is_own = own_variance / (1 - remaining**2) > _TELLING_SHARE * errors.sampling**2 + TINY
+
+        can_be_met = (errors.step_bias < AIM * verdict.relaxation) & ~verdict.collapsed
+        needs = np.maximum(errors.more_needed(aim) * is_own, errors.size_bias / aim) * can_be_met
+        needs *= errors.total > AIM * aim
+        growth = Growth(self._program, proposal.sizing, self._budget)
+        if not needs.any() or (granted := growth.granted(design, needs, verdict.promises)) <= 1:
+            return None
+        least = _LEAST_GROWTH_OF_A_LATTICE if proposal.sizing.sorting else _LEAST_GROWTH
+        grown = with_more_members(design, proposal.sizing, min(max(granted, least), _MOST_GROWTH))
+        if grown.members == design.members:
+            if errors.total.max() > 1:
+                raise SortingDoesNotPay
+            return None
+        is_within_limits = fits_in_memory(self._program, grown) and work_of(self._program, grown) <= self._budget.left
+        return grown if is_within_limits else None
