@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from mlenkf_engine.errors import refusal
 
+RECENT_TIMES = 64  # Forecasts follow this many of a series' last distinct times, so a kept state holds as many.
 _INHERITED = ("model", "prior", "method", "smooth", "fit", "fit_each")
 
 

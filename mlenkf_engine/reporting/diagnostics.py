@@ -8,12 +8,11 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.filters.estimates import Estimates
 from mlenkf_engine.filters.promise import over_points
-from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.cuts import unwrapped_angles
+from mlenkf_engine.reporting.held_inputs import held_inputs
 from mlenkf_engine.reporting.missing_codes import suspected_codes
 from mlenkf_engine.result import Notice, Plan
-from mlenkf_engine.symbolic.graph import walk
 
 _CONVINCING = 4.5  # standard deviations of a test statistic; a right model goes beyond this once in 300,000
 _FAR = 6.0  # predicted standard deviations, for a single reading
@@ -21,7 +20,7 @@ _FAR = 6.0  # predicted standard deviations, for a single reading
 
 def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan) -> Iterator[Notice]:
     yield from [*problem.context.notices, *problem.series.notices, *suspected_codes(problem)]
-    yield from [*unwrapped_angles(problem, found, innovations), *_repeated_inputs(problem)]
+    yield from [*unwrapped_angles(problem, found, innovations), *held_inputs(problem)]
     deviation = np.maximum(np.sqrt(found.scores.variance), 1e-9 * np.abs(found.scores.prediction) + 1e-100)
     standardised = np.clip(innovations / deviation, -1e100, 1e100)
     if not problem.context.parent and (notice := _far_from_prior(problem, standardised)):
@@ -57,19 +56,6 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, plan: Plan
             message="Fine and coarse members drift apart, so the levels add error instead of removing it. "
             "Use a shorter method.step and fewer levels, or give a tolerance in place of a plan.",
         )
-
-
-def _repeated_inputs(problem: Problem) -> Iterator[Notice]:
-    """A dose on the last row would be given again at every forecast."""
-    series, ahead = problem.series, problem.series.inputs[problem.series.forecast_rows]
-    used = {int(node.value) for node in walk([*problem.system.after_row.values()]) if node.op is Op.INPUT}
-    for k, name in enumerate(series.input_names if series.forecasts > 1 else []):
-        if k in used and ahead[:, k].any() and not series.inputs[:, k].all():
-            message = (
-                f"The input {quoted(name)} is not 0 on the last row, so after_row applies it again after each "
-                "forecast. If it should not, add a row at the same time with no reading and the input 0."
-            )
-            yield Notice(code="repeated_input", message=message)
 
 
 def _far_from_prior(problem: Problem, standardised: Floats) -> Notice | None:

@@ -1,12 +1,14 @@
 """Packs the end of a run, for a later job to continue."""
 
+import numpy as np
+
 from mlenkf_engine.arrays import pack
-from mlenkf_engine.continuation import Ending, KeptState
+from mlenkf_engine.continuation import RECENT_TIMES, Ending, KeptState
 from mlenkf_engine.filters.interface import FinalState
 from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.reporting.held_inputs import varied_inputs
 
 _OF_THE_FILTER = {"name", "sampling", "update", "inflation", "localization", "outlier_sigma", "seed"}
-_RECENT_ROWS = 64
 
 
 def keep(problem: Problem, state: FinalState) -> KeptState:
@@ -29,7 +31,7 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
         missing=job.observations.missing,
         day_first=clock.date_format.day_first if clock.date_format else None,
         recent_times=_recent_times(problem),
-        varied_inputs=_varied_inputs(problem),
+        varied_inputs=varied_inputs(problem),
     )
     return KeptState(ending, pack(state.arrays))
 
@@ -37,12 +39,4 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
 def _recent_times(problem: Problem) -> list[float]:
     series, parent = problem.series, problem.context.parent
     earlier = (parent.recent_times or [parent.time]) if parent else []
-    own = series.times[series.observed_rows][-_RECENT_ROWS:].tolist()
-    return [*earlier, *own][-_RECENT_ROWS:]
-
-
-def _varied_inputs(problem: Problem) -> list[str]:
-    series, parent = problem.series, problem.context.parent
-    earlier = parent.varied_inputs if parent else []
-    has_changed = (series.inputs != series.held_inputs).any(axis=0)
-    return [name for k, name in enumerate(series.input_names) if has_changed[k] or name in earlier]
+    return list(np.union1d(earlier, series.times[series.observed_rows])[-RECENT_TIMES:].tolist())
