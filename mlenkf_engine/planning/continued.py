@@ -14,9 +14,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from mlenkf_engine.arrays import TINY, Floats
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.inheritance import parents_design
+from mlenkf_engine.filters.ensemble.solver import Solution
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.filters.target import rms
 from mlenkf_engine.planning.allocation import Proposal
@@ -25,42 +26,42 @@ from mlenkf_engine.planning.forgetting import remaining_shares
 from mlenkf_engine.planning.growth import Growth
 from mlenkf_engine.planning.headroom import (
     BIAS_SHARE,
+    FURTHER_WORK,
     fits_in_memory,
     is_affordable,
-    last_bias,
     with_less_bias,
     with_more_members,
 )
+from mlenkf_engine.planning.last_bias import last_bias
 from mlenkf_engine.planning.planner import Planned, Planner, SortingDoesNotPay
 from mlenkf_engine.planning.sizing import AIM
 from mlenkf_engine.planning.verdict import Verdict
 from mlenkf_engine.problem.design import Design
 
-_MOST_ROUNDS = 4
+_NEGLIGIBLE_WORK = 2e7  # about what planning itself costs
+_LEAST_PROGRESS = 0.85  # the share of an error that larger replicas must leave at most, or no further ones are tried
 _HEADROOM = 1.4  # members are added before a check fails, because they cannot undo the error that is already there
 _LEAST_GROWTH, _MOST_GROWTH = 2, 16  # of a replica, in one round
 _LEAST_GROWTH_OF_A_LATTICE = 6  # its size is no multiple of the last, and few copies would weigh the members unevenly
-_TELLING_SHARE = 0.1  # of a sampling variance: if this size would settle at less, the rest is inherited and will fade
+_NEGLIGIBLE_ERROR = 0.3  # of what is allowed
 _STEP_BACK = 1.5  # the factor by which a refinement that is too dear is lessened
 
 
 class ContinuedPlanner(Planner):
     def _run_to_the_tolerance(self, proposal: Proposal) -> Planned:
         remaining = remaining_shares(self._solver, self._budget, proposal)
-        proposal = self._for_a_chain(self._with_inherited_members(proposal), float(remaining[-1]))
+        at_the_end = float(remaining[-1])
+        proposal = self._for_a_chain(self._with_inherited_members(proposal), at_the_end)
         if fault := self._program.problem.limits.too_much_work(proposal.work, "send fewer rows at once"):
             raise FilterError("too_much_work", f"with the members of its parent, the job {fault}")
-        design: Design | None = proposal.design
-        for _ in range(_MOST_ROUNDS):
-            if design is None:
-                break
-            solution = self._run(design, deadline=math.inf)  # a replica that was left out would be lost to the chain
-            verdict = self._judge_with_inherited_bias(
-                proposal, Summary.of(solution, self._program.statistics), remaining
-            )
-            design = self._grown(proposal, solution.design, verdict, float(remaining[-1]))
-        handed_on = self._inherited_bias * float(remaining[-1]) + last_bias(proposal, verdict)
-        return Planned(solution, verdict, proposal.pilot, handed_on)
+
+        solution, verdict = self._run_and_judge(proposal, proposal.design, remaining)
+        while grown := self._grown(proposal, solution.design, verdict, at_the_end):
+            before = verdict.errors.total.max()
+            solution, verdict = self._run_and_judge(proposal, grown, remaining)
+            if verdict.errors.total.max() > _LEAST_PROGRESS * before:
+                break  # the error is inherited, and only later rows gain by the new members
+        return Planned(solution, verdict, proposal, self._inherited_bias * at_the_end)
 
     @property
     def _inherited_bias(self) -> float:
@@ -92,18 +93,27 @@ class ContinuedPlanner(Planner):
         return replace(proposal, design=design, sizing=sizing, work=work_of(program, design))
 
     def _for_a_chain(self, proposal: Proposal, remaining: float) -> Proposal:
-        """Returns the proposal with steps at which the chain's bias settles at its share, as far as is affordable."""
-        settled = last_bias(proposal) / (1 - remaining)
-        factor = max(settled, proposal.bias.max()) / BIAS_SHARE
+        """Returns the proposal with steps at which the chain's bias settles at its share.
+
+        A bias that may be the pilot's noise is lessened only where that costs next to nothing.
+        """
+        bound, proven = (bias / (1 - remaining) for bias in last_bias(proposal))
+        needed = self._with_bias_lessened(proposal, max(proven, proposal.bias.max()) / BIAS_SHARE, FURTHER_WORK)
+        cautious = self._with_bias_lessened(proposal, bound / BIAS_SHARE, _NEGLIGIBLE_WORK)
+        return min(needed, cautious, key=lambda each: each.design.step)
+
+    def _with_bias_lessened(self, proposal: Proposal, factor: float, further_work: float) -> Proposal:
         while factor > 1:
             finer = with_less_bias(self._program, proposal, factor)
-            if is_affordable(self._program, self._budget, finer.design, proposal.design):
+            if is_affordable(self._program, self._budget, finer.design, proposal.design, further_work):
                 return finer
             factor /= _STEP_BACK
         return proposal
 
-    def _judge_with_inherited_bias(self, proposal: Proposal, run: Summary, remaining: Floats) -> Verdict:
-        """As in one long job, the rows before count among those over which a sampling error averages out."""
+    def _run_and_judge(self, proposal: Proposal, design: Design, remaining: Floats) -> tuple[Solution, Verdict]:
+        solution = self._run(design, deadline=math.inf)  # a replica that was left out would be lost to the chain
+        run = Summary.of(solution, self._program.statistics)
+        # As in one long job, the rows before count among those over which a sampling error averages out.
         forgotten_in_a_row = 1 - remaining[-1] ** (1 / len(remaining))
         freedom = proposal.pilot.degrees_of_freedom + self._program.series.rows_before * forgotten_in_a_row
         pilot = replace(proposal.pilot, degrees_of_freedom=freedom)
@@ -115,27 +125,34 @@ class ContinuedPlanner(Planner):
             step_bias=verdict.errors.step_bias + by_tolerance * self._inherited_bias * rms(remaining),
             size_bias=verdict.errors.size_bias + by_tolerance * pilot.size_bias / proposal.sizing.worth(run.members),
         )
-        return replace(verdict, errors=errors)
+        return solution, replace(verdict, errors=errors)
 
     def _grown(self, proposal: Proposal, design: Design, verdict: Verdict, remaining: float) -> Design | None:
         """Returns the design with larger replicas, or None if they are not needed or would not help."""
         errors, aim = verdict.errors, verdict.relaxation / _HEADROOM
-        worth = design.replicas * float(proposal.sizing.worth(design.members[0]))
-        own_variance = np.full(len(aim), np.inf)  # a pilot that the budget cut short did not take the statistics
-        own_variance[: len(proposal.pilot.fine_variance)] = proposal.pilot.fine_variance / worth
-        is_own = own_variance / (1 - remaining**2) > _TELLING_SHARE * errors.sampling**2 + TINY
-
-        can_be_met = (errors.step_bias < AIM * verdict.relaxation) & ~verdict.collapsed
-        needs = np.maximum(errors.more_needed(aim) * is_own, errors.size_bias / aim) * can_be_met
-        needs *= errors.total > AIM * aim
-        growth = Growth(self._program, proposal.sizing, self._budget)
-        if not needs.any() or (granted := growth.granted(design, needs, verdict.promises)) <= 1:
+        is_wanting = (errors.total > AIM * aim) & (errors.step_bias < AIM * verdict.relaxation) & ~verdict.collapsed
+        against_sampling = np.minimum(errors.more_needed(aim), _useful_growth(proposal, design, verdict, remaining))
+        needs = np.maximum(against_sampling, errors.size_bias / aim) * is_wanting
+        if needs.max() <= 1:
+            return None
+        granted = Growth(self._program, proposal.sizing, self._budget).granted(design, needs, verdict.promises)
+        if granted <= 1:
             return None
         least = _LEAST_GROWTH_OF_A_LATTICE if proposal.sizing.sorting else _LEAST_GROWTH
         grown = with_more_members(design, proposal.sizing, min(max(granted, least), _MOST_GROWTH))
-        if grown.members == design.members:
+        if grown == design:  # there is no larger lattice
             if errors.total.max() > 1:
                 raise SortingDoesNotPay
             return None
         is_within_limits = fits_in_memory(self._program, grown) and work_of(self._program, grown) <= self._budget.left
         return grown if is_within_limits else None
+
+
+def _useful_growth(proposal: Proposal, design: Design, verdict: Verdict, remaining: float) -> Floats:
+    """Returns the factor (K,) on the members beyond which the chain would gain little, whatever it has inherited."""
+    pilot, worth = proposal.pilot, design.replicas * float(proposal.sizing.worth(design.members[0]))
+    settled = np.full(len(verdict.promises), np.inf)  # a pilot that the budget cut short did not take the statistics
+    settled[: len(pilot.fine_variance)] = pilot.fine_variance / worth / (1 - remaining**2)
+    # Matched draws hide the error of the members' shape from the pilot, and later rows may bring it out.
+    unmatched = pilot.state_variance.max() / worth
+    return np.asarray(np.maximum(settled, unmatched) / _NEGLIGIBLE_ERROR**2)

@@ -3,9 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from mlenkf_engine.arrays import TINY_SQUARE
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
 from mlenkf_engine.filters.ensemble.memory import replica_bytes, state_too_large
@@ -13,44 +10,28 @@ from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.planning.allocation import Proposal
 from mlenkf_engine.planning.budget import Budget
+from mlenkf_engine.planning.last_bias import last_bias
 from mlenkf_engine.planning.sizing import Sizing
-from mlenkf_engine.planning.verdict import Verdict
 from mlenkf_engine.problem.design import Design
 
 BIAS_SHARE = 0.3  # of the tolerance: the bias that a chain of jobs aims for
+FURTHER_WORK = 1e9  # headroom may cost this much, or as much as the run itself
 
 _HEADROOMS = (2.0, 1.5, 1.2, 1.0)  # the factors by which the errors may be lessened, the best first
-_UNKNOWN_BIAS = 4.0  # tolerances, for a run that could not measure its own
 _LEAST_MEMBERS = 256  # in a replica: fewer show too little of a distribution's shape to be copied later
-_MOST_FURTHER_WORK = 1e9  # headroom may cost this much, or as much as the run itself
 
 
 def with_headroom(program: Program, budget: Budget, proposal: Proposal) -> Proposal:
     """Returns the proposal with smaller errors, as far as that is affordable."""
     if proposal.design.scheme == EXACT and proposal.pilot.is_exact:
         return proposal
+    excess = max(proposal.bias.max(), last_bias(proposal).proven) / BIAS_SHARE
     for headroom in _HEADROOMS:
-        roomier = with_less_bias(program, proposal, min(headroom, proposal.bias.max() / BIAS_SHARE))
+        roomier = with_less_bias(program, proposal, min(headroom**2, excess))
         design = _with_less_sampling_error(program, roomier.design, proposal.sizing, headroom)
-        if is_affordable(program, budget, design, proposal.design):
+        if is_affordable(program, budget, design, proposal.design, FURTHER_WORK):
             return replace(roomier, design=design, work=work_of(program, design))
     return proposal
-
-
-def last_bias(proposal: Proposal, verdict: Verdict | None = None) -> float:
-    """Returns the bias of the means on the last row of readings, in units of the tolerance.
-
-    A bound that is mostly the pilot's noise counts only if it fails the tolerance, as noise does not gather.
-    """
-    pilot, means = proposal.pilot, proposal.pilot.promises.each[0]
-    checks = slice(len(means.names))
-    bias = proposal.bias[checks]
-    proven = np.where(pilot.gap.is_clear[checks] | (bias > 1), bias, 0)
-
-    squared_gaps = means.scaled(pilot.fine_averages["mean"] - pilot.coarse.averages["mean"]) ** 2
-    last_over_all = squared_gaps[-means.points :].mean(axis=0) / (squared_gaps.mean(axis=0) + TINY_SQUARE)
-    found = float(np.max(proven * np.sqrt(last_over_all)))
-    return found if verdict is None or verdict.knows_its_errors else max(found, _UNKNOWN_BIAS)
 
 
 def with_less_bias(program: Program, proposal: Proposal, factor: float) -> Proposal:
@@ -72,10 +53,10 @@ def with_more_members(design: Design, sizing: Sizing, factor: float) -> Design:
     return replace(design, members=(sizing.rounded(min(wanted, PLANNED_SIZES[-1])),))
 
 
-def is_affordable(program: Program, budget: Budget, design: Design, needed: Design) -> bool:
+def is_affordable(program: Program, budget: Budget, design: Design, needed: Design, further_work: float) -> bool:
     """Tells whether a design may stand in for the one that the job's own rows need."""
     needed_work = work_of(program, needed)
-    most_work = min(needed_work + max(needed_work, _MOST_FURTHER_WORK), budget.left / 2)
+    most_work = min(needed_work + max(needed_work, further_work), budget.left / 2)
     return work_of(program, design) <= most_work and fits_in_memory(program, design)
 
 
@@ -86,9 +67,9 @@ def fits_in_memory(program: Program, design: Design) -> bool:
 
 
 def _with_less_sampling_error(program: Program, design: Design, sizing: Sizing, headroom: float) -> Design:
-    """The replicas' number stays for the whole chain, so it must be enough for standard errors."""
-    replicas = max(design.replicas, Sizing.of(program).replicas)
-    has_spread = sizing.most_members > sizing.least_members
-    least = _LEAST_MEMBERS / design.members[0] if has_spread and headroom > 1 else 1
-    factor = np.max([math.floor(headroom**2), least]) if has_spread else 1
-    return with_more_members(replace(design, replicas=replicas), sizing, float(factor))
+    if sizing.most_members <= sizing.least_members:  # all members are alike, or memory is short
+        return design
+    # The number of replicas stays for the whole chain, so it must be enough for standard errors.
+    design = replace(design, replicas=max(design.replicas, Sizing.of(program).replicas))
+    factor = max(math.floor(headroom**2), _LEAST_MEMBERS / design.members[0])
+    return with_more_members(design, sizing, factor) if headroom > 1 else design

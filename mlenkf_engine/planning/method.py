@@ -20,6 +20,7 @@ from mlenkf_engine.filters.interface import Filtered, FinalState
 from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.continued import ContinuedPlanner
+from mlenkf_engine.planning.last_bias import bias_to_hand_on
 from mlenkf_engine.planning.planner import Planned, Planner, selection_for
 from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.planning.verdict import explain_levels
@@ -53,7 +54,7 @@ class PlannedFilter(EnsembleFilter):
         planned = planner(Solver(program, self._pool, self._store), self._deadline).solve()
         solution, verdict = planned.solution, planned.verdict
         accuracy, outcome = verdict.accuracy(), outcome_of(program, solution)
-        outcome.plan["note"], about_levels = explain_levels(problem, planned.pilot, solution.design)
+        outcome.plan["note"], about_levels = explain_levels(problem, planned.proposal.pilot, solution.design)
         return replace(
             outcome,
             final_state=outcome.final_state and _to_be_planned_again(outcome.final_state, problem, planned),
@@ -136,7 +137,8 @@ class PlannedParticles(PlannedFilter):
 def _to_be_planned_again(state: FinalState, problem: Problem, planned: Planned) -> FinalState:
     """The next job gets what this one was asked for, and not the plan that suited this one's rows."""
     design = planned.solution.design
-    ensemble = KeptEnsemble(members=design.members, replicas=design.replicas, grid=design.grid, bias=planned.last_bias)
+    bias = planned.inherited_bias + bias_to_hand_on(planned.proposal, planned.verdict)
+    ensemble = KeptEnsemble(members=design.members, replicas=design.replicas, grid=design.grid, bias=bias)
     return FinalState(state.arrays, problem.job.method.model_dump(exclude_defaults=True), ensemble)
 
 

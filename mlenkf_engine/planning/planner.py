@@ -16,9 +16,8 @@ from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors, Summary, confidence_margin
 from mlenkf_engine.planning.grid_selection import GridSelection
 from mlenkf_engine.planning.growth import Growth
-from mlenkf_engine.planning.headroom import last_bias, with_headroom
+from mlenkf_engine.planning.headroom import with_headroom
 from mlenkf_engine.planning.particles import with_a_true_likelihood
-from mlenkf_engine.planning.pilot import PilotRun
 from mlenkf_engine.planning.promises import Promises
 from mlenkf_engine.planning.selection import SchemeSelection
 from mlenkf_engine.planning.size_bias import size_bias
@@ -41,8 +40,8 @@ _PROGRESS_OF_PILOT, _PROGRESS_OF_SIZING, _PROGRESS_OF_A_RUN = 0.05, 0.1, 0.9
 class Planned(NamedTuple):
     solution: Solution
     verdict: Verdict
-    pilot: PilotRun  # the last
-    last_bias: float  # of the means on the last row of readings, in units of the tolerance
+    proposal: Proposal
+    inherited_bias: float = 0  # what is left on the last row of that of earlier jobs, in units of the tolerance
 
 
 class _LevelsDoNotPay(Exception):
@@ -136,7 +135,7 @@ class Planner:
             if grown.members[0] >= _TELLING_RATIO * summary.members:
                 smaller = summary
             solution = self._run(grown, so_far=solution if grown.members == solution.design.members else None)
-        return Planned(solution, verdict, proposal.pilot, last_bias(proposal, verdict))
+        return Planned(solution, verdict, proposal)
 
     def _expect_levels_to_pay(self, design: Design, margin: float) -> None:
         if len(design.members) > 1 and work_of(self._program, design) > margin * self._selection.work_on_one_level():
