@@ -43,7 +43,7 @@ _LEAST_PROGRESS = 0.85  # the share of an error that larger replicas must leave 
 _HEADROOM = 1.4  # members are added before a check fails, because they cannot undo the error that is already there
 _LEAST_GROWTH, _MOST_GROWTH = 2, 16  # of a replica, in one round
 _LEAST_GROWTH_OF_A_LATTICE = 6  # its size is no multiple of the last, and few copies would weigh the members unevenly
-_NEGLIGIBLE_ERROR = 0.3  # of what is allowed
+_NEGLIGIBLE_ERROR = 0.25  # of what is allowed
 _STEP_BACK = 1.5  # the factor by which a refinement that is too dear is lessened
 
 
