@@ -23,6 +23,8 @@ class Client:
 
     A request that meets a broken connection or a busy service is repeated for up to `retry_seconds`, and never makes a
     second job. What else can go wrong is a ServiceError; `mlenkf.errors` has its kinds.
+
+    Threads and forked processes may share a client. It can be copied and pickled, and a pickle holds its key.
     """
 
     def __init__(self, url: str, api_key: str | None = None, *, retry_seconds: float = 60) -> None:

@@ -10,7 +10,7 @@ class ServiceError(Exception):
 
 
 class AuthenticationError(ServiceError):
-    """The service needs a key, and got none or a wrong one."""
+    """The service needs a key, and got none or a wrong one. The same goes for a password that a proxy needs."""
 
 
 class JobNotFoundError(ServiceError):

@@ -18,14 +18,14 @@ _LEAST_SHARE = 0.02  # before it, the time so far says little of the rest
 
 
 class Bar:
-    def __init__(self, line: "tqdm[Any]", listener: Callable[[float], object] | None) -> None:
+    def __init__(self, line: "tqdm[Any] | None", listener: Callable[[float], object] | None) -> None:
         self._line, self._listener, self._best = line, listener, ""
 
     def advance(self, share: float, remaining_seconds: float | None = None) -> None:
         """A service has an estimate of its own, which leaves out the time in its queue."""
         if self._listener:
             self._listener(share)
-        if self._line.disable:
+        if self._line is None:
             return
         if remaining_seconds is None and share >= _LEAST_SHARE:
             remaining_seconds = self._line.format_dict["elapsed"] * (1 - share) / share
@@ -44,6 +44,11 @@ def shown(progress: Progress) -> Iterator[Bar]:
         raise refusal("progress", "must be True, False, or a function of the share that is done")
     is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     is_shown = is_watched if progress is None else progress is True
+    listener = progress if callable(progress) else None
+    if not is_shown:
+        # Even a disabled tqdm starts a thread, takes a lock that forks share, and fixes multiprocessing's start method.
+        yield Bar(None, listener)
+        return
     delay = 0 if progress is True else 0.3  # most jobs end before anybody could read a bar
-    with tqdm(total=1, bar_format=_SHAPE, leave=False, disable=not is_shown, delay=delay, miniters=0) as line:
-        yield Bar(line, progress if callable(progress) else None)
+    with tqdm(total=1, bar_format=_SHAPE, leave=False, delay=delay, miniters=0) as line:
+        yield Bar(line, listener)

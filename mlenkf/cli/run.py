@@ -121,8 +121,8 @@ def _save(result: Result, output: Path | None, plot: Path | None) -> None:
 def _in_one_line() -> Iterator[None]:
     try:
         yield
-    except AuthenticationError:
-        raise CommandError("the service needs a key; put yours in MLENKF_API_KEY") from None
+    except AuthenticationError as error:
+        raise CommandError(str(error)) from None
     except ServiceError as error:
         raise CommandError(f"--url: {error}") from None
     except (JobError, FilterError) as error:

@@ -6,6 +6,7 @@ import socket
 import sys
 from contextlib import ExitStack
 from ipaddress import ip_address
+from urllib.request import getproxies
 
 from mlenkf.cli.settings import Settings
 from mlenkf.cli.work import worker_processes
@@ -68,9 +69,10 @@ def _serve_api(settings: Settings, redis_url: str, listener: socket.socket) -> N
     server = Server(settings, redis_url)
     url = local_url(settings.host, listener.getsockname()[1])
     key = ' -H "Authorization: Bearer $KEY"' if settings.api_keys else ""
+    direct = " --noproxy '*'" if getproxies().keys() & {"http", "all"} else ""  # curl would send the key to the proxy
     print(
         f"Serving on {url}, with a page there and the API reference at {url}/docs. Ctrl-C stops it. Try:\n\n"
-        f"  {first_command(url)}{key}\n",
+        f"  {first_command(url)}{key}{direct}\n",
         flush=True,
     )
     gc.freeze()  # keeps full collections short

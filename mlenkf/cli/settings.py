@@ -29,7 +29,9 @@ class Settings(BaseSettings, ApiSettings):
     )
     allow_unauthenticated: bool = Field(default=False, description="listen beyond loopback although there are no keys")
     data: Path | None = Field(default=None, description="table of readings: CSV, TSV, xlsx or JSON")
-    url: str | None = Field(default=None, description="service to compute on, such as http://localhost:8000")
+    url: str | None = Field(
+        default=None, repr=False, description="service to compute on, such as http://localhost:8000"
+    )
     api_key: str | None = Field(default=None, repr=False, description="key for that service; never an option")
     output: Path | None = Field(default=None, description="file for the result: .csv or .json")
     save_job: Path | None = Field(default=None, description="new .json file for the job that runs, to edit it")

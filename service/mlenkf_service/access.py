@@ -12,7 +12,11 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from mlenkf_service.dependencies import SettingsDep
 
 _EVERYONE = "local"
-_bearer = HTTPBearer(auto_error=False, description="Needed only where the server has `MLENKF_API_KEYS`.")
+_bearer = HTTPBearer(
+    auto_error=False,
+    description="Needed only where the server has `MLENKF_API_KEYS`. "
+    "If a proxy takes `Authorization` for a password of its own, send the key as `X-API-Key`.",
+)
 
 
 async def caller(
@@ -22,7 +26,7 @@ async def caller(
     if not settings.api_keys:
         _refuse_other_sites(request, settings.allowed_hosts)
         return _EVERYONE
-    key = given.credentials.encode() if given else b""
+    key = (given.credentials if given else request.headers.get("x-api-key", "")).encode()
     if not sum(hmac.compare_digest(key, known.encode()) for known in settings.api_keys):
         raise HTTPException(
             401, "Send one of this server's keys as `Authorization: Bearer KEY`.", {"WWW-Authenticate": "Bearer"}

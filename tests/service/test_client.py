@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import mlenkf
-from mlenkf import connection, errors
+from mlenkf import answers, connection, errors
 from tests.jobs import changed, random_walk
 from tests.service.harness import ENDLESS_JOB, SMALL_JOB, numbers, serve
 from tests.service.networks import free_port
@@ -33,7 +33,8 @@ def pauses(monkeypatch):
     """The client's pauses between attempts are noted, and pass at once."""
     taken = []
     clock = SimpleNamespace(sleep=taken.append, monotonic=lambda: 1 + sum(taken), time=lambda: 1e9)
-    monkeypatch.setattr(connection, "time", clock)
+    for module in (answers, connection):
+        monkeypatch.setattr(module, "time", clock)
     return taken
 
 
@@ -176,6 +177,12 @@ def test_keys(tmp_path):
             with pytest.raises(errors.AuthenticationError, match=hint), mlenkf.Client(locked.url, key) as client:
                 client.submit(SMALL_JOB)
         with mlenkf.Client(locked.url, api_key="right-key") as client:
-            assert client.cancel(client.submit(SMALL_JOB)) == "cancelled"
+            job_id = client.submit(SMALL_JOB)
+        with_password = locked.url.replace("://", "://me:secret@")
+        with mlenkf.Client(with_password, api_key="right-key") as client:
+            assert client.cancel(job_id) == "cancelled"
+        for key, hint in [(None, "needs a key"), ("wrong-key", "does not know")]:
+            with pytest.raises(errors.AuthenticationError, match=hint), mlenkf.Client(with_password, key) as client:
+                client.submit(SMALL_JOB)
     with pytest.raises(mlenkf.ServiceError, match="closed"):
         client.submit(SMALL_JOB)
