@@ -1,7 +1,6 @@
 """The API's side of Redis: submit jobs, read them, and end them. An owner reaches only its own."""
 
 import asyncio
-import hashlib
 import re
 import secrets
 from collections import Counter
@@ -14,6 +13,7 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
 from mlenkf_engine.continuation import Ending
+from mlenkf_worker.idempotency import key_digests
 from mlenkf_worker.names import LONG, QUICK, message_key
 from mlenkf_worker.outages import CURED_BY_RECONNECTING
 from mlenkf_worker.parts import PART_BYTES, join, split
@@ -80,10 +80,9 @@ class JobStore:
         """The job, and whether a worker must be woken. If a message is waiting, all are busy and will come to it."""
         if submission.parent_id is not None and not _ID.fullmatch(submission.parent_id):
             raise ParentGoneError
-        key = submission.idempotency_key
-        digest = "" if key is None else hashlib.sha256(f"{owner} {key}".encode()).hexdigest()
+        digests = " ".join(key_digests(owner, submission.idempotency_key))
         job_id, parent_id = secrets.token_hex(_ID_BYTES), submission.parent_id or ""
-        head = [job_id, owner, most_queued, digest, submission.fingerprint, parent_id, message_key(QUICK)]
+        head = [job_id, owner, most_queued, digests, submission.fingerprint, parent_id, message_key(QUICK)]
         request = await self._stage(job_id, submission.request)
         fields = ["keep", round(1000 * keep_seconds), "description", submission.description, *request]
         verdict, *job = await self._call("submit", *head, *fields)

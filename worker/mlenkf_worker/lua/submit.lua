@@ -1,7 +1,8 @@
 #!lua
 -- Store and queue a new job. Returns 'stored', the job and the number of messages, or why not.
 -- Repeating the call changes nothing. The further arguments are fields and their values.
-local id, owner, most_queued, digest, fingerprint, parent, messages = unpack(ARGV)
+-- The digests, separated by spaces, are those of the spellings of an Idempotency-Key.
+local id, owner, most_queued, digests, fingerprint, parent, messages = unpack(ARGV)
 expect_permissions()
 
 local function without_storing(...)
@@ -9,9 +10,18 @@ local function without_storing(...)
   return { ... }
 end
 
+local function job_with_the_same_key()
+  for digest in string.gmatch(digests, '%S+') do
+    local earlier = redis.call('GET', idempotency(digest))
+    if earlier and owns(owner, earlier) then
+      return earlier
+    end
+  end
+end
+
 if not owns(owner, id) then
-  local earlier = digest ~= '' and redis.call('GET', idempotency(digest))
-  if earlier and owns(owner, earlier) then
+  local earlier = job_with_the_same_key()
+  if earlier then
     if redis.call('HGET', record(earlier), 'fingerprint') ~= fingerprint then
       return without_storing('conflict')
     end
@@ -40,7 +50,8 @@ if not owns(owner, id) then
   local place = math.max(now * 1000, (newest or 0) + 1)
   redis.call('HSET', record(id), 'owner', owner, 'place', place, 'created_at', now, 'format', FORMAT_VERSION,
     unpack(ARGV, 8))
-  if digest ~= '' then
+  local digest = string.match(digests, '%S+')
+  if digest then
     redis.call('HSET', record(id), 'idempotency', digest, 'fingerprint', fingerprint)
     redis.call('SET', idempotency(digest), id)
   end
