@@ -2,11 +2,10 @@
 
 import math
 import sys
-from datetime import date, datetime, time, timedelta
+from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -49,7 +48,7 @@ def as_number(value: Any, field: str) -> float:
 
 def iso_date(value: Any, field: str) -> str:
     """A period stands for its start."""
-    moment = value.to_timestamp(how="start") if is_pandas(value, "Period") else value
+    moment = _start_of(value) if is_pandas(value, "Period") else value
     if isinstance(moment, np.datetime64):
         rounded = moment.astype("datetime64[us]")
         is_finer, moment = rounded != moment, rounded.item()
@@ -63,10 +62,11 @@ def iso_date(value: Any, field: str) -> str:
     return moment.isoformat()
 
 
-def zone_of(value: object) -> str | None:
-    """The IANA name, which says more than an offset: where forecasts meet a change of the clocks."""
-    zone = value.tzinfo if isinstance(value, datetime) else None
-    return zone.key if isinstance(zone, ZoneInfo) else getattr(zone, "zone", None)  # the second is pytz's
+def _start_of(period: Any) -> Any:
+    try:
+        return period.to_timestamp(how="start")
+    except ValueError:  # pandas 2 counts in nanoseconds, which span only the years 1677 to 2262
+        return np.datetime64(period.asfreq("us", how="start").ordinal, "us")
 
 
 def in_units(duration: Any, unit: str, field: str) -> float:

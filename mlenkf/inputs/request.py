@@ -7,10 +7,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from mlenkf.inputs.cells import in_units, is_duration, is_missing, is_pandas, zone_of
+from mlenkf.inputs.cells import in_units, is_duration, is_missing, is_pandas
 from mlenkf.inputs.document import Writer
 from mlenkf.inputs.frame import Column, Frame, expect_one_index, frame_of, is_sequence, items_of
 from mlenkf.inputs.table import Table
+from mlenkf.inputs.zones import zone_of
 from mlenkf_engine import Job, JobError
 from mlenkf_engine.admission.strict_json import parse_json
 from mlenkf_engine.errors import refusal
@@ -161,7 +162,7 @@ def _values_as_table(observations: dict[str, Any], readings: list[object], conti
 def _settle_clock(observations: dict[str, Any], times: list[Any], has_model: bool) -> str | None:
     """Gives the job the dates' zone. For durations, takes their unit out of the job and returns it."""
     first = next((time for time in times if not is_missing(time)), None)
-    if (zone := zone_of(first)) and observations.get("time_zone") is None:
+    if observations.get("time_zone") is None and (zone := zone_of(first)):
         observations["time_zone"] = zone
     if not is_duration(first):
         return None
