@@ -10,6 +10,7 @@ from redis import RedisError
 from mlenkf.cli.serve import local_url
 from mlenkf.cli.settings import Settings
 from mlenkf.errors import CommandError
+from mlenkf.processes.redis_check import cannot_use_redis
 from mlenkf_worker.store import JobStore
 
 SETTINGS = ("host", "port", "redis_url")
@@ -41,7 +42,7 @@ async def _check_worker(redis_url: str) -> None:
     try:
         names = await store.ready_processes()
     except RedisError as error:
-        raise CommandError(f"cannot use Redis ({error})") from None
+        raise CommandError(cannot_use_redis(error)) from None
     finally:
         await store.close()
     if not any(name.startswith(f"{socket.gethostname()}:") for name in names):

@@ -27,6 +27,7 @@ logger = logging.getLogger(__name__)
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        message = re.sub("://.*@", "://...@", message)  # it quotes the arguments, and a URL may hold a password
         self.exit(2, f"mlenkf: {message} (see {self.prog} --help)\n")
 
 

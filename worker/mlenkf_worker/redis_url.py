@@ -1,15 +1,21 @@
 """One URL names the Redis server, although redis-py and Celery spell it differently."""
 
-from urllib.parse import parse_qsl, quote, urlencode, urlsplit
+import re
+from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 _TLS_OPTIONS = {"ssl_ca_certs", "ssl_certfile", "ssl_keyfile"}
 _OPTIONS = {"redis": set(), "rediss": _TLS_OPTIONS, "unix": {"db"}}
 _FORMS = "use redis://[[USER]:PASSWORD@]HOST[:PORT][/DB], rediss://... for TLS, or unix:///PATH[?db=DB]"
+_OWN_QUERY = re.compile(r"\?(ssl_\w+|db|username|password)=")  # unlike a ? that is part of a password
+NO_SENTINEL = "Redis Sentinel is not supported; give a redis:// address that always leads to the primary"
 
 
 def check_redis_url(url: str) -> str:
     """Accept only what both libraries read alike. Errors never quote the URL, which may hold a password."""
+    if re.match(r"[\w+-]*sentinel[\w+-]*:", url, re.IGNORECASE):
+        raise ValueError(NO_SENTINEL)
     try:
+        url = _with_login_escaped(url)
         parts = urlsplit(url)
         port = parts.port
     except ValueError:
@@ -18,13 +24,13 @@ def check_redis_url(url: str) -> str:
         raise ValueError(_FORMS)
 
     options = dict(parse_qsl(parts.query))
-    if unknown := options.keys() - _OPTIONS[parts.scheme]:
-        raise ValueError(f"the option {min(unknown)!r} is not supported; {_FORMS}")
+    if unknown := [name for name in options if name not in _OPTIONS[parts.scheme]]:
+        raise ValueError(f"the option {unknown[0]!r} is not supported; {_FORMS}")
     if parts.scheme == "unix":
         well_placed = bool(parts.path) and not parts.hostname and quote(parts.path) == parts.path
         database = options.get("db", "0")
     else:
-        well_placed = bool(parts.hostname) and port != 0
+        well_placed = bool(parts.hostname) and port != 0 and ";" not in parts.netloc
         database = parts.path.removeprefix("/") or "0"
     if not (well_placed and database.isdecimal()):
         raise ValueError(_FORMS)
@@ -33,10 +39,25 @@ def check_redis_url(url: str) -> str:
 
 def broker_url(url: str) -> str:
     """The same server and database in Celery's spelling."""
-    parts = urlsplit(url)
+    parts = urlsplit(_with_login_escaped(url))
     options = dict(parse_qsl(parts.query))
     if parts.scheme == "unix":
         return f"redis+socket://{parts.netloc}{parts.path}?virtual_host={options.get('db', '0')}"
     if parts.scheme == "rediss":  # left alone, Celery would not verify the certificate
         return parts._replace(query=urlencode(options | {"ssl_cert_reqs": "required"})).geturl()
-    return url
+    return parts.geturl()
+
+
+def _with_login_escaped(url: str) -> str:
+    """Percent-encodes the user name and the password, which end at the last @ before the options.
+
+    Left as they are, a / or ? would end the host, Celery would split the URL at a ;, and the pieces would be logged.
+    """
+    url = re.sub(r"[\t\r\n]", "", url)  # every parser of URLs drops these
+    start = url.find("://") + len("://")
+    query = _OWN_QUERY.search(url)
+    end = url.rfind("@", start, query.start() if query else len(url))
+    if end < 0:
+        return url
+    login = ":".join(quote(unquote(part), safe="") for part in url[start:end].split(":", 1))
+    return url[:start] + login + url[end:]
