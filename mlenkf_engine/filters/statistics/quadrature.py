@@ -73,7 +73,8 @@ class GaussianExpectation:
     def _sobol_points(self) -> Floats:
         if self._sobol is None:
             generator = np.random.default_rng(self._seed)
-            scrambled = (scipy.stats.qmc.Sobol(len(self._used), rng=generator) for _ in range(_SCRAMBLINGS))
+            # SciPy knows `seed` as `rng` only from 1.15 on.
+            scrambled = (scipy.stats.qmc.Sobol(len(self._used), seed=generator) for _ in range(_SCRAMBLINGS))
             uniform = [sequence.random(_SOBOL_POINTS).T for sequence in scrambled]
             self._sobol = scipy.special.ndtri(np.array(uniform) + 2.0**-31)
         return self._sobol
