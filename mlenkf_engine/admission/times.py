@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mlenkf_engine.admission.dates import detect_format, read_date
 from mlenkf_engine.admission.grouping import Groups
-from mlenkf_engine.admission.horizon import dates_ahead, numbers_ahead, usual_spacing
+from mlenkf_engine.admission.horizon import dates_ahead, numbers_ahead, recent_intervals
 from mlenkf_engine.admission.local_times import check_without_zone, rows_with_offsets, with_offset
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.continuation import Ending
@@ -59,24 +59,18 @@ def read_timeline(
         prior = None if prior_time is None or parent else _numbers([prior_time], "prior.time").numbers[0]
     order = groups.in_time_order(*rows)
     start, last_time = _start(rows.numbers, clock, prior, parent), rows.numbers.max()
-    spacing = _spacing(rows.numbers, groups, start) if horizon else None
+    recent = recent_intervals(rows.numbers, groups, prior, parent) if horizon else np.empty((2, 0))
     if form:
         last = max(moments)
         dates = [_beside(last, form, value, f"forecast_times[{i}]") for i, value in enumerate(forecast_times)]
-        forecasts = _in_units(clock, dates_ahead(horizon, last, spacing, clock, most_forecasts) if horizon else dates)
+        forecasts = _in_units(clock, dates_ahead(horizon, last, recent, clock, most_forecasts) if horizon else dates)
     else:
-        numbers = numbers_ahead(horizon, last_time, spacing, most_forecasts) if horizon else forecast_times
+        numbers = numbers_ahead(horizon, last_time, recent, most_forecasts) if horizon else forecast_times
         forecasts = _numbers(numbers, "forecast_times[{}]")
     _expect_rising(forecasts.numbers, last_time, clock)
     if not np.isfinite(float(max([last_time, *forecasts.numbers[-1:]])) - (start or rows.numbers.min())):
         raise refusal(_TIMES, "span more than a number can hold; use a larger unit")
     return Timeline(clock, start, rows, order, forecasts, notices)
-
-
-def _spacing(times: Floats, groups: Groups, start: float | None) -> float | None:
-    """A single row has only its distance from the prior, or from a parent's last row."""
-    within_series = np.concatenate([np.abs(np.diff(times[rows])) for rows in groups.rows])
-    return usual_spacing(within_series) or (None if start is None else usual_spacing(times[:1] - start))
 
 
 def _date_format(given: Sequence[float | str], observations: Observations, parent: Ending | None) -> DateFormat | None:

@@ -60,7 +60,7 @@ def _against_a_fit(readings: Readings, states: int, parameters: int) -> str | No
 
 def _horizon(readings: Readings, season: float) -> float | str:
     """A season or two, and else about a tenth of the readings' span."""
-    spacing, span = readings.spacing, np.ptp(readings.of_the_longest_series(0)[0])
+    spacing, span = readings.recent_spacing, np.ptp(readings.of_the_longest_series(0)[0])
     length = season * (1 + (span > 6 * season)) if season else max(span / 10, 3 * spacing)
     length = min(length, spacing * max(_MOST_FORECASTS // len(readings.labels or [0]), 1))
     if not readings.unit:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mlenkf_engine.admission.cadence import usual_spacing
 from mlenkf_engine.admission.grouping import Groups
-from mlenkf_engine.admission.horizon import usual_spacing
+from mlenkf_engine.admission.horizon import recent_intervals
 from mlenkf_engine.admission.rows import numeric_codes
 from mlenkf_engine.admission.times import read_timeline
 from mlenkf_engine.arrays import Floats, Integers
@@ -73,6 +74,13 @@ class Readings:
     @cached_property
     def spacing(self) -> float:
         return usual_spacing(np.diff(self.times)[np.diff(self.series) == 0]) or 1
+
+    @property
+    def recent_spacing(self) -> float:
+        """The spacing of the last rows, which forecasts keep."""
+        groups = Groups.of(self.series.tolist(), len(self.times))
+        starts, ends = recent_intervals(self.times, groups, None, None)
+        return usual_spacing(ends - starts) or self.spacing
 
     @cached_property
     def span(self) -> float:

@@ -34,7 +34,12 @@ def test_an_input_that_has_varied_is_named_wherever_the_forecast_uses_it(section
 
 
 @pytest.mark.parametrize(
-    "model", [{"boundary": {"u": {"x": [{"value": "rain"}, {"slope": 0}]}}}, {"observe": ["at(u, rain)"]}, {"drift": "rain * x - u"}]
+    "model",
+    [
+        {"boundary": {"u": {"x": [{"value": "rain"}, {"slope": 0}]}}},
+        {"observe": ["at(u, rain)"]},
+        {"drift": "rain * x - u"},
+    ],
 )
 def test_fields_hold_inputs_too(model):
     job = field(times=[1, 2], method={"step": 1, "members": [4], "replicas": 1, "grid": 8}, **model)

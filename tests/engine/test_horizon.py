@@ -16,6 +16,8 @@ def job_with(times, horizon, **observations):
         ([3, 2, 2, 1], 2.5, [4, 5]),
         ([1, 2], 0.5, [2.5]),
         ([7], 3, [10]),
+        ([0, 9, 20, 30, 41], 21, [51, 61]),
+        ([0, 0.9, 2, 3, 4.1, 5.2], 3.3, [6.2, 7.3, 8.3]),
         (["2023-11-01", "2023-12-01", "2024-01-01"], "3 months", ["2024-02-01", "2024-03-01", "2024-04-01"]),
         (["2023-10-31", "2023-11-30"], "1 quarter", ["2023-12-31", "2024-01-31", "2024-02-29"]),
         (["2023-01-01", "2023-04-01", "2023-07-01"], 183, ["2023-10-01", "2024-01-01"]),
@@ -46,7 +48,7 @@ def test_series_and_a_job_that_continues():
     forecast = run(job_with([0, 0.5, 2, 2.5], 4, series=[*"abab"])).forecast
     assert (forecast.times.tolist(), forecast.series.tolist()) == ([4.5, 6.5] * 2, [*"aabb"])
     child = {"observations": {"times": [4], "values": [1]}, "forecast_horizon": 5}
-    assert run(child, continue_from=run(random_walk(keep_state=True))).forecast.times.tolist() == [6, 8]
+    assert run(child, continue_from=run(random_walk(keep_state=True))).forecast.times.tolist() == [5, 6, 7, 8, 9]
 
 
 @pytest.mark.parametrize(
