@@ -25,7 +25,8 @@ class Result(mlenkf_engine.Result):
     @classmethod
     def of(cls, found: mlenkf_engine.Result, notes: Sequence[str] = (), id: str | None = None) -> Self:
         result = cls.model_construct(**dict(found))
-        result._kept, result._notes, result._id = found._kept, tuple(notes), id
+        result._kept, result._was_computed_here = found._kept, found._was_computed_here
+        result._notes, result._id = tuple(notes), id
         return result
 
     @classmethod
@@ -65,6 +66,8 @@ class Result(mlenkf_engine.Result):
             raise ImportError("to_frame needs pandas; install it, as by: pip install pandas") from None
         columns = result_columns(orjson.loads(self.to_json()))
         index: Any = pandas.Index(times_of(columns.pop("time"), self.time_zone), name="time")
+        if self.time_zone and isinstance(index, pandas.DatetimeIndex):
+            index = index.tz_convert(self.time_zone)  # pandas 2 makes the zone with pytz, as it does for the data
         if labels := columns.pop("series", None):
             index = pandas.MultiIndex.from_arrays([labels, index], names=["series", "time"])
         kinds = {"kind": None, "censoring": None, "rejected": "boolean"}

@@ -66,6 +66,15 @@ class Readings(Part):
     """For fields, m; null for a reading that is not of one place."""
 
 
+class Autocorrelation(Part):
+    """Of the standardised innovations within each series, pooled over all series and without the rejected ones."""
+
+    value: TableWithGaps
+    """lags x m, for lags of 1 to at most 60 rows; null (NaN in NumPy) where a reading's innovations are all alike."""
+    by_chance: Column
+    """m: if the model is right, 19 in 20 values lie closer to 0 than this."""
+
+
 class Innovations(Part):
     """Readings less their predictions, on the log scale under `observation_transform`."""
 
@@ -75,6 +84,8 @@ class Innovations(Part):
     """N x m, as the model predicts it."""
     rejected: TableOfFlags
     """N x m; true where a reading was left out as an outlier."""
+    autocorrelation: Autocorrelation | None = None
+    """Absent only from results that an earlier release stored."""
 
 
 class Level(Part):
@@ -301,6 +312,7 @@ class Result(Described):
     """Empty when nothing is amiss."""
 
     _kept: KeptState | None = None  # for continuing; no part of the JSON
+    _was_computed_here: bool = False  # and not read from JSON
 
     def to_json(self) -> bytes:
         return orjson.dumps(self, default=_plain, option=orjson.OPT_SERIALIZE_NUMPY)

@@ -37,7 +37,16 @@ def run(
 
 def state_kept_by(parent: Result) -> KeptState:
     if parent._kept is None:
-        raise refusal(
-            "continue_from", 'is the result of a job that kept no state; run that one with "keep_state": true'
-        )
+        raise refusal("continue_from", _why_it_has_no_state(parent))
     return parent._kept
+
+
+def _why_it_has_no_state(parent: Result) -> str:
+    if not parent._was_computed_here:
+        return (
+            "was read back from JSON, which never holds the kept state; continue from the result that run returned, "
+            "which pickle can save whole, or run all rows again"
+        )
+    if any(warning.code == "state_not_kept" for warning in parent.warnings):
+        return "is the result of a job that kept no state, as that was too large; see its warning state_not_kept"
+    return 'is the result of a job that kept no state; run that one with "keep_state": true'

@@ -7,13 +7,12 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy.linalg  # noqa: F401 - its BLAS must be loaded to be found below
-from threadpoolctl import ThreadpoolController
 
 from mlenkf_engine.admission.assembly import with_parameters
 from mlenkf_engine.admission.fit import has_exact_likelihood
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.admission.starting_values import guess_for_a_fit
+from mlenkf_engine.blas import one_blas_thread
 from mlenkf_engine.errors import FilterError
 from mlenkf_engine.filters.ensemble.method import EnsembleFilter
 from mlenkf_engine.filters.ensemble.program import Program
@@ -32,7 +31,6 @@ from mlenkf_engine.result import BestSoFar, Notice, Result
 
 _FIT_SHARE = 0.7  # of max_seconds
 _WORK_OF_A_LONG_FIT = 5e7  # in each of its steps, even by the exact filter
-_BLAS = ThreadpoolController().select(user_api="blas")
 
 
 def solve(
@@ -105,6 +103,5 @@ def _is_too_rough(problem: Problem, exact: KalmanFilter) -> bool:
 
 @contextmanager
 def _at_work(threads: int | None, progress: Callable[[float], None] | None) -> Iterator[ThreadPool]:
-    # The engine's own threads fill the cores, and threads inside BLAS would change the order of sums.
-    with closing(ThreadPool(threads, progress)) as pool, _BLAS.limit(limits=1), np.errstate(all="ignore"):
+    with closing(ThreadPool(threads, progress)) as pool, one_blas_thread(), np.errstate(all="ignore"):
         yield pool

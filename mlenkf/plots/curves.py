@@ -60,8 +60,8 @@ class Curves:
             for kind, part in self._parts.items()
             if part.signal
         }
-        if measured in result.states:
-            bands = self.state(result.states.index(measured)).bands  # an earlier release's result has no signal
+        if not bands and measured in result.states:  # an earlier release's result has no signal
+            bands = self.state(result.states.index(measured)).bands
         if (trials := result.readings.trials) is not None and not np.isnan(trials[:, j]).all():
             name, values = f"{name} / trials", values / np.where(trials[rows, j] > 0, trials[rows, j], np.nan)
         marks = np.full(len(values), "") if result.readings.censoring is None else result.readings.censoring[rows, j]

@@ -32,7 +32,9 @@ class ResultFigure(Figure):
         """In a window."""
         from matplotlib import pyplot  # noqa: PLC0415 - it starts a graphical toolkit
 
-        pyplot.figure(self)
+        # Before matplotlib 3.11, pyplot shows only a figure that it has asked a class to make.
+        pyplot.close(self)
+        pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
         pyplot.show()
 
 
@@ -51,7 +53,8 @@ def draw(result: Result) -> Figure:
         _draw_series(parts[0], result, signals, [*rows, _INNOVATIONS])
     if result.fit:
         of_lags, of_quantiles = parts[-1].subplots(1, 2, width_ratios=[2, 1])
-        residuals.draw_checks(of_lags, of_quantiles, result)
+        residuals.draw_autocorrelation(of_lags, result)
+        residuals.draw_quantiles(of_quantiles, result)
     return figure
 
 

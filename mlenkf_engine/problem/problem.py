@@ -74,6 +74,7 @@ class Problem:
     expected: Readout | None = None  # for fields, the probes that `expectations` are of
     derived: Mapping[str, Expr] = field(default_factory=dict)  # a fit's; their inputs are its shared parameters
     noise_levels: frozenset[str] = frozenset()  # the parameters that only set the size of some noise
+    has_random_effects: bool = False  # whether its fit is one of mixed effects
     parent_arrays: Mapping[str, Floats] | None = None  # to start from, in place of the prior
 
     @property

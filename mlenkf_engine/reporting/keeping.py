@@ -7,11 +7,12 @@ from mlenkf_engine.continuation import RECENT_TIMES, Ending, KeptState
 from mlenkf_engine.filters.interface import FinalState
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.held_inputs import varied_inputs
+from mlenkf_engine.reporting.history import History
 
 _OF_THE_FILTER = {"name", "sampling", "update", "inflation", "localization", "outlier_sigma", "seed"}
 
 
-def keep(problem: Problem, state: FinalState) -> KeptState:
+def keep(problem: Problem, state: FinalState, history: History) -> KeptState:
     job, series, parent = problem.job, problem.series, problem.context.parent
     sections = job.model_dump(include={"model", "prior", "statistics"}, exclude_unset=True)
     sections["method"] = job.method.model_dump(include=_OF_THE_FILTER) | state.method
@@ -33,7 +34,7 @@ def keep(problem: Problem, state: FinalState) -> KeptState:
         recent_times=_recent_times(problem),
         varied_inputs=varied_inputs(problem),
     )
-    return KeptState(ending, pack(state.arrays))
+    return KeptState(ending, pack(state.arrays | history.to_keep()))
 
 
 def _recent_times(problem: Problem) -> list[float]:

@@ -9,6 +9,7 @@ import numpy as np
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import quoted
 from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.reporting.history import History
 from mlenkf_engine.result import Notice
 
 _CODE = re.compile(r"-?(9{2,}|8{3,}|7{3,}|[67]999)(\.9+)?|-9(\.9+)?|-1|-?3276[678]|65535|-?[\d.]+e\+[2-9]\d")
@@ -17,21 +18,22 @@ _FEWEST_OTHERS = 10  # different values, before a small or an ordinary number ca
 _GAP_OF_A_CODE, _GAP_OF_ANY_NUMBER = 0.5, 5  # from the other values, in units of their range
 
 
-def suspected_codes(problem: Problem) -> Iterator[Notice]:
-    series = problem.series
-    observed = series.observed_indices
-    readings = np.where(series.censoring[observed], np.nan, series.given)
+def suspected_codes(problem: Problem, history: History) -> Iterator[Notice]:
+    readings = np.where(history.censored, np.nan, history.values)
     columns = [(problem.reading_name(j), values) for j, values in enumerate(readings.T)]
-    columns += [(f"the input {quoted(name)}", series.inputs[observed, k]) for k, name in enumerate(series.input_names)]
+    columns += [
+        (f"the input {quoted(name)}", history.inputs[:, k]) for k, name in enumerate(problem.series.input_names)
+    ]
     for place, (name, values) in enumerate(columns):
         # An input may well rest at one value far from the others, as a dose does at 0.
-        if codes := _codes_in(values, any_number=place < series.given.shape[1]):
+        codes = _codes_in(values, any_number=place < readings.shape[1])
+        if codes and np.isin(values[history.earlier :], codes).any():
             rows = np.flatnonzero(np.isin(values, codes))
             written = ", ".join(repr(code).removesuffix(".0") for code in codes)
             yield Notice(
                 code="missing_code",
                 message=f"{written} stands apart from the other values of {name} in {len(rows)} of its rows, first at "
-                f"{series.describe(observed[rows[0]])}, and was used as it is. If it means no reading, set "
+                f"{history.describe(rows[0])}, and was used as it is. If it means no reading, set "
                 f"observations.missing to [{written}].",
             )
             return

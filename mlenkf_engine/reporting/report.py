@@ -15,7 +15,9 @@ from mlenkf_engine.gaussians.covariance import diagonal, drop_negative_eigenvalu
 from mlenkf_engine.problem.matrix import SparseMatrix
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.series import Series
+from mlenkf_engine.reporting.autocorrelation import autocorrelation
 from mlenkf_engine.reporting.diagnostics import diagnose
+from mlenkf_engine.reporting.history import History
 from mlenkf_engine.reporting.keeping import keep
 from mlenkf_engine.result import (
     Distributions,
@@ -43,6 +45,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
     plan = Plan(method=problem.job.method.name, seed=problem.seed, seconds=seconds, **filtered.plan)
     innovations = nearest_to(0, series.values[rows] - found.scores.prediction, system.reading_periods)
     innovations[series.censoring[rows] != 0] = np.nan
+    history = History.of(problem, found.scores, innovations)
     log_likelihood = float(found.scores.log_likelihood.sum())
     result = Result(
         states=system.states,
@@ -50,48 +53,55 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
         time_unit=series.clock.unit,
         time_zone=problem.job.observations.time_zone,
         source=_source(problem),
-        **_described(problem, found, rows, statistics),
+        **_described(problem, history, found, rows, statistics),
         readings=_readings(problem),
         predicted=Marginals(
             mean=within_a_turn(found.predicted_mean, system.state_periods),
             variance=np.maximum(found.predicted_variance, 0),
         ),
-        innovations=Innovations(value=innovations, variance=found.scores.variance, rejected=found.scores.rejected),
+        innovations=Innovations(
+            value=innovations,
+            variance=found.scores.variance,
+            rejected=found.scores.rejected,
+            autocorrelation=autocorrelation(history.used[history.earlier :], series.numbers[rows]),
+        ),
         log_likelihood=log_likelihood,
         log_likelihood_error=filtered.log_likelihood_error,
         effective_members=found.effective_members,
         inflation=found.inflation,
-        forecast=_forecast(problem, filtered.estimates, statistics) if series.forecasts else None,
-        smoothed=_smoothed(problem, found) if problem.job.smooth else None,
+        forecast=_forecast(problem, history, filtered.estimates, statistics) if series.forecasts else None,
+        smoothed=_smoothed(problem, history, found) if problem.job.smooth else None,
         fit=fit and fit.model_copy(update={"aic": 2 * (sum(map(np.size, problem.fitted.values())) - log_likelihood)}),
         accuracy=filtered.accuracy,
         plan=plan,
-        warnings=[*notices, *filtered.notices, *diagnose(problem, found, innovations, plan)],
+        warnings=[*notices, *filtered.notices, *diagnose(problem, found, innovations, history, plan)],
     )
-    result._kept = keep(problem, filtered.final_state) if filtered.final_state else None
+    result._kept = keep(problem, filtered.final_state, history) if filtered.final_state else None
+    result._was_computed_here = True
     return result
 
 
-def _forecast(problem: Problem, estimates: Estimates, statistics: list[Statistic]) -> Forecast:
+def _forecast(problem: Problem, history: History, estimates: Estimates, statistics: list[Statistic]) -> Forecast:
     rows = problem.series.forecast_rows
     ahead = estimates[rows]
-    observed = Marginals(mean=_as_the_readings(problem, ahead.scores.prediction), variance=ahead.scores.variance)
-    return Forecast(**_described(problem, ahead, rows, statistics), observed=observed)
+    prediction = _as_the_readings(problem, history, ahead.scores.prediction)
+    observed = Marginals(mean=prediction, variance=ahead.scores.variance)
+    return Forecast(**_described(problem, history, ahead, rows, statistics), observed=observed)
 
 
-def _as_the_readings(problem: Problem, means: Floats) -> Floats:
+def _as_the_readings(problem: Problem, history: History, means: Floats) -> Floats:
     """An angle is shown as the readings have it, about 0 or from 0 on."""
-    periods, are_signed = problem.system.reading_periods, (problem.series.given < 0).any(axis=0)
-    return np.where(are_signed, nearest_to(0, means, periods), within_a_turn(means, periods))
+    periods = problem.system.reading_periods
+    return np.where(history.was_negative, nearest_to(0, means, periods), within_a_turn(means, periods))
 
 
-def _signal(problem: Problem, moments: dict[str, Any], found: Estimates, prefix: str = "") -> Signal:
+def _signal(problem: Problem, history: History, moments: dict[str, Any], found: Estimates, prefix: str = "") -> Signal:
     if states := problem.system.states_read:
         mean, variance = moments["mean"][:, states], moments["variance"][:, states]
     else:
         mean, variance = found.signal[f"{prefix}signal_mean"], found.signal[f"{prefix}signal_variance"]
     gaps = np.where(np.isfinite(mean + variance), 0, np.nan)
-    return Signal(mean=_as_the_readings(problem, mean) + gaps, variance=np.maximum(variance, 0) + gaps)
+    return Signal(mean=_as_the_readings(problem, history, mean) + gaps, variance=np.maximum(variance, 0) + gaps)
 
 
 def _readings(problem: Problem) -> Readings:
@@ -136,19 +146,21 @@ def _sensors(problem: Problem) -> list[Sensor | None] | None:
     return [Sensor(field=system.variables[each.field], positions=each.positions) if each else None for each in found]
 
 
-def _described(problem: Problem, found: Estimates, rows: RowIndex, asked: list[Statistic]) -> dict[str, Any]:
+def _described(
+    problem: Problem, history: History, found: Estimates, rows: RowIndex, asked: list[Statistic]
+) -> dict[str, Any]:
     spread = _asked_for(found.covariance) if problem.wants_covariance else found.variance
     statistics = {kind.field: kind.when_absent for kind in STATISTICS}
     statistics |= {each.field: each.report(found.statistics, found.statistic_errors) for each in asked}
     moments = _moments(problem, rows, found.mean, spread, found.standard_error)
-    return moments | statistics | {"signal": _signal(problem, moments, found)}
+    return moments | statistics | {"signal": _signal(problem, history, moments, found)}
 
 
-def _smoothed(problem: Problem, found: Estimates) -> Distributions:
+def _smoothed(problem: Problem, history: History, found: Estimates) -> Distributions:
     spread = _asked_for(found.smoothed_covariance if problem.wants_covariance else found.smoothed_variance)
     rows, mean = problem.series.observed_rows, _asked_for(found.smoothed_mean)
     moments = _moments(problem, rows, mean, spread, found.smoothed_error)
-    return Distributions(**moments, signal=_signal(problem, moments, found, "smoothed_"))
+    return Distributions(**moments, signal=_signal(problem, history, moments, found, "smoothed_"))
 
 
 def _moments(problem: Problem, rows: RowIndex, mean: Floats, spread: Floats, error: Floats | None) -> dict[str, Any]:

@@ -124,6 +124,33 @@ def test_a_fit_has_its_residuals_plotted(fitted):
     np.testing.assert_allclose(ordered, np.sort(scores)[:97])
 
 
+def test_rejected_outliers_are_left_out_of_the_checks():
+    job = nile(fit={"q": [1, 1e6]}, method={"name": "kalman", "outlier_sigma": 5})
+    job["observations"]["values"][50] = 9000
+    result = mlenkf.run(job)
+    panels, scores = panels_of(result.plot()), result.innovations.value[:, 0] / result.innovations.variance[:, 0] ** 0.5
+    scores[50] = np.nan
+    bars = [segment[1, 1] for segment in panels["autocorrelation of innovations"].collections[0].get_segments()]
+    np.testing.assert_allclose(bars, acf(scores, nlags=25, missing="conservative")[1:])
+    np.testing.assert_allclose(panels["sorted innovations"].lines[0].get_ydata(), np.sort(scores)[:99])
+
+
+def test_a_signed_angle_is_drawn_beside_its_readings():
+    model = {"periods": {"x": 360}, "observation_covariance": 1e-6}
+    job = random_walk(model=model, observations={"values": [-1, -2, -3]}, method={"seed": 1})
+    lines = lines_of(mlenkf.run(job).plot().axes[0])
+    assert lines["filtered ± 2 sd"] == pytest.approx([-1, -2, -3], abs=1e-3)
+
+
+def test_a_result_from_json_says_why_it_cannot_be_continued_and_a_pickled_one_can():
+    parent, rows = mlenkf.run(random_walk(keep_state=True)), {"observations": {"times": [3], "values": [4]}}
+    with pytest.raises(mlenkf.JobError, match="read back from JSON"):
+        mlenkf.run(rows, continue_from=mlenkf.Result.from_json(parent.to_json()))
+    with pytest.raises(mlenkf.JobError, match='"keep_state": true'):
+        mlenkf.run(rows, continue_from=mlenkf.run(random_walk()))
+    assert mlenkf.run(rows, continue_from=pickle.loads(pickle.dumps(parent))).mean[0, 0] == pytest.approx(115 / 34)
+
+
 def test_binomial_counts_are_drawn_as_shares():
     noise = {"observation_covariance": None, "observation_noise": {"distribution": "binomial", "trials": "n"}}
     job = random_walk(model=noise | {"observe": ["1 / (1 + exp(-x))"]}, method={"step": 1, "members": [64]})

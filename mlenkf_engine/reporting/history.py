@@ -1,0 +1,86 @@
+"""The readings that warnings look at: a job's own, after the last few of the jobs that it continues.
+
+So a chain of jobs with one row each warns of what one long job would warn of.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlenkf_engine.arrays import Arrays, Flags, Floats, Integers
+from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.problem.problem import Problem
+from mlenkf_engine.problem.series import Series
+
+_KEPT_ROWS = 64
+_KEPT = "recent_"  # begins the names of its arrays in a kept state
+_ROUNDING = 1e-9  # of a prediction: a smaller deviation cannot be told from none
+_LARGEST = 1e100  # standard deviations, whose square is finite
+
+
+@dataclass(frozen=True)
+class History:
+    """There are n rows, the job's own last. Tables are (n, m)."""
+
+    series: Series  # the job's own
+    times: Floats  # (n,)
+    inputs: Floats  # (n, k)
+    values: Floats  # as they were written, and NaN where missing
+    standardised: Floats  # the innovations; NaN where a reading is missing or censored, or tells only of rounding
+    rejected: Flags
+    censored: Flags
+    was_negative: Flags  # (m,), on any row of the chain
+
+    @classmethod
+    def of(cls, problem: Problem, scores: ReadingScores, innovations: Floats) -> "History":
+        series, rows = problem.series, problem.series.observed_rows
+        tables = {
+            "times": series.times[rows],
+            "inputs": series.inputs[rows, : len(series.input_names)],
+            "values": series.given,
+            "standardised": _standardised(scores, innovations),
+            "rejected": scores.rejected,
+            "censored": series.censoring[rows] != 0,
+        }
+        was_negative = np.asarray((series.given < 0).any(axis=0))
+        kept = problem.parent_arrays or {}
+        if f"{_KEPT}rows" in kept:  # an earlier release kept none
+            earlier = int(kept[f"{_KEPT}rows"])
+            tables = {name: np.concatenate([kept[_KEPT + name][:earlier], own]) for name, own in tables.items()}
+            was_negative |= kept[f"{_KEPT}was_negative"].astype(bool)
+        return cls(series, **tables, was_negative=was_negative)
+
+    def to_keep(self) -> Arrays:
+        """Returns the last rows, filled up so that a kept state has the same size after any number of them."""
+        found = {"rows": np.array(min(len(self.times), _KEPT_ROWS)), "was_negative": self.was_negative}
+        for name in ("times", "inputs", "values", "standardised", "rejected", "censored"):
+            recent = getattr(self, name)[-_KEPT_ROWS:]
+            found[name] = np.resize(recent, (_KEPT_ROWS, *recent.shape[1:]))
+        return {_KEPT + name: values for name, values in found.items()}
+
+    @property
+    def earlier(self) -> int:
+        """The number of rows that come from earlier jobs."""
+        return len(self.times) - len(self.series.given)
+
+    @property
+    def used(self) -> Floats:
+        """The standardised innovations of the readings that the filter took."""
+        return np.where(self.rejected, np.nan, self.standardised)
+
+    @property
+    def series_numbers(self) -> Integers:
+        """(n,). A chain has only one series."""
+        return np.append(np.zeros(self.earlier, dtype=int), self.series.numbers[self.series.observed_rows])
+
+    def describe(self, row: int) -> str:
+        if row < self.earlier:
+            return self.series.clock.describe(self.times[row])
+        return self.series.describe(self.series.observed_indices[row - self.earlier])
+
+
+def _standardised(scores: ReadingScores, innovations: Floats) -> Floats:
+    deviation = np.maximum(np.sqrt(scores.variance), _ROUNDING * np.abs(scores.prediction) + 1 / _LARGEST)
+    standardised = np.clip(innovations / deviation, -_LARGEST, _LARGEST)
+    is_rounding = (deviation**2 > 2 * scores.variance) & (np.abs(standardised) < 1)
+    return np.where(is_rounding, np.nan, standardised)
