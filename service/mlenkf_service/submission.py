@@ -10,12 +10,18 @@ from mlenkf_service.access import Owner
 from mlenkf_service.checking import Question
 from mlenkf_service.dependencies import CheckersDep, SettingsDep, StoreDep
 from mlenkf_service.errors import RequestError
+from mlenkf_worker.idempotency import bare_key
 from mlenkf_worker.record import Status
 from mlenkf_worker.store import JobStore, ParentGoneError, Submission
 
+_LONGEST_KEY = 255
+
 IdempotencyKey = Annotated[
     str | None,
-    Header(alias="Idempotency-Key", max_length=255, description="The same key and body give the same job again."),
+    Header(
+        alias="Idempotency-Key",
+        description=f"The same key and body give the same job again. It has up to {_LONGEST_KEY} characters.",
+    ),
 ]
 
 
@@ -27,6 +33,8 @@ async def _submitted_job(
     checkers: CheckersDep,
     key: IdempotencyKey = None,
 ) -> Submission:
+    if len(bare_key(key or "")) > _LONGEST_KEY:
+        raise RequestError("Idempotency-Key", f"The key is over {_LONGEST_KEY} characters. Use a shorter one.")
     body = await read_body(request, settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
     question = Question(content_type=content_type, limits=settings.limits, wants_fingerprint=bool(key))
