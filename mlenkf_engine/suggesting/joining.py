@@ -51,7 +51,7 @@ def joined(document: dict[str, Any], given: Job, draft: Draft, readings: Reading
 
 def _against_a_fit(readings: Readings, states: int, parameters: int) -> str | None:
     are_few = np.sum(~np.isnan(readings.values)) < _FEWEST_READINGS * parameters
-    if are_few or not np.nanstd(readings.values, axis=0).all():
+    if are_few or (np.nanmin(readings.values, axis=0) == np.nanmax(readings.values, axis=0)).any():
         return "The readings are too few or too alike for a fit"
     if len(readings.times) * (states**3 + _WORK_OF_A_ROW) > _MOST_WORK_OF_A_TRIAL:
         return "A fit to so many rows would take minutes"

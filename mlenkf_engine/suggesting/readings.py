@@ -109,4 +109,5 @@ class Readings:
 
 def spread_of(values: Floats) -> float:
     """Their standard deviation, or something positive if they have none."""
-    return float(np.nanstd(values) or 1e-3 * np.nanmax(np.abs(values)) or 1)
+    varies = np.nanmin(values) < np.nanmax(values)  # Rounding can give equal values a deviation.
+    return float((varies and np.nanstd(values)) or 1e-3 * np.nanmax(np.abs(values)) or 1)
