@@ -9,9 +9,10 @@ import numpy as np
 from mlenkf.names import hidden_states, signal_names
 from mlenkf_engine import Result
 from mlenkf_engine.errors import printable
-from mlenkf_engine.result import Distributions, Estimated, Fit
+from mlenkf_engine.result import Distributions, Estimated, Fit, SkippedLines
 
 _MOST_NAMES, _MOST_SERIES, _MOST_PAIRS = 10, 20, 5
+_MOST_RUNS = 8  # of skipped lines
 _STRONG_CORRELATION = 0.8
 _ROUNDING = 1e-14  # of the larger of a mean and its deviation: less than that is shown as 0
 
@@ -58,12 +59,20 @@ def _what_ran(result: Result, job_id: str | None) -> Iterator[str]:
         dates = f", dates {source.date_format}" if source.date_format else ""
         columns, time = ", ".join(map(repr, source.value_columns[:_MOST_NAMES])), source.time_column
         yield f"read {columns} against {repr(time) if time else '1 to N'}{dates}"
+    if source and any(run.reason != "header" for run in source.lines_skipped):
+        yield _skipped(source.lines_skipped)
     if plan.members:
         cells, size = f"grid {plan.grid}, " if plan.grid else "", f"members {plan.members}, {plan.replicas} replicas"
         yield f"plan: {plan.scheme}, {cells}step {plan.step:.4g}, {size}, seed {plan.seed}"
     if accuracy and (plan.members or not accuracy.met):
         verdict, share = "met" if accuracy.met else "NOT met", max(accuracy.estimated_error / accuracy.tolerance)
         yield f"accuracy {verdict}: the estimated error of the means is {share:.0%} of the tolerance"
+
+
+def _skipped(runs: Sequence[SkippedLines]) -> str:
+    shown = [f"{run.first}{f'-{run.last}' * (run.last > run.first)} ({run.reason})" for run in runs[:_MOST_RUNS]]
+    rest = ", and more that source.lines_skipped lists" if len(runs) > _MOST_RUNS else ""
+    return f"skipped lines {', '.join(shown)}{rest}"
 
 
 def _fit(fit: Fit) -> Iterator[str]:

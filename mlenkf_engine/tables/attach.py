@@ -14,20 +14,27 @@ from mlenkf_engine.limits import Limits
 from mlenkf_engine.result import Notice, Source
 from mlenkf_engine.schema.fields import validated
 from mlenkf_engine.tables.cells import Kind, Row, missing_cells
-from mlenkf_engine.tables.columns import guess_values, named_column
+from mlenkf_engine.tables.columns import guess_plain_values, named_column
 from mlenkf_engine.tables.delimited import split
 from mlenkf_engine.tables.encoding import decode
-from mlenkf_engine.tables.layout import Column, expect_few_enough_cells, explicit_table, find_table
+from mlenkf_engine.tables.layout import Column, Table, expect_few_enough_cells, explicit_table
 from mlenkf_engine.tables.limit_marks import marked_limits, marks_of
-from mlenkf_engine.tables.numbers import decimal_mark, numbers_of, readings_of
+from mlenkf_engine.tables.numbers import conversions, decimal_mark, expect_calculated, numbers_of, readings_of
 from mlenkf_engine.tables.one_series import check_repeated_times, explain_disorder, labels_of
 from mlenkf_engine.tables.records import json_rows
+from mlenkf_engine.tables.row_choice import FileLines
+from mlenkf_engine.tables.row_rule import doubtful_rows
+from mlenkf_engine.tables.skipped import Skipped
 from mlenkf_engine.tables.time_column import TimeColumns, guess_time, named_time, times_of
 from mlenkf_engine.tables.workbook import ZIP_SIGNATURE, workbook_rows
 
 _ROW_OF_JOB = re.compile(r"observations\.(?:times|values|series|inputs\.\w+)\[(\d+)\]")
 _MARKS = "observations.censoring_columns"
 _LINE_WITH_A_DIGIT = re.compile(r"[0-9][^\r\n]*")
+_DURATIONS_IN_DAYS = Notice(
+    code="converted_cells",
+    message="The times are durations, and were read as days, so 36:00 is 1.5. observations.time_unit changes that.",
+)
 
 
 class TableRows(NamedTuple):
@@ -50,10 +57,13 @@ class Upload:
         names = _headers_named_in(asked)
         (rows, is_explicit), missing = self._rows(data, names, limits), missing_cells(asked.missing)
         separator = self._facts.get("separator")
-        self.table = explicit_table(rows, missing) if is_explicit else find_table(rows, separator, missing, names)
+        self._lines = None if is_explicit else FileLines(rows, separator, missing, names)
+        self._limits = limits
+        # Until the job's columns are known, this is a draft. After that it has the rows that they decide on.
+        self.table = self._lines.draft if self._lines else explicit_table(rows, missing)
         self._time: TimeColumns | None = None
         self._values: list[Column] = []
-        expect_at_most(len(self.table.lines), "rows", "max_rows", limits, "data")
+        expect_at_most(len(self.table.rows), "rows", "max_rows", limits, "data")
 
     def settle(self, **fields: object) -> None:
         """Adds to the section fields that do not bear on how the file is split into cells."""
@@ -74,21 +84,33 @@ class Upload:
             return json_rows(text)
         expect_at_most(_LINE_WITH_A_DIGIT.subn("", text)[1], "rows", "max_rows", limits, "data")
         expect_few_enough_cells(sum(map(text.count, ",;\t|\n")) + text.count(" ") // 2)
-        rows, self._facts["separator"] = split(text, asked.decimal)
+        rows, self._facts["separator"] = split(text, asked.decimal, names)
         return rows, False
 
     def observations(self, readings: list[object]) -> TableRows:
         """`readings` is the model's `observe`."""
-        asked, table = self.asked, self.table
+        asked, refusals = self.asked, Refusals()
         inputs, values = self._named_inputs(), self._named_values(len(readings))
         marks, labels = self._named_marks(len(readings)), self._named_labels()
         others = [*inputs.values(), *filter(None, [*marks, labels])]
-        time = self._time = self._time_columns(values, others, 0 if values else len(readings), labels)
+        time = self._time_columns(values, others, 0 if values else len(readings), labels)
         of_time = time.columns if time else []
+        notices: list[Notice] = []
+        if not values:
+            with refusals.gather():
+                values, notices = guess_plain_values(self.table, [*others, *of_time], readings)
+        if not (values or time):
+            refusals.raise_any()
 
-        refusals, notices = Refusals(), []
-        with refusals.gather():
-            values = self._values = values or guess_values(table, [*others, *of_time], readings)
+        table, skipped = self._choose_rows(of_time, [*values, *inputs.values()])
+        notices += [*skipped.notices(), *doubtful_rows(table)] if self._lines else []
+        values, others, of_time = (list(map(table.like, own)) for own in (values, others, of_time))
+        inputs = {name: table.like(column) for name, column in inputs.items()}
+        marks, labels = [own and table.like(own) for own in marks], labels and table.like(labels)
+        time = self._time = time and time.among(table)
+        self._values = values
+        expect_calculated(table, [*of_time, *values, *others])
+        notices += conversions([*values, *inputs.values()])
         numeric_time = [time.whole] if time and time.whole and time.whole.kind is Kind.NUMBER else []
         used = [*values, *inputs.values(), *numeric_time]
         decimal = asked.decimal or decimal_mark(table, used, self._facts.get("separator"))
@@ -97,9 +119,11 @@ class Upload:
             if labels:
                 section["series"] = labels_of(table, labels)
             if time:
-                section["times"] = times = times_of(table, time, decimal, asked.date_format)
+                section["times"] = times = times_of(table, time, decimal, asked, [*values, *others])
+                if time.are_durations and not asked.date_format and not section.pop("time_unit", None):
+                    notices.append(_DURATIONS_IN_DAYS)
                 notices += check_repeated_times(table, time, times, values, others, section.get("series"))
-                if not values:  # a table that holds several series should hear so at once
+                if not (values or time.are_durations):  # a table that holds several series should hear so at once
                     read_timeline(times, asked, Groups.of(section.get("series"), len(times)))
         refusals.raise_any()
 
@@ -119,11 +143,22 @@ class Upload:
             series_column=labels.name if labels else None,
             first_row=table.lines[0],
             last_row=table.lines[-1],
+            rows_read=len(table.rows),
+            lines_skipped=skipped.runs(),
             decimal=decimal,
             **self._facts,
         )
         unmarked = [column for column, own in zip(values, marks, strict=True) if not own]
         return TableRows(section, source, [*notices, *marked_limits(table, unmarked, of_time, others)])
+
+    def _choose_rows(self, times: list[Column], values: list[Column]) -> tuple[Table, Skipped]:
+        if not self._lines:
+            return self.table, Skipped()
+        self.table, skipped = self._lines.table_for(times, values)
+        expect_at_most(len(self.table.rows), "rows", "max_rows", self._limits, "data")
+        if not times and len(self.table.columns) == 1:
+            _expect_no_empty_line(self.table, skipped)
+        return self.table, skipped
 
     def _named_marks(self, readings: int) -> list[Column | None]:
         if (named := self.asked.censoring_columns) is None:
@@ -155,11 +190,7 @@ class Upload:
         if asked.time_column is not None:
             return named_time(table, asked.time_column)
         is_guessed, taken = "time_column" not in asked.model_fields_set, [*values, *filter(None, [labels])]
-        time = guess_time(table, taken, others, readings_wanted) if is_guessed else None
-        if not time and table.empty_line and len(table.columns) == 1:
-            fault = f"row {table.empty_line} is empty, which without times may or may not be a missing reading"
-            raise refusal("data", f"{fault}; write NA there, or remove the row")
-        return time
+        return guess_time(table, taken, others, readings_wanted) if is_guessed else None
 
     def in_terms_of_table(self, error: JobError) -> JobError:
         """Adds the file's own row number wherever a refusal counts the job's rows."""
@@ -175,6 +206,14 @@ class Upload:
             return FieldError(field, (f"{row(place)}: " if place else "") + _ROW_OF_JOB.sub(row, message))
 
         return JobError(reworded(*fault) for fault in error.errors)
+
+
+def _expect_no_empty_line(table: Table, skipped: Skipped) -> None:
+    rows = set(table.lines)
+    for line in range(table.lines[0], table.lines[-1]):
+        if line not in rows and line not in skipped:
+            fault = f"row {line} is empty, which without times may or may not be a missing reading"
+            raise refusal("data", f"{fault}; write NA there, or remove the row")
 
 
 def _headers_named_in(asked: Observations) -> list[str]:

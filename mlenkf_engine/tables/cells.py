@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 from enum import Enum, auto
 from typing import NamedTuple, TypeAlias
 
 from mlenkf_engine.admission.dates import looks_like_date, plain_digits
+from mlenkf_engine.tables.notations import PERCENT, TRUTHS, amount_in, seconds_in
 
 Cell: TypeAlias = str | float  # a float where the format knows numbers
 
@@ -54,17 +56,38 @@ _TO_PYTHON = {
 class Row(NamedTuple):
     line: int  # as an editor or a spreadsheet numbers it
     cells: list[Cell]
+    more_lines: tuple[int, ...] = ()  # A quoted cell runs on over these.
+
+    @property
+    def lines(self) -> tuple[int, ...]:
+        return self.line, *self.more_lines
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the line holds nothing but separators."""
+        return self.cells.count("") == len(self.cells)
+
+    def at(self, index: int) -> Cell:
+        return self.cells[index] if index < len(self.cells) else ""
 
 
 class Uncalculated(str):
     """A workbook's formula that has no saved value. It stands where a number would, and is refused there."""
 
 
+class Percentage(float):
+    """A workbook's number that is shown as a percentage."""
+
+
+class Merged(float):
+    """A workbook's number in a row that its merged cell reaches down to. It labels that row, but is no new reading."""
+
+
 class Kind(Enum):
     BLANK = auto()
     NUMBER = auto()
     DATE = auto()
-    CLOCK = auto()  # a time of day
+    CLOCK = auto()  # a time of day, or a duration
     TEXT = auto()
 
 
@@ -75,7 +98,7 @@ def is_blank(cell: Cell) -> bool:
 def missing_cells(given: Iterable[float | str]) -> frozenset[str]:
     """The texts that mean no reading below the header. Numbers that do are left out later, and never of the times."""
     texts = {code.strip() for code in given if isinstance(code, str)}
-    return frozenset(_USUAL_CODES | {text for text in texts if kind_of(text) is Kind.TEXT})
+    return frozenset(_USUAL_CODES | {text for text in texts if kind_of(text) is Kind.TEXT or is_dressed(text)})
 
 
 def as_cell(text: str) -> str:
@@ -96,7 +119,23 @@ def as_number(cell: Cell, decimal: str) -> float | None:
         return cell
     if cell.isascii() and cell.replace(decimal, "", 1).isdigit() and cell[-1] != decimal:  # most are, and this is quick
         return float(cell.replace(",", "."))
-    return float(cell.translate(_TO_PYTHON[decimal])) if _NUMBERS[decimal].fullmatch(cell) else None
+    if _NUMBERS[decimal].fullmatch(cell):
+        return float(cell.translate(_TO_PYTHON[decimal]))
+    if (amount := amount_in(cell)) and _NUMBERS[decimal].fullmatch(amount.digits):
+        number = Decimal(amount.digits.translate(_TO_PYTHON[decimal]))  # A float divided by 100 could lose a digit.
+        return float(number / 100 if amount.unit == PERCENT else number)
+    return TRUTHS.get(cell.lower())
+
+
+def is_dressed(cell: Cell) -> bool:
+    """Whether it is text that stands for a number in one of the `notations`, other than a duration."""
+    if not isinstance(cell, str) or _is_plain_number(cell):
+        return False
+    return is_truth(cell) or bool((amount := amount_in(cell)) and _is_plain_number(amount.digits))
+
+
+def _is_plain_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _NUMBERS.values())
 
 
 def without_mark(text: str) -> tuple[str, str]:
@@ -112,10 +151,21 @@ def kind_of(cell: Cell) -> Kind:
         return Kind.BLANK
     if isinstance(cell, float | Uncalculated):
         return Kind.NUMBER
-    if any(pattern.fullmatch(without_mark(cell)[1]) for pattern in _NUMBERS.values()):
+    if _is_plain_number(bare := without_mark(cell)[1]) or is_dressed(bare):
         return Kind.NUMBER
-    return Kind.DATE if looks_like_date(cell) else Kind.CLOCK if _CLOCK.fullmatch(cell) else Kind.TEXT
+    if looks_like_date(cell):
+        return Kind.DATE
+    return Kind.CLOCK if _CLOCK.fullmatch(cell) or seconds_in(cell) is not None else Kind.TEXT
+
+
+def is_truth(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.lower() in TRUTHS
 
 
 def is_value(cell: Cell) -> bool:
     return kind_of(cell) not in (Kind.BLANK, Kind.TEXT)
+
+
+def holds_values(row: Row) -> bool:
+    """A header such as "Decile 1", "Sales May 2024" or "true" would pass for a value, so words do not count."""
+    return any(is_value(cell) and not str(cell)[0].isalpha() for cell in row.cells)

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from mlenkf_engine.errors import quoted, refusal, suggestion
-from mlenkf_engine.tables.cells import LIMIT_MARKS, Kind, as_number
+from mlenkf_engine.errors import JobError, listed, quoted, refusal, suggestion
+from mlenkf_engine.result import Notice
+from mlenkf_engine.tables.cells import LIMIT_MARKS, Kind, as_number, is_dressed, is_truth
 from mlenkf_engine.tables.headers import words_of
 from mlenkf_engine.tables.layout import Column, Table
 
@@ -50,9 +51,28 @@ def guess_values(table: Table, taken: Sequence[Column], readings: Sequence[objec
     )
 
 
+def guess_plain_values(
+    table: Table, taken: Sequence[Column], readings: Sequence[object]
+) -> tuple[list[Column], list[Notice]]:
+    """As `guess_values`. Where that finds too many columns, those of money or percentages give way, with a warning."""
+    try:
+        return guess_values(table, taken, readings), []
+    except JobError:
+        numeric = numeric_columns([column for column in table.columns if column not in taken], len(readings))
+        dressed = [column for column in numeric if 2 * sum(map(is_dressed, column.sample)) > len(column.sample)]
+        if not dressed or len(numeric) - len(dressed) != 1 or len(readings) != 1:
+            raise
+    [plain] = (column for column in numeric if column not in dressed)
+    others = listed([column.name for column in dressed])
+    message = f"The readings are from {quoted(plain.name)}. observations.value_columns can name {others} instead."
+    return [plain], [Notice(code="guessed_column", message=message)]
+
+
 def numeric_columns(columns: Sequence[Column], wanted: int) -> list[Column]:
-    """Less the row numbers that R and pandas write, and classes such as ">65" if enough other columns are left."""
+    """Less the row numbers that R and pandas write, and flags or classes such as ">65" if enough others are left."""
     numeric = [column for column in columns if column.kind is Kind.NUMBER]
+    unflagged = [column for column in numeric if not all(map(is_truth, column.sample))]
+    numeric = unflagged if len(unflagged) >= wanted else numeric
     plain = [c for c in numeric if 2 * sum(str(cell)[:1] in LIMIT_MARKS for cell in c.sample) <= len(c.sample)]
     numeric = plain if len(plain) >= max(wanted, 1) else numeric
     numbered = (

@@ -10,13 +10,15 @@ from mlenkf_engine.tables.cells import Cell, Row, as_cell, is_value
 _SEPARATORS = ["\t", ";", "|", ",", "\N{FULLWIDTH COMMA}", " "]
 _NONE = "\0"  # a single column
 _SAMPLE_LINES = 200
+_MOST_BREAKS = 5  # A quoted cell that holds more lines of values than this has lost its closing quote.
 _SPREADSHEET_ERROR = re.compile(r"#(?i:N/A|NV)|#[A-Z/0]{3,8}[!?]")
 
 
-def split(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
-    """The rows and the separator. A comment's row holds its whole line."""
+def split(text: str, decimal: str | None, names: list[str]) -> tuple[list[Row], str | None]:
+    """The lines that are not empty, and the separator. `names` are the headers that the job uses."""
     lines = re.split(r"(?<!\r)\r*\n|\r", text)
-    sample = [line for line in lines[-_SAMPLE_LINES:] if line.strip() and not is_comment(line)] or lines[:_SAMPLE_LINES]
+    numbered = [line for line in lines[-_SAMPLE_LINES:] if re.search(r"\d", line)]
+    sample = [line for line in numbered if not is_comment(line)] or numbered or lines[:_SAMPLE_LINES]
     sample = sample[len(sample) // 3 :]  # titles have separators of their own
 
     def cells_of(some: list[str], separator: str) -> list[list[Cell]]:
@@ -34,7 +36,14 @@ def split(text: str, decimal: str | None) -> tuple[list[Row], str | None]:
         # Spaces part the words of any title, so a fitting line says little for them.
         return values * (10 if has_header and separator != " " else 1)
 
-    separator = max([*_SEPARATORS, _NONE], key=merit)
+    def parts_the_names(separator: str) -> bool:
+        wanted = {name.casefold() for name in names}
+        headers = (cells for cells in cells_of(lines[:_SAMPLE_LINES], separator) if len(cells) > 1)
+        return any(wanted <= {str(cell).casefold() for cell in cells} for cells in headers)
+
+    # Spaces would part the names from any title that mentions them.
+    able = [mark for mark in _SEPARATORS if names and mark != " " and parts_the_names(mark) and merit(mark) > 0]
+    separator = max(able or [*_SEPARATORS, _NONE], key=merit)
     if separator == "," and _has_decimal_commas(lines, decimal):
         separator = _NONE
     return list(_rows(lines, separator, strict=True)), None if separator == _NONE else separator
@@ -44,24 +53,47 @@ def is_comment(line: str) -> bool:
     return line.lstrip().startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line.lstrip())
 
 
-def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
-    def prepared(line: str) -> str:
-        if '"' in line and is_comment(line):  # its quotes need not pair
-            line = line.replace('"', "")
-        return line.replace("\t", " ").replace("\N{IDEOGRAPHIC SPACE}", " ").strip() if separator == " " else line
+def is_commented(row: Row) -> bool:
+    return isinstance(row.cells[0], str) and is_comment(row.cells[0])
 
-    reader = csv.reader((prepared(line) + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    line = 0
+
+def holds_a_row(text: str) -> bool:
+    """Whether any of the usual separators would part two values from it."""
+    return sum(is_value(part.strip()) for part in re.split(r"[,;|\t\n]", text)) > 1
+
+
+def _rows(lines: list[str], separator: str, strict: bool) -> Iterator[Row]:
+    done = 0  # So many lines belong to the rows that are complete.
+
+    def prepared() -> Iterator[str]:
+        for place, line in enumerate(lines):
+            if place == done and '"' in line and is_comment(line) and line.count('"') % 2:
+                # The quotes in a comment need not pair. A line with values may be a row whose label begins with #.
+                line = (
+                    line
+                    if any(map(is_value, line.split(separator)[1:])) and separator != " "
+                    else line.replace('"', "")
+                )
+            if separator == " ":
+                line = line.replace("\t", " ").replace("\N{IDEOGRAPHIC SPACE}", " ").strip()
+            yield line + "\n"
+        yield "\n"  # Only a quote that is never closed draws this into a row.
+
+    reader = csv.reader(prepared(), delimiter=separator, skipinitialspace=True)
     try:
         for cells in reader:
-            spans_lines = reader.line_num > line + 1
-            if strict and spans_lines and any(cell.count("\n") > 5 or cell.endswith("\n\n") for cell in cells):
-                raise csv.Error("a quotation mark is never closed")
-            yield Row(line + 1, list(map(as_cell, cells)))
-            line = reader.line_num
+            more_lines: tuple[int, ...] = ()
+            if strict and reader.line_num > done + 1:
+                has_taken_rows = any(cell.count("\n") > _MOST_BREAKS and holds_a_row(cell) for cell in cells)
+                if has_taken_rows or reader.line_num > len(lines):
+                    raise csv.Error("a quotation mark is never closed")
+                more_lines = tuple(place + 1 for place in range(done + 1, reader.line_num) if lines[place].strip())
+            if done < len(lines) and lines[done].strip():
+                yield Row(done + 1, list(map(as_cell, cells)) or [""], more_lines)
+            done = reader.line_num
     except csv.Error as error:
         if strict:
-            raise refusal("data", f"cannot be split at row {line + 1} ({error}); correct that row") from None
+            raise refusal("data", f"cannot be split at row {done + 1} ({error}); correct that row") from None
 
 
 def _has_decimal_commas(lines: list[str], decimal: str | None) -> bool:

@@ -8,7 +8,7 @@ from mlenkf_engine.tables.cells import Row, cell_of
 
 
 def json_rows(text: str) -> tuple[list[Row], bool]:
-    """Row 0 is the header, so that records count from 1. True with `columns` and `data`, which leave no doubt."""
+    """The keys are row 0, so that records count from 1. True with `columns` and `data`, which leave no doubt."""
     lines = [line for line in text.splitlines() if line.strip()]
     if len(lines) > 1 and all(line.lstrip().startswith("{") and line.rstrip().endswith("}") for line in lines):
         text = f"[{','.join(lines)}]"
@@ -16,6 +16,7 @@ def json_rows(text: str) -> tuple[list[Row], bool]:
         table: Any = parse_json(text.encode(errors="replace"))
     except JobError as error:
         raise refusal("data", error.errors[0].message.replace("The body", "The table")) from None
+    has_keys = not (isinstance(table, list) and all(isinstance(row, list) for row in table))
     if is_explicit := _has_columns_and_data(table):
         table = [list(map(str, table["columns"])), *table["data"]]
     if isinstance(table, dict):
@@ -31,7 +32,8 @@ def json_rows(text: str) -> tuple[list[Row], bool]:
         table = [names, *([record.get(name) for name in names] for record in table)]
     if not (isinstance(table, list) and all(isinstance(row, list) for row in table)):
         raise refusal("data", 'is JSON but not a table; send records, as in [{"time": 1, "y": 0.4}]')
-    return [Row(line, list(map(cell_of, row))) for line, row in enumerate(table)], is_explicit
+    numbered = enumerate(table, 0 if has_keys else 1)
+    return [Row(line, list(map(cell_of, row))) for line, row in numbered if row], is_explicit
 
 
 def _has_columns_and_data(table: Any) -> bool:

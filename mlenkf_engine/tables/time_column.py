@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 from mlenkf_engine.admission.dates import AS_NUMBERS, COUNTED, as_text, is_compact_date
 from mlenkf_engine.admission.zones import is_zone
 from mlenkf_engine.errors import JobError, listed, quoted, refusal
-from mlenkf_engine.job import TimeParts
-from mlenkf_engine.tables.cells import Kind, as_number, is_blank
+from mlenkf_engine.job import Observations, TimeParts
+from mlenkf_engine.problem.clock import UNIT_SECONDS
+from mlenkf_engine.tables.cells import Kind, as_number, is_blank, is_dressed
 from mlenkf_engine.tables.columns import named_column, numeric_columns
 from mlenkf_engine.tables.headers import plain_header, words_of
 from mlenkf_engine.tables.layout import Column, Table
+from mlenkf_engine.tables.notations import seconds_in
 from mlenkf_engine.tables.numbers import numbers_of
 from mlenkf_engine.tables.time_parts import Parts, dates_of, expect_whole, guess_parts
-from mlenkf_engine.tables.times_of_day import is_padded_clock
+from mlenkf_engine.tables.times_of_day import holds_times_of_day, is_padded_clock
 
 _FIELD = "observations.time_column"
 _USUAL_COUNTS = {"spreadsheet": (5000, 1e5), "unix": (1e8, 1e11), "unix_ms": (1e12, 1e13)}
 _PLAINEST_WORDS = re.compile(r"date|time|date ?time|time ?stamp")
 _TIME_WORDS = re.compile(
     r"(date|time|datetime|timestamp|year|month|week|day|hour|minute|second)s?( .*)?"
-    r"|t|.* (date|time)|datum|zeit|jahr|fecha"
+    r"|t|elapsed( .*)?|.* (date|time)|datum|zeit|jahr|fecha"
 )
 
 
@@ -34,6 +36,19 @@ class TimeColumns(NamedTuple):
     @property
     def columns(self) -> list[Column]:
         return [self.whole] if self.whole else list(self.parts.values())
+
+    @property
+    def are_durations(self) -> bool:
+        return (
+            self.whole is not None
+            and self.whole.kind is Kind.CLOCK
+            and seconds_in(str(self.whole.sample[0])) is not None
+        )
+
+    def among(self, table: Table) -> "TimeColumns":
+        """The same columns of a table that has other rows."""
+        parts = {part: table.like(column) for part, column in self.parts.items()}
+        return TimeColumns(self.whole and table.like(self.whole), parts)
 
 
 def named_time(table: Table, name: str | int | TimeParts) -> TimeColumns:
@@ -56,8 +71,10 @@ def guess_time(table: Table, values: list[Column], inputs: list[Column], reading
     if not is_settled and len(numeric_columns(free, readings_wanted)) > readings_wanted:
         candidates = _main_dates([c for c in free if _holds_compact_dates(c) and len(set(c.cells)) > 1]) or candidates
     only = candidates[0] if len(candidates) == 1 else None
-    if not (only and len(set(only.cells)) == len(only.cells)) and (parts := finer_parts(filled, only)):
+    able = [column for column in filled if column in free or column.kind is not Kind.CLOCK]
+    if not (only and len(set(only.cells)) == len(only.cells)) and (parts := finer_parts(able, only)):
         return TimeColumns(None, parts)
+    candidates = candidates or [c for c in free if c.kind is Kind.CLOCK and is_headed_as_time(c)]
     if not candidates:
         numeric = numeric_columns(free, readings_wanted)
         # Text with digits throughout may be times in a form unknown to us, which must not be passed over.
@@ -116,7 +133,9 @@ def is_mostly_repeats(times: Sequence[object]) -> bool:
     return len(set(times)) <= 0.75 * len(times)
 
 
-def times_of(table: Table, time: TimeColumns, decimal: str, date_format: str | None) -> list[Any]:
+def times_of(table: Table, time: TimeColumns, decimal: str, asked: Observations, used: list[Column]) -> list[Any]:
+    """`used` are the job's other columns, which are no times of day even if they stand beside the dates."""
+    date_format = asked.date_format
     for part in time.columns:
         for line, cell in zip(table.lines, part.cells, strict=True):
             if is_blank(cell):
@@ -128,15 +147,26 @@ def times_of(table: Table, time: TimeColumns, decimal: str, date_format: str | N
         if date_format and "year" in time.parts:
             raise refusal("observations.date_format", "has no meaning for a date that is split over columns; remove it")
         return _with_zones(table, dates_of(table, time.parts), max(time.columns, key=lambda each: each.number))
+    if time.are_durations and date_format is None:
+        return numbers_of(table, column, decimal, _FIELD, UNIT_SECONDS[asked.time_unit or "day"])
     if column.kind is Kind.NUMBER and date_format in (None, AS_NUMBERS, *COUNTED):
+        _expect_plain_numbers(table, column)
         numbers = numbers_of(table, column, decimal, _FIELD)
         if date_format is None and not _holds_compact_dates(column):
             _expect_no_serial_dates(column, numbers[0] or 0)
         return numbers
     beside = table.after(column)
-    if beside and beside.kind is Kind.CLOCK and not _has_times_of_day(column):
+    if beside and beside not in used and holds_times_of_day(beside) and not _has_times_of_day(column):
         return _with_zones(table, dates_of(table, {"day": column, "hour": beside}), beside)
     return _with_zones(table, list(map(as_text, column.cells)), column)
+
+
+def _expect_plain_numbers(table: Table, column: Column) -> None:
+    """A row that numbers the columns as (1), (2) and so on must not become a reading at time -1."""
+    for line, cell in zip(table.lines, column.cells, strict=True):
+        if is_dressed(cell):
+            fault = f"{quoted(cell)} in row {line} of column {quoted(column.name)} is not a time"
+            raise refusal(_FIELD, f"{fault}; correct it, or remove the row")
 
 
 def _has_times_of_day(column: Column) -> bool:

@@ -9,7 +9,7 @@ from mlenkf_engine.errors import quoted, refusal
 from mlenkf_engine.tables.cells import Cell, Kind, as_number
 from mlenkf_engine.tables.headers import words_of
 from mlenkf_engine.tables.layout import Column, Table
-from mlenkf_engine.tables.times_of_day import is_padded_clock, numbers_as_clock
+from mlenkf_engine.tables.times_of_day import holds_times_of_day, is_padded_clock, numbers_as_clock
 
 Parts: TypeAlias = dict[str, Column]  # by the fields of `TimeParts`
 
@@ -75,7 +75,7 @@ def guess_parts(columns: Sequence[Column], dates: Column | None) -> Parts:
     """By plain headers whose cells lie in range, and empty unless several go together. `dates` stands for the day."""
     for level in range(len(columns[0].headers) if columns else 0):
         found = _headed_as_parts(columns, level)
-        clocks = [column for column in columns if column.kind is Kind.CLOCK]
+        clocks = [column for column in columns if holds_times_of_day(column)]
         numeric = [column for column in columns if _is_numeric_clock(column, words_of(column.headers[level]))]
         if numeric and _days_repeat(found, dates):  # or else 7.5 under "hours" is more likely a reading
             clocks += numeric

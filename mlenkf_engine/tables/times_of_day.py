@@ -3,6 +3,7 @@
 from mlenkf_engine.admission.dates import as_text
 from mlenkf_engine.tables.cells import Cell, Kind, as_number, is_blank
 from mlenkf_engine.tables.layout import Column
+from mlenkf_engine.tables.notations import seconds_in
 
 _QUARTER_HOURS = {0, 25, 50, 75}  # in hundredths
 
@@ -22,6 +23,11 @@ def numbers_as_clock(column: Column) -> dict[Cell, str] | None:
     if not seconds or max(seconds.values()) > 24 * 3600:
         return None
     return {cell: f"{s // 3600:02}:{s // 60 % 60:02}:{s % 60:02}" for cell, s in seconds.items()}
+
+
+def holds_times_of_day(column: Column) -> bool:
+    """Durations look the same, unless one is longer than a day."""
+    return column.kind is Kind.CLOCK and all(0 <= (seconds_in(str(cell)) or 0) <= 24 * 3600 for cell in column.sample)
 
 
 def is_padded_clock(column: Column) -> bool:

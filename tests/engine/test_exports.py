@@ -332,7 +332,7 @@ def test_many_rows_at_each_time_are_warned_of_and_replicates_are_not():
 
 def test_rows_above_a_repeated_header_are_not_dropped_as_a_title():
     table = table_of("t,y,z", "1,1,", "2,2,", "t,y,z", *(f"{t},3,4" for t in range(3, 9)))
-    assert "row 4" in refusal(table, value_columns=["y"]).message
+    assert read(table, value_columns=["y"]).series.times.tolist() == list(range(1, 9))
 
 
 def test_a_suspected_code_is_quoted_exactly_enough_to_be_listed():

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 from datetime import datetime
 
 import numpy as np
@@ -23,8 +24,30 @@ def job_for(model=None, **observations):
     return random_walk(model=model or {}, prior={"time": None, "mean": 0}) | {"observations": observations}
 
 
-def read(table, model=None, **observations):
-    return take_in(job_for(model, **observations), table.encode() if isinstance(table, str) else table, Context())
+def read(table, model=None, is_accounted=True, **observations):
+    data = table.encode() if isinstance(table, str) else table
+    problem = take_in(job_for(model, **observations), data, Context())
+    if is_accounted:
+        expect_every_line_accounted_for(data, problem)
+    return problem
+
+
+def expect_every_line_accounted_for(data, problem):
+    """Each line that is not empty is a row, or lies in exactly one run of skipped lines."""
+    source = problem.context.source
+    assert source.rows_read == len(problem.series)
+    if source.sheet:
+        sheet = openpyxl.load_workbook(io.BytesIO(data))[source.sheet]
+        lines = ["".join(str(cell) for cell in row if cell is not None) for row in sheet.values]
+    elif re.match(r"\s*(\{\s*\"|\[\s*[\[{])", text := data.decode(source.encoding, "replace").lstrip("\ufeff")):
+        return  # JSON has records and no lines.
+    else:
+        lines = re.split(r"\r*\n|\r", text)
+    filled = {number for number, line in enumerate(lines, 1) if line.strip()}
+    skipped = [line for run in source.lines_skipped for line in range(run.first, run.last + 1)]
+    rows = filled - set(skipped)
+    assert skipped == sorted(filled.intersection(skipped))
+    assert (len(rows), min(rows), max(rows)) == (source.rows_read, source.first_row, source.last_row)
 
 
 def workbook(**sheets):

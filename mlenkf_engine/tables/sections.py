@@ -1,0 +1,215 @@
+"""Cuts a file's lines into sections, each of which is a table with its titles above it and its notes below it.
+
+This goes by the shapes of the lines. It finds the headers, and leaves it to `row_choice` which lines are rows.
+"""
+
+from bisect import bisect_left
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+from mlenkf_engine.errors import refusal
+from mlenkf_engine.tables.cells import Cell, Kind, Row, holds_values, is_blank, is_value, kind_of
+from mlenkf_engine.tables.delimited import is_commented
+from mlenkf_engine.tables.headers import (
+    find_headers,
+    header_at,
+    is_row_of_years,
+    names_in,
+    plain_header,
+    with_named_header,
+)
+from mlenkf_engine.tables.layout import SAMPLE_ROWS, Column, table_of
+from mlenkf_engine.tables.time_column import is_headed_as_time
+
+_MOST_HEADER_LINES = 10
+_NEAR = 50  # A header that the job names is sought among so many lines on either side of the first row.
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    preamble: list[Row]
+    headers: list[Row]  # The names come first, and then any units.
+    body: list[Row]  # These are all lines below the header, whether or not they are rows.
+    body_start: int  # This is the number of the line below the header.
+    width: int
+    leading: int  # The index of a column that most rows fill, which is likely to be the time.
+    size: int  # This grows with the rows, and tells the readings from a list of facts about the station.
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The columns' names in their plain form, or none if there is no header."""
+        return tuple(plain_header(self.headers_at(index)[0]) for index in range(self.width) if self.headers)
+
+    def headers_at(self, index: int) -> list[str]:
+        return [header_at(header.cells, index) for header in self.headers]
+
+
+def find_sections(lines: list[Row], separator: str | None, missing: frozenset[str], names: set[str]) -> list[Section]:
+    """`names` are the headers that the job uses, in their plain form."""
+    plain = _without_comments(lines)
+    valued = [row for row in plain if holds_values(row)] or [row for row in plain if any(map(is_value, row.cells))]
+    if not valued:
+        raise refusal("data", "holds no rows of numbers; send a CSV, TSV, xlsx or JSON table")
+    starts = [lines[0].line, *_later_headers(lines, plain, valued, separator), lines[-1].line + 1]
+    parts = zip(*(_cut(rows, starts) for rows in (lines, plain, valued)), strict=True)
+    return [_section(own, own_plain, own_valued, separator, missing, names) for own, own_plain, own_valued in parts]
+
+
+def main_section(sections: list[Section], names: set[str]) -> Section:
+    """The largest table with the most of these names. Sections under the same header count as one table."""
+    sizes: Counter[tuple[str, ...]] = Counter()
+    for section in sections:
+        sizes[section.names] += section.size
+
+    def rank(section: Section) -> tuple[int, int, int]:
+        return len(names_in(section.headers, names)), sizes[section.names], section.size
+
+    return max(reversed(sections), key=rank)
+
+
+def _without_comments(lines: list[Row]) -> list[Row]:
+    """A row may begin with # too. It then has values, and as many cells as the line above it."""
+    plain: list[Row] = []
+    for row in lines:
+        if is_commented(row):
+            is_kept = bool(plain) and len(row.cells) == len(plain[-1].cells) and holds_values(row)
+        else:
+            is_kept = not row.is_empty
+        if is_kept:
+            plain.append(row)
+    return plain
+
+
+def _cut(rows: list[Row], starts: list[int]) -> list[list[Row]]:
+    places = [bisect_left(rows, start, key=lambda row: row.line) for start in starts]
+    return [rows[start:end] for start, end in pairwise(places)]
+
+
+def _later_headers(lines: list[Row], plain: list[Row], valued: list[Row], separator: str | None) -> list[int]:
+    """The numbers of the lines at which a new table begins, or the same one begins again."""
+    if len(valued) == len(plain):
+        return []
+    place_of = {row.line: place for place, row in enumerate(plain)}
+    filled = {line for row in lines if not row.is_empty for line in row.lines}
+
+    def header_above(row: Row, start: int) -> Row | None:
+        texts = plain[start : place_of[row.line]][-_MOST_HEADER_LINES:]
+        return next((text for text in texts if _could_head(text, row, separator)), None)
+
+    current, starts = header_above(valued[0], 0), []
+    for above, below in pairwise(valued):
+        if not (text := header_above(below, place_of[above.line] + 1)):
+            continue
+        shares_a_name = current and any(not is_blank(cell) for cell in set(text.cells) & set(current.cells))
+        stands_apart = not filled.issuperset(range(above.line, text.line)) or _changes_columns(text, above, below)
+        if shares_a_name or (stands_apart and not (current and _interrupts_dates(text, above, below))):
+            starts.append(text.line)
+            current = text
+    return starts
+
+
+def _could_head(text: Row, row: Row, separator: str | None) -> bool:
+    """Whether it has a name above most of the row's values. A title or a note has one cell, or other words."""
+    values = [index for index, cell in enumerate(row.cells) if is_value(cell)]
+    named = sum(bool(header_at(text.cells, index)) for index in values)
+    is_a_fact = str(text.cells[0]).endswith(":")  # as in "Source:", "the office"
+    if is_a_fact or (separator == " " and len(row.cells) - len(text.cells) not in (0, 1)):
+        return False
+    has_names = sum(not is_blank(cell) for cell in text.cells) >= min(len(row.cells), 2)
+    return has_names and named >= min(len(values), 2) and 2 * named > len(values)
+
+
+def _changes_columns(header: Row, above: Row, below: Row) -> bool:
+    named = [index for index, cell in enumerate(header.cells) if not (is_blank(cell) or is_blank(below.at(index)))]
+    return any(kind_of(above.at(index)) is not kind_of(below.at(index)) for index in named)
+
+
+def _interrupts_dates(text: Row, above: Row, below: Row) -> bool:
+    """Whether a column of dates goes on past it, and it has a phrase there that is no header for dates."""
+    for index, cell in enumerate(text.cells):
+        if kind_of(above.at(index)) is kind_of(below.at(index)) is Kind.DATE:
+            return " " in str(cell) and not is_headed_as_time(Column(index + 1, [str(cell)], Kind.DATE, []))
+    return False
+
+
+def _section(
+    lines: list[Row],
+    plain: list[Row],
+    valued: list[Row],
+    separator: str | None,
+    missing: frozenset[str],
+    names: set[str],
+) -> Section:
+    sample = valued[len(valued) // 3 :: len(valued) // SAMPLE_ROWS + 1]  # Titles may hold numbers too.
+    widths = Counter(len(row.cells) for row in reversed(sample) for cell in row.cells if is_value(cell))
+    width = widths.most_common(1)[0][0]
+    columns = table_of(sample, [], width, missing).columns
+    typed = [column for column in columns if column.kind not in (Kind.BLANK, Kind.TEXT)] or columns[:1]
+    leading = _leading_column(typed)
+
+    first = plain[_with_leading_gaps(plain, _first_row(plain, valued[0], typed, leading, separator), missing)]
+    above = [row for row in lines if row.line < first.line]
+    indices = [column.number - 1 for column in typed]
+    headers = find_headers(above, first.line, indices, separator, width)
+    near = lines[max(len(above) - _NEAR, 0) : len(above) + _NEAR]
+    headers = _without_rows(with_named_header(headers, near, names, indices, separator), names)
+    if not headers and is_row_of_years(first):
+        headers = [first]
+
+    end = max((header.lines[-1] for header in headers), default=first.line - 1)
+    header_lines = {header.line for header in headers}
+    return Section(
+        preamble=[row for row in lines if row.line <= end and row.line not in header_lines],
+        headers=headers,
+        body=[row for row in lines if row.line > end],
+        body_start=end + 1,
+        width=max([width, *(len(header.cells) for header in headers)]),
+        leading=leading.number - 1,
+        size=len(valued) * min(len(typed), 2),
+    )
+
+
+def _without_rows(headers: list[Row], names: set[str]) -> list[Row]:
+    """Only the line of names may hold values. Any other that does is a title, or a row that was taken for units."""
+    ranked = sorted(headers, key=lambda row: (-len(names_in([row], names)), holds_values(row), row.line))
+    return [row for row in headers if row is ranked[0] or not holds_values(row)]
+
+
+def _leading_column(typed: list[Column]) -> Column:
+    counts = {column: sum(map(is_value, column.cells)) for column in typed}
+    most = max(counts.values())
+    return min((c for c in typed if 2 * counts[c] > most), key=lambda c: c.kind is not Kind.DATE, default=typed[0])
+
+
+def _first_row(plain: list[Row], first_valued: Row, typed: list[Column], leading: Column, separator: str | None) -> int:
+    """Its place among the lines. Under a clear header it may be faulty, and must not pass for a second header."""
+
+    def is_clear_header(row: Row) -> bool:
+        is_all_text = all(kind_of(row.at(column.number - 1)) is Kind.TEXT for column in typed)
+        return is_all_text and _could_head(row, first_valued, separator)
+
+    def fits(row: Row) -> bool:
+        pairs = [(kind_of(row.at(column.number - 1)), column.kind) for column in typed]
+        return {own is usual for own, usual in pairs if own is not Kind.BLANK} == {True}
+
+    first = plain.index(first_valued)
+    if not any(map(is_clear_header, plain[max(first - 3, 0) : first])):
+        led = (place for place, row in enumerate(plain) if kind_of(row.at(leading.number - 1)) is leading.kind)
+        first = next(led, first)
+    while first and fits(plain[first - 1]):
+        first -= 1
+    return first
+
+
+def _with_leading_gaps(rows: list[Row], first: int, missing: frozenset[str]) -> int:
+    """Where there are no times, a row of missing readings has no value to show that it is a row."""
+
+    def is_gap(cell: Cell) -> bool:
+        return is_blank(cell) or (cell in missing and first > 1 and (cell != "X" or is_x_a_code))
+
+    is_x_a_code = any("X" in row.cells for row in rows[first:])  # and not a header
+    while first and all(map(is_gap, cells := rows[first - 1].cells)) and (len(cells) == 1 or "-" not in cells):
+        first -= 1
+    return first
