@@ -30,6 +30,7 @@ class Ending(BaseModel):
     inputs: dict[str, float]
     numbered: bool  # whether the times were 1, 2, ...
     ensemble: KeptEnsemble | None = None  # if the job had a tolerance in place of a plan
+    is_method_named: bool = True  # by the first job, and not chosen for its rows
     subdivisions: int | None = None  # of each step that the adaptive scheme lays out
     time_unit: str | None = None
     origin: datetime | None = None

@@ -54,9 +54,9 @@ def _add_statistics(job):
 
 def _has_statistics(result):
     def has_them(part):
-        low, high = part.quantiles.values.swapaxes(0, 1)
+        low, high = part.quantiles.values.swapaxes(0, 1)  # those of an angle may lie across the cut
         in_all_bins = part.histogram.probabilities.sum(axis=2)
-        return np.all(low < high) and np.allclose(in_all_bins, 1) and np.all(part.expectations["square"].value > 0)
+        return np.all(low != high) and np.allclose(in_all_bins, 1) and np.all(part.expectations["square"].value > 0)
 
     return all(has_them(part) for part in (result, result.forecast) if part)
 
@@ -112,6 +112,7 @@ def _add_space(job):
 
 FEATURES = {
     **{name: _method(name) for name in ("kalman", "enkf", "mlenkf", "particle")},
+    "auto": _method("auto")._replace(shows_in=lambda result: result.plan.method != "auto"),
     "smoothing": Feature(lambda job: job.update(smooth=True), _is_smoothed, "smooth"),
     "forecasts": Feature(
         lambda job: job.update(forecast_times=[5, 6]),
@@ -128,7 +129,7 @@ FEATURES = {
         lambda job: job["model"].update(bounds={"u": [1.5, None]}), lambda result: result.mean.min() >= 1.5, "bound"
     ),
     "transforms": Feature(_add_transform, lambda result: result.mean.min() > 0, "transform"),
-    "angles": Feature(_add_angles, lambda result: result.mean.min() >= 0 and result.mean.max() < 2.5, "period"),
+    "angles": Feature(_add_angles, lambda result: result.mean.min() >= 0 and result.mean.max() < 2.5, "period|angle"),
     "limits": Feature(_add_limits, lambda result: result.readings.censoring[4, 0] == "<", "limit|censor"),
     "series": Feature(_add_series, lambda result: set(result.series) == set(LABELS), "series"),
     "fields": Feature(_add_space, lambda result: result.mean.shape[1] == len(result.grid["x"]) == 4, "field|space"),

@@ -100,7 +100,8 @@ def check_for_filter(job: Job, system: System, series: Series) -> None:
     needs_moments = is_censored or bool(system.varying_variances)
     for j in range(len(system.observe)):
         if method.name == "kalman":
-            message = "is a limit, which kalman cannot take; remove method.name, or use particle"
+            remedy = "begin the series with particle" if series.rows_before else "remove method.name, or use particle"
+            message = f"is a limit, which kalman cannot take; {remedy}"
             _forbid(job, series, series.censoring[:, j] != 0, j, message)
         else:
             _expect_information(system, j, method.name)

@@ -27,6 +27,7 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, history: H
     if unused := [name for name in problem.job.observations.inputs if name not in problem.system.names.used]:
         message = f"No expression uses the input {quoted(unused[0])}, so it has no effect. Use it, or remove it."
         yield Notice(code="unused_input", message=message)
+    yield from _limits_that_came_late(problem)
     if not problem.forcing.is_resolved:
         message = "The coefficients change with t too often to be followed. Write their average in their place."
         yield Notice(code="unresolved_forcing", message=message)
@@ -37,6 +38,17 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, history: H
             code="pairs_part",
             message="Fine and coarse members drift apart, so the levels add error instead of removing it. "
             "Use a shorter method.step and fewer levels, or give a tolerance in place of a plan.",
+        )
+
+
+def _limits_that_came_late(problem: Problem) -> Iterator[Notice]:
+    """One long job would have taken particles for them."""
+    parent, is_censored = problem.context.parent, problem.series.censoring.any()
+    if parent and is_censored and not (parent.is_method_named or problem.has_particles or problem.system.field):
+        yield Notice(
+            code="limits_approximated",
+            message=f"This job keeps its parent's method {problem.job.method.name}, which puts a Gaussian in the place "
+            'of a reading that is only a limit. To take limits exactly, begin the series with "name": "particle".',
         )
 
 

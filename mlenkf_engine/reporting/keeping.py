@@ -5,6 +5,7 @@ import numpy as np
 from mlenkf_engine.arrays import pack
 from mlenkf_engine.continuation import RECENT_TIMES, Ending, KeptState
 from mlenkf_engine.filters.interface import FinalState
+from mlenkf_engine.job import Job
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.held_inputs import varied_inputs
 from mlenkf_engine.reporting.history import History
@@ -24,6 +25,7 @@ def keep(problem: Problem, state: FinalState, history: History) -> KeptState:
         inputs=dict(zip(series.input_names, series.inputs[last], strict=True)),
         numbered=job.observations.times is None and (parent is None or parent.numbered),
         ensemble=state.ensemble,
+        is_method_named=parent.is_method_named if parent else _names_its_method(problem.accepted),
         subdivisions=state.subdivisions,
         time_unit=clock.unit,
         origin=clock.origin,
@@ -35,6 +37,10 @@ def keep(problem: Problem, state: FinalState, history: History) -> KeptState:
         varied_inputs=varied_inputs(problem),
     )
     return KeptState(ending, pack(state.arrays | history.to_keep()))
+
+
+def _names_its_method(job: Job) -> bool:
+    return "name" in job.method.model_fields_set and job.method.name != "auto"
 
 
 def _recent_times(problem: Problem) -> list[float]:

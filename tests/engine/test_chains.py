@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from mlenkf_engine import run
+from mlenkf_engine import JobError, run
 from mlenkf_engine.admission.admit import admit
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
@@ -130,6 +130,13 @@ def test_a_warning_that_needs_earlier_rows_reaches_the_last_link(values, code):
     links = chain(level(values))
     assert code not in codes(links[0])
     assert code in codes(links[-1]) == codes(run(level(values)))
+
+
+def test_a_limit_that_comes_after_the_method_was_chosen_is_not_taken_in_silence():
+    assert codes(chain(level([1, "<0.5"], method={"seed": 1}))[-1]) == {"limits_approximated"}
+    assert codes(chain(level([1, "<0.5"], method={"name": "enkf", "seed": 1}))[-1]) == set()
+    with pytest.raises(JobError, match="begin the series with particle"):
+        chain(level([1, "<0.5"], method={"name": "auto"}))
 
 
 def test_an_angle_stays_signed_on_a_link_whose_reading_is_not():

@@ -12,9 +12,16 @@ import mlenkf
 from tests.features import FEATURES, LABELS, TIMES, job_with
 from tests.jobs import changed
 
-METHODS = {"kalman", "enkf", "mlenkf", "particle"}
+METHODS = {"kalman", "enkf", "mlenkf", "particle", "auto"}
 PAIRS = [pair for pair in combinations(FEATURES, 2) if not METHODS.issuperset(pair)]
-REFUSED = {}
+REFUSED = {
+    *(("kalman", name) for name in ("bounds", "limits", "fields")),
+    *((name, "fields") for name in ("particle", "smoothing", "transforms", "angles", "limits", "series")),
+    ("continuation", "series"),
+    ("bounds", "angles"),
+    ("transforms", "angles"),
+    ("angles", "limits"),
+}
 
 
 @pytest.mark.parametrize("pair", PAIRS, ids="+".join)
