@@ -5,14 +5,40 @@ The equation is du = (D laplacian(u) - v diff(u, x) - c u) dt + sigma dW on the 
 
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 KINDS = ("periodic", "value-value", "slope-slope", "value-slope")
 
 
+class Exchange(NamedTuple):
+    """A kind of boundary with the slope low * u at 0, and -high * u at 1. One of the two rates must be positive."""
+
+    low: float
+    high: float
+
+    def modes(self, count, x):
+        def phase(wave, number):
+            return wave - np.arctan2(self.low, wave) - np.arctan2(self.high, wave) - np.pi * number
+
+        waves = np.array([brentq(phase, np.pi * n, np.pi * (n + 1), args=(n,)) for n in range(count)])
+        shifts = np.arctan2(self.low, waves)
+        squares = 0.5 + (np.sin(2 * (waves - shifts)) + np.sin(2 * shifts)) / (4 * waves)
+        return np.cos(np.outer(x, waves) - shifts) / np.sqrt(squares), waves
+
+
+def ends_of(kind):
+    if isinstance(kind, Exchange):
+        return [{"slope": f"{kind.low} * u"}, {"slope": f"-{kind.high} * u"}]
+    return kind if kind == "periodic" else [{end: 0} for end in kind.split("-")]
+
+
 def modes(kind, count, x):
     """Their orthonormal values (x, count), and their wave numbers."""
+    if isinstance(kind, Exchange):
+        return kind.modes(count, x)
     k = np.arange(count)
     if kind == "periodic":
         waves = 2 * np.pi * (k - count // 2)
@@ -30,7 +56,7 @@ def correlation(kind, length, x):
 
 @dataclass(frozen=True)
 class LinearField:
-    kinds: tuple[str, ...]  # of each axis's boundaries
+    kinds: tuple[str | Exchange, ...]  # of each axis's boundaries
     diffusivity: float = 0.01
     speed: float = 0  # along the first axis, which must then be periodic
     decay: float = 0.2
@@ -43,6 +69,8 @@ class LinearField:
     times: tuple[float, ...] = (0.5, 1, 1.5, 2, 2.5, 3)
     sensors: tuple[tuple[float, float], ...] = ((0.13, 0.3), (0.4, 0.83), (0.57, 0.52), (0.94, 0.1))
     seed: int = 0
+    surprises: tuple[tuple[float, ...], ...] = ()  # added to the readings, row by row
+    forecasts: int = 0  # so many of the last times have no readings
     cache: dict = field(default_factory=dict, init=False, compare=False)
 
     @property
@@ -51,12 +79,11 @@ class LinearField:
 
     def job(self):
         """The readings are the sensors' and the integral, with one of them missing."""
-        ends = {
-            name: kind if kind == "periodic" else [{end: 0} for end in kind.split("-")]
-            for name, kind in zip(self.names, self.kinds, strict=True)
-        }
+        ends = {name: ends_of(kind) for name, kind in zip(self.names, self.kinds, strict=True)}
         places = [", ".join(map(str, sensor[: len(self.kinds)])) for sensor in self.sensors]
-        values = np.random.default_rng(self.seed).normal(0.3, 0.35, (len(self.times), len(places) + 1)).tolist()
+        rows = len(self.times) - self.forecasts
+        values = np.random.default_rng(self.seed).normal(0.3, 0.35, (rows, len(places) + 1))
+        values = np.add(values, self.surprises or 0).tolist()
         values[-1][0] = None
         return {
             "model": {
@@ -78,7 +105,8 @@ class LinearField:
                 "covariance": self.prior_variance,
                 "correlation_length": self.prior_length,
             },
-            "observations": {"times": list(self.times), "values": values},
+            "observations": {"times": list(self.times[:rows]), "values": values},
+            "forecast_times": list(self.times[rows:]),
         }
 
     def exact(self, count=None):
@@ -114,6 +142,7 @@ class LinearField:
         )
         both, means, variances, likelihood = rates[:, None] + rates.conj() - 1e-12, [], [], 0
         values = np.array(self.job()["observations"]["values"], dtype=float)
+        values = np.vstack([values, np.full((self.forecasts, len(read)), np.nan)])
         for interval, reading in zip(np.diff(self.times, prepend=0), values, strict=True):
             mean = mean * np.exp(rates * interval)
             spread = spread * np.exp(both * interval) + noise * np.expm1(both * interval) / both

@@ -7,7 +7,7 @@ import sys
 
 import numpy as np
 
-from benchmarks.eigenmodes import KINDS, LinearField
+from benchmarks.eigenmodes import KINDS, Exchange, LinearField
 from benchmarks.problems import rms
 from mlenkf_engine import run
 
@@ -15,6 +15,7 @@ CASES = {
     **{kind: LinearField((kind,)) for kind in KINDS},
     "periodic, with advection": LinearField(("periodic",), speed=0.5, diffusivity=0.002),
     "value-slope, stiff": LinearField(("value-slope",), diffusivity=1),
+    "a mild and a strong exchange": LinearField((Exchange(2, 1e4),), diffusivity=0.1),
     "periodic x value-slope": LinearField(("periodic", "value-slope"), speed=0.2, noise_length=0.15, points=17),
     "value-value x slope-slope": LinearField(("value-value", "slope-slope"), noise_length=0.15, points=17),
 }

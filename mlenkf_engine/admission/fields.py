@@ -97,7 +97,7 @@ def check_for_space(job: Job, has_space: bool) -> None:
             "is not for fields; give observation_covariance",
         ),
         ("method.name", method.name == "kalman", "kalman cannot hold the covariance of a field; use mlenkf"),
-        ("method.name", method.name == "particle", "particle, the default for limits, is not for fields; name mlenkf"),
+        ("method.name", method.name == "particle", "particle is not for fields; name mlenkf, also if there are limits"),
         ("model.after_row", model and model.after_row, "is not for fields; put a pulse in the drift"),
         ("model.periods", model and model.periods, "is not for fields; remove it"),
         ("observations.series", job.observations.series, "is not for fields; send each series as a job of its own"),

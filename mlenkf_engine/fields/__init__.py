@@ -7,6 +7,7 @@
     coefficients  the parts of an expression that depend on the position alone
     noise         Gaussian random fields, from independent draws on a lattice
     schemes       one step in time, as graphs
+    walls         boundary conditions that depend on the fields
     cell_tape     graphs compiled to run over all cells of a grid
     workspace     where a grid's cells and ghost cells lie in a kernel's memory
     lines         a step's linear systems

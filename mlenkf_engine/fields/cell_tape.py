@@ -13,8 +13,10 @@ from mlenkf_engine.fields.differences import Variable, fields_in, variables_in, 
 from mlenkf_engine.fields.equation import FieldEquation
 from mlenkf_engine.fields.readout import Readout
 from mlenkf_engine.fields.schemes import jacobian_by_axis, kicks
+from mlenkf_engine.fields.walls import walls_of
 from mlenkf_engine.kernels.operations import Op
-from mlenkf_engine.symbolic.graph import STEP_SIZE, ZERO, Expr, state
+from mlenkf_engine.symbolic.calculus import rewrite
+from mlenkf_engine.symbolic.graph import STEP_SIZE, ZERO, Expr, state, walk
 from mlenkf_engine.symbolic.optimise import share
 from mlenkf_engine.symbolic.tape import Rows, Tape, compile_tape
 from mlenkf_engine.symbolic.terms import collected
@@ -32,6 +34,7 @@ class Planes:
         self.field, self.count = field, len(field.names)
         self.coefficients: dict[int, Expr] = {}  # by plane
         self.ghosts = [0] * len(field.axes)  # how many cells the tapes read beyond an end of each axis
+        self.walls = {wall: self.compile(wall.assignments) for wall in walls_of(field, self.new)}
 
     def new(self) -> int:
         self.count += 1
@@ -43,9 +46,11 @@ class Planes:
         read = variables_in(graphs)
         for axis, so_far in enumerate(self.ghosts):
             self.ghosts[axis] = max([so_far, *(abs(variable.shift[axis]) // 2 for variable in read)])
-        rows, inputs = [*read, *map(Variable, assignments)], int(self.field.densities[-1].value) + 1
+        rows = list(dict.fromkeys([*read, *map(Variable, assignments)]))
+        inputs = int(self.field.densities[-1].value) + 1
         graphs = with_variables(graphs, lambda variable: state(read.index(variable)))
-        return CellTape(compile_tape(dict(enumerate(graphs, len(read))), Rows(0, len(rows), 0, inputs)), rows)
+        by_row = {rows.index(Variable(plane)): graph for plane, graph in zip(assignments, graphs, strict=True)}
+        return CellTape(compile_tape(by_row, Rows(0, len(rows), 0, inputs)), rows)
 
     def _plane_of(self, coefficient: Expr) -> Expr:
         self.coefficients[plane := self.new()] = coefficient
@@ -64,14 +69,21 @@ class StepTapes:
         self.planes = planes = Planes(field)
         equation = field.in_a_cell
         self.changes = [planes.new() for _ in field.names]  # the right-hand sides, and then the solutions d
-        self.draws = [planes.new() for _ in equation.diffusion]
+        self.cuts = [planes.new() for _ in field.names if equation.bounds]  # what the bounds have cut off
+        self.held = [planes.new() for _ in field.names if field.second_axis_has_timed_ends]
         self.zero = Entry(planes.new(), is_uniform=True)
 
-        of_noise = kicks(field, [Variable(plane).leaf for plane in self.draws])
+        of_noise = kicks(field)
+        drawn = {int(node.value) for node in walk(of_noise) if node.op is Op.DRAW}
+        draws = {number: planes.new() for number in sorted(drawn)}
+        self.draws = list(draws.values())
+        of_noise = rewrite(of_noise, lambda node: Variable(draws[int(node.value)]).leaf if node.op is Op.DRAW else node)
         kick_planes = {i: planes.new() for i, kick in enumerate(of_noise) if not kick.equals(0)}
         self.kick = planes.compile({plane: of_noise[i] for i, plane in kick_planes.items()})
 
         parts = jacobian_by_axis(field)
+        for wall in planes.walls:
+            parts[wall.axis] = wall.with_ghosts_followed(parts[wall.axis])
         slopes = iter(share([slope for part in parts for slope in part.values()]))
         parts = [{key: next(slopes) for key in part} for part in parts]
         distinct = dict.fromkeys(slope for part in parts for slope in part.values())
@@ -97,7 +109,7 @@ class ProbeTape:
     @classmethod
     def of(cls, field: FieldEquation, readout: Readout) -> "ProbeTape":
         planes, values = Planes(field), share([probe.value for probe in readout.probes])
-        plain = {value: int(value.value) for value in values if value.op is Op.STATE and value.value < planes.count}
+        plain = {value: int(value.value) for value in values if value.op is Op.STATE and value.value < len(field.names)}
         derived = {value: planes.new() for value in dict.fromkeys(values) if value not in plain}
         tape = planes.compile({plane: value for value, plane in derived.items()})
         return cls(readout, planes, [(plain | derived)[value] for value in values], tape)

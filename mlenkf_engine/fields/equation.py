@@ -23,7 +23,18 @@ class End(NamedTuple):
     """What is given at one end of an axis."""
 
     is_value: bool  # else it is the slope along the axis
-    given: Expr
+    given: Expr  # Its fields are those on the wall.
+    is_stated: bool = True  # A field without a derivative along the axis needs no end there.
+
+    @property
+    def depends_on_fields(self) -> bool:
+        return bool(fields_in([self.given]))
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether what is given is a linear function of the fields."""
+        slopes = [derivative(self.given, {each.plane: ONE}) for each in fields_in([self.given])]
+        return is_smooth(self.given) and not fields_in(slopes)
 
 
 class GivenValue(NamedTuple):
@@ -77,13 +88,34 @@ class FieldEquation:
         """All that a step evaluates."""
         return [*self.in_a_cell.coefficients, *(end.given for pair in self.ends.values() for end in pair)]
 
+    def ends_on(self, axis: int, is_high: bool) -> list[End]:
+        """Each field's condition on one wall."""
+        return [self.ends[i, axis][is_high] for i in range(len(self.names))]
+
+    @cached_property
+    def dependent_ends(self) -> dict[tuple[int, int, bool], End]:
+        """The ends that depend on the fields, by their field, their axis, and whether they are the high one."""
+        sides = ((*key, is_high, pair[is_high]) for key, pair in self.ends.items() for is_high in (False, True))
+        return {(i, axis, is_high): end for i, axis, is_high, end in sides if end.depends_on_fields}
+
     @property
-    def has_given_values(self) -> bool:
-        return any(end.is_value for pair in self.ends.values() for end in pair)
+    def has_stiff_ends(self) -> bool:
+        """Whether some end holds a field to a value, as a strong exchange also does."""
+        return bool(self.dependent_ends) or any(end.is_value for pair in self.ends.values() for end in pair)
 
     @cached_property
     def has_timed_ends(self) -> bool:
         return any(end.given.uses(Op.TIME) for pair in self.ends.values() for end in pair)
+
+    @cached_property
+    def second_axis_has_timed_ends(self) -> bool:
+        return any(end.given.uses(Op.TIME) for (_, axis), pair in self.ends.items() for end in pair if axis)
+
+    @cached_property
+    def has_stiff_corners(self) -> bool:
+        """Whether walls of both axes exchange with a field, so that long steps would leave their corner behind."""
+        exchanging = {(i, axis) for i, axis, _ in self.dependent_ends}
+        return any((i, 1) in exchanging for i, axis in exchanging if axis == 0)
 
     @cached_property
     def given_at_a_few_places(self) -> list[Expr]:
@@ -101,7 +133,7 @@ class FieldEquation:
     @cached_property
     def is_smooth(self) -> bool:
         """In the fields. Where it is not, the scheme may fall short of its orders."""
-        return not self.in_a_cell.bounds and all(map(is_smooth, self.in_a_cell.coefficients))
+        return not self.in_a_cell.bounds and all(map(is_smooth, self.given))
 
     @cached_property
     def has_rough_coefficients(self) -> bool:
@@ -119,13 +151,16 @@ class FieldEquation:
             if any(variable.shift) and equation.diffusion
             for other in fields_in([slope])
         )
-        lacks_terms = has_mixed_derivatives or bends_between_cells or equation.noise is Noise.GENERAL
+        bends_on_a_wall = equation.diffusion and not all(end.is_linear for end in self.dependent_ends.values())
+        lacks_terms = has_mixed_derivatives or bends_between_cells or bends_on_a_wall or equation.noise is Noise.GENERAL
         return 2 if self.is_smooth and not lacks_terms else 1
 
     def given_values(self, time: float, inputs: Floats) -> list[GivenValue]:
         found = []
         for (field, number), pair in self.ends.items():
             for is_high in (side for side in (False, True) if pair[side].is_value):
+                if (field, number, is_high) in self.dependent_ends:
+                    continue
                 along = [axis.points for axis in self.axes]
                 along[number] = along[number][[-1 if is_high else 0]]
                 [values] = evaluate_at([pair[is_high].given], meshed(along), time, inputs)

@@ -3,8 +3,9 @@
     (I - h J / 2) d = h a(u) + kick,    u <- u + d
 
 J is each member's own Jacobian of the drift, so neither diffusion, advection nor a fast reaction limits the step. On
-two axes the matrix is replaced by a product with one factor for each axis, as in Douglas's scheme. The kick is the
-step's noise, with the terms that weak order 2 needs.
+two axes the matrix is replaced by a product with one factor for each axis, as in Douglas's scheme. There the
+change in time of an axis's ends enters just before that axis's factor, or else the corners would lag behind. The kick
+is the step's noise, with the terms that weak order 2 needs.
 
 The scheme gives every mode of a linear equation its exact stationary variance, but hardly damps the stiffest ones. So
 `rannacher` takes its first two steps after each row by Alexander's L-stable scheme of two such stages.
@@ -15,18 +16,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.bounds import Behaviour, confined, sides
+from mlenkf_engine.equations.equation import Equation
 from mlenkf_engine.fields.differences import Variable, fields_in
 from mlenkf_engine.fields.equation import FieldEquation, is_smooth
 from mlenkf_engine.kernels.field_tables import STAGE_COLUMNS
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import derivative, rewrite
-from mlenkf_engine.symbolic.graph import ONE, STEP_SIZE, ZERO, Expr, add_up, apply, walk
+from mlenkf_engine.symbolic.graph import ONE, STEP_SIZE, ZERO, Expr, add_up, apply, draw, state, walk
 
 DAMPED, UNDAMPED = "rannacher", "crank_nicolson"
 FIELD_SCHEMES = (DAMPED, UNDAMPED)
 DAMPED_STEPS = 2
 
 _GAMMA = 1 - 0.5**0.5
+_ALMOST_ALL = 1 - 1e-6  # A boundary such as 1 / sqrt(t) is undefined at the very start.
 # For each stage: its time as a share of the step, the factor on h J, the weight of d, and whether a step begins.
 _PLAIN_STEP = np.array([[0.5, 0.5, 1, 1]])
 _DAMPED_STEP = np.array([[_GAMMA, _GAMMA, 1 - _GAMMA, 1], [1, _GAMMA, _GAMMA, 0]])
@@ -40,15 +44,17 @@ def stages(scheme: str, start: float, end: float, steps: int) -> Floats:
     before = np.cumsum(begins) - 1
     inset = min(4 * np.spacing(max(abs(start), abs(end))), size / 4)  # so that a jump may lie exactly on the end
     times = np.minimum(start + (before + shares) * size, end - inset)
-    columns = [times, start + (before + 0.5) * size, np.full(len(table), size), implicitness * size, weights, begins]
+    middles, sizes = start + (before + 0.5) * size, np.full(len(table), size)
+    earlier = times - _ALMOST_ALL * implicitness * size
+    columns = [times, middles, sizes, implicitness * size, weights, begins, earlier]
     assert len(columns) == STAGE_COLUMNS
     return np.column_stack(columns)
 
 
-def kicks(field: FieldEquation, draws: Sequence[Expr]) -> list[Expr]:
-    """What the noise adds to each field in one step, from a unit random field for each Brownian motion."""
+def kicks(field: FieldEquation) -> list[Expr]:
+    """What the noise adds to each field in one step. Each draw stands for a unit random field."""
     equation, h, fields = field.in_a_cell, STEP_SIZE, range(len(field.names))
-    increments = [apply(Op.SQRT, h) * each for each in draws]
+    increments = [apply(Op.SQRT, h) * draw(k) for k in range(len(equation.diffusion))]
     plain = [add_up(b * increments[k] for k, b in equation.noise_of(i).items()) for i in fields]
     along_noise = dict(enumerate(plain))
 
@@ -64,8 +70,22 @@ def kicks(field: FieldEquation, draws: Sequence[Expr]) -> list[Expr]:
             terms.append(0.5 * (milstein + h * change * increments[k]))
         return add_up(terms)
 
+    kept_inside = _within_bounds(equation, [plain[i] + of_varying_noise(i) for i in fields])
     # The drift's curvature acts on half of the step's variance, on average over the step.
-    return [plain[i] + of_varying_noise(i) + h / 4 * _bend(equation.drift[i], plain) for i in fields]
+    return [kept_inside[i] + h / 4 * _bend(equation.drift[i], plain) for i in fields]
+
+
+def _within_bounds(equation: Equation, increments: list[Expr]) -> list[Expr]:
+    """Noise that can reach a bound takes the step that it would take in an ordinary state without a drift."""
+    reached = {
+        i: limits
+        for i, limits in equation.bounds.items()
+        if any(side.behaviour is not Behaviour.FADES for side in sides(equation, i))
+    }
+    noise_alone = Equation([ZERO] * len(increments), equation.diffusion, reached)
+    stepped = [state(i) + increment for i, increment in enumerate(increments)]
+    inside = confined(noise_alone, stepped, first_free_draw=len(equation.diffusion))
+    return [inside[i] - state(i) if i in reached else increment for i, increment in enumerate(increments)]
 
 
 def _bend(value: Expr, direction: Sequence[Expr]) -> Expr:

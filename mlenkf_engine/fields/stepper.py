@@ -20,7 +20,10 @@ class Stepper:
     def __init__(self, tapes: StepTapes, cells: Cells) -> None:
         self.tapes, self.field, self.space = tapes, tapes.planes.field, Workspace(tapes.planes, cells)
         self.lines = lines_along(0, tapes, self.space), lines_along(1, tapes, self.space)
-        self.firsts = self.space.size * np.array([*enumerate(tapes.changes)]) + self.space.inner[0]
+        unused = tapes.changes
+        planes = np.array([[*range(len(tapes.changes))], tapes.changes, tapes.cuts or unused, tapes.held or unused])
+        self.firsts = np.ascontiguousarray(self.space.size * planes.T + self.space.inner[0])
+        self.cuts = self.space.slots_of(tapes.cuts)
         limits = [self.field.in_a_cell.bounds.get(i, (None, None)) for i in range(len(self.firsts))]
         self.bounds = np.where(np.isnan(known := np.array(limits, dtype=float)), [-np.inf, np.inf], known)
 

@@ -1,7 +1,8 @@
 """Where a grid's cells lie in a kernel's memory, and how its ghost cells impose the boundary conditions.
 
 A slot holds one cell of one plane, for a vector of members. Beyond each end lie ghost cells. One of them mirrors a
-cell inside: with a given value g it is 2 g less that cell, and with a given slope it continues that slope.
+cell inside: with a given value g it is 2 g less that cell, and with a given slope it continues that slope. Where
+the value or the slope depends on the fields, the wall's unknown stands in for it.
 """
 
 import math
@@ -15,7 +16,8 @@ from mlenkf_engine.fields.axis import Cells, meshed
 from mlenkf_engine.fields.cell_tape import CellTape, Planes
 from mlenkf_engine.fields.coefficients import in_cells
 from mlenkf_engine.fields.equation import evaluate_at
-from mlenkf_engine.kernels.field_tables import Slots
+from mlenkf_engine.fields.walls import Wall
+from mlenkf_engine.kernels.field_tables import EARLIER, TIME, Slots
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.graph import ZERO, Expr
 
@@ -23,12 +25,15 @@ from mlenkf_engine.symbolic.graph import ZERO, Expr
 class _Ghosts(NamedTuple):
     """A layer of them along one end: each becomes sign times its source, plus factor times what is given."""
 
+    axis: int
     slots: Integers
     sources: Integers
     sign: float
     factor: float
     given: Expr
     places: Floats  # (axes, ghosts), on the end
+    unknowns: Integers  # These slots of the wall's unknown are added too, each times the weight.
+    weight: float = 0
 
 
 class Workspace:
@@ -64,29 +69,44 @@ class Workspace:
     @cached_property
     def slots(self) -> Slots:
         layers, none = self._layers, np.zeros(0, dtype=np.int64)
+        lengths = [len(layer.slots) for layer in layers]
         return Slots(
             fields=self.slots_of([*range(len(self.field.names))]),
             span=int(self.inner[-1] - self.inner[0]) + 1,
             ghosts=np.concatenate([none, *(layer.slots for layer in layers)]),
             sources=np.concatenate([none, *(layer.sources for layer in layers)]),
-            signs=np.repeat([layer.sign for layer in layers], [len(layer.slots) for layer in layers]).astype(float),
+            signs=np.repeat([layer.sign for layer in layers], lengths).astype(float),
+            unknowns=np.concatenate([none, *(layer.unknowns for layer in layers)]),
+            weights=np.repeat([layer.weight for layer in layers], lengths).astype(float),
         )
+
+    def cells_along(self, wall: Wall) -> Integers:
+        """How many slots each cell beside the wall lies from the first cell. None are needed without ghost cells."""
+        beside = self.inner.reshape(self.cells).take(-1 if wall.is_high else 0, axis=wall.axis).ravel()
+        return np.asarray(beside - self.inner[0] if self.planes.ghosts[wall.axis] else beside[:0])
 
     def ghost_offsets(self, times: Floats, inputs: Floats) -> Floats:
         """(times, ghosts): what the boundary conditions add to each. There is one row if time does not change them."""
         if self.field.has_timed_ends:
-            return self._offsets(times, inputs)
+            return self._offsets((times, times), inputs)
         key = inputs.tobytes() if any(layer.given.uses(Op.INPUT) for layer in self._layers) else b""
         known = self._timeless_ends
         if key not in known:
-            self._timeless_ends = known = {key: self._offsets(times[:1], inputs)}
+            self._timeless_ends = known = {key: self._offsets((times[:1], times[:1]), inputs)}
         return known[key]
 
-    def _offsets(self, times: Floats, inputs: Floats) -> Floats:
+    def earlier_offsets(self, stages: Floats, inputs: Floats) -> Floats:
+        """The offsets with the second axis's ends at each stage's earlier time. There are none if that is the same."""
+        if not self.field.second_axis_has_timed_ends:
+            return np.zeros((0, 0))
+        return self._offsets((stages[:, TIME], stages[:, EARLIER]), inputs)
+
+    def _offsets(self, times_by_axis: tuple[Floats, Floats], inputs: Floats) -> Floats:
         parts = [
-            each.factor * evaluate_at([each.given], each.places, times[:, None], inputs)[0] for each in self._layers
+            each.factor * evaluate_at([each.given], each.places, times_by_axis[each.axis][:, None], inputs)[0]
+            for each in self._layers
         ]
-        return np.concatenate([np.zeros((len(times), 0)), *parts], axis=1)
+        return np.concatenate([np.zeros((len(times_by_axis[0]), 0)), *parts], axis=1)
 
     def mirrored(self, field: int, axis: int, index: int) -> tuple[int, float]:
         """The cell inside that the one with this index along the axis follows, and with which sign."""
@@ -117,8 +137,17 @@ class Workspace:
         places = [a.inside(a.centres(count, more)) for a, count, more in zip(axes, self.cells, beyond, strict=True)]
         places[number] = np.array([axes[number].high if index > 0 else axes[number].low])
         if axes[number].is_periodic:
-            return _Ghosts(slots, sources, sign, 0, ZERO, meshed(places))
+            return _Ghosts(number, slots, sources, sign, 0, ZERO, meshed(places), sources)
         end, distance = self.field.ends[field, number][index > 0], axes[number].length / self.cells[number]
-        return _Ghosts(
-            slots, sources, sign, 2 if end.is_value else (index - source) * distance, end.given, meshed(places)
-        )
+        if not end.depends_on_fields:
+            factor = 2 if end.is_value else (index - source) * distance
+            return _Ghosts(number, slots, sources, sign, factor, end.given, meshed(places), sources)
+        [wall] = (each for each in self.planes.walls if (each.axis, each.is_high) == (number, index > 0))
+        across[number] = np.array([index])
+        nearest = [
+            cells % count if axis.is_periodic else cells.clip(0, count - 1)
+            for axis, cells, count in zip(axes, across, self.cells, strict=True)
+        ]
+        unknowns = self.size * wall.unknowns[field] + self._in_a_plane(nearest)
+        weight = wall.weight_in_ghost(field, abs(index - nearest[number][0]))
+        return _Ghosts(number, slots, sources, sign, 0, ZERO, meshed(places), unknowns, weight)

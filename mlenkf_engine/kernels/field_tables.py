@@ -5,9 +5,13 @@ from typing import NamedTuple
 from mlenkf_engine.arrays import Floats, Integers
 
 # The columns of `stages`: the stage's time, the middle and the size h of its step, the factor on the Jacobian in its
-# matrix, the weight of its solution, and whether the step begins with it.
-STAGE_COLUMNS = 6
-TIME, MIDDLE, SIZE, IMPLICITNESS, WEIGHT, BEGINS = range(STAGE_COLUMNS)
+# matrix, the weight of its solution, whether the step begins with it, and the earlier time that the fields are at.
+STAGE_COLUMNS = 7
+TIME, MIDDLE, SIZE, IMPLICITNESS, WEIGHT, BEGINS, EARLIER = range(STAGE_COLUMNS)
+
+# The planes of a field: its values, their change in a stage, what the bounds have cut off them, and the part of the
+# change that is held back from the first axis's solve.
+VALUE, CHANGE, CUT, HELD = range(4)
 
 # The columns of `Lines.entries`: the entry's place in the matrix, its slot for the first line, and whether that slot
 # moves with the cell and the line.
@@ -27,6 +31,8 @@ class Slots(NamedTuple):
     ghosts: Integers  # in the order in which they are filled
     sources: Integers  # the slot that each follows
     signs: Floats  # and with which sign
+    unknowns: Integers  # the slot of a wall's unknown that each adds
+    weights: Floats  # the factor on it, which is 0 unless the end depends on the fields
 
 
 class Lines(NamedTuple):

@@ -12,10 +12,15 @@ from mlenkf_engine.arrays import Flags, Floats, Integers, Keys
 from mlenkf_engine.kernels.algebra import combine, row_address
 from mlenkf_engine.kernels.field_tables import (
     BEGINS,
+    CHANGE,
+    CUT,
+    EARLIER,
+    HELD,
     IMPLICITNESS,
     MIDDLE,
     SIZE,
     TIME,
+    VALUE,
     WEIGHT,
     Lines,
     RandomFields,
@@ -26,8 +31,11 @@ from mlenkf_engine.kernels.jit import helper, inline, kernel
 from mlenkf_engine.kernels.lines import SLOT_BYTES, get, put, solve_lines
 from mlenkf_engine.kernels.machine import BLOCK, Machine, execute, set_up
 from mlenkf_engine.kernels.normals import STREAM_SIZE, draw_normals, open_stream
-from mlenkf_engine.kernels.simd import WIDTH, Lanes, address_of, load, select, spread, store
+from mlenkf_engine.kernels.simd import WIDTH, Lanes, absolute, address_of, anywhere, load, select, spread, store
 from mlenkf_engine.kernels.sums import moments
+
+WALLS = 4  # The kernels always take so many, since another number would compile them again.
+_MOST_ITERATIONS = 100
 
 
 class CellMachine(NamedTuple):
@@ -35,12 +43,24 @@ class CellMachine(NamedTuple):
     rows: Integers  # the slot of each of its first registers, for the first cell
 
 
+class WallMachine(NamedTuple):
+    """One iteration of Newton's method for the ends on a wall that depend on the fields."""
+
+    tape: CellMachine
+    axis: int
+    cells: Integers  # each one's distance from the first cell, in slots
+    iterated: Integers  # the first cell's slots that begin at 0
+    is_unsettled: int  # the first cell's slot that asks for another iteration
+
+
 class FieldStepping(NamedTuple):
     once: CellMachine  # the Jacobian's entries that stay the same through an interval
     kick: CellMachine
     stage: CellMachine  # the right-hand sides, and the other entries
     lines: tuple[Lines, Lines]
-    firsts: Integers  # (F, 2): the first slot of each field, and of its change
+    walls: tuple[WallMachine, ...]
+    firsts: Integers  # (F, 4): the first slot of each of a field's planes
+    cuts: Integers  # all slots of what the bounds have cut off; there are none without bounds
     bounds: Floats  # (F, 2), infinite where there is none
 
 
@@ -59,7 +79,8 @@ def _scatter(base: int, slots: Integers, rows: Floats, column: int) -> None:
 @helper
 def _fill_ghosts(base: int, slots: Slots, offsets: Floats) -> None:
     for ghost in range(len(slots.ghosts)):
-        put(base, slots.ghosts[ghost], get(base, slots.sources[ghost]) * slots.signs[ghost] + offsets[ghost])
+        mirrored = get(base, slots.sources[ghost]) * slots.signs[ghost] + offsets[ghost]
+        put(base, slots.ghosts[ghost], mirrored + get(base, slots.unknowns[ghost]) * slots.weights[ghost])
 
 
 @helper
@@ -69,6 +90,27 @@ def _run_on_cells(base: int, tape: CellMachine, span: int) -> None:
         for row in range(len(tape.rows)):
             machine.registers[row] = base + (tape.rows[row] + first) * SLOT_BYTES
         execute(machine.body, machine.registers, min(BLOCK, (span - first) * WIDTH), machine.room)
+
+
+@helper
+def _solve_wall(base: int, wall: WallMachine, time: float, inputs: Floats) -> None:
+    set_up(wall.tape.machine, time, time, 0.0, inputs, WIDTH)
+    for cell in wall.cells:
+        own = base + cell * SLOT_BYTES
+        for slot in wall.iterated:
+            put(own, slot, spread(0.0))
+        for _ in range(_MOST_ITERATIONS):
+            _run_on_cells(own, wall.tape, 1)
+            if not anywhere(get(own, wall.is_unsettled) > 0.0):
+                break
+
+
+@helper
+def _solve_walls(base: int, walls: tuple[WallMachine, ...], times: tuple[float, float], inputs: Floats) -> None:
+    """There is a time for the walls of each axis."""
+    for number in range(WALLS):
+        if len(walls[number].cells):
+            _solve_wall(base, walls[number], times[walls[number].axis], inputs)
 
 
 @inline
@@ -102,11 +144,30 @@ def _draw_fields(base: int, noise: RandomFields, stream: Floats, merged: bool, r
 @helper
 def _add_changes(base: int, stepping: FieldStepping, span: int, weight: float) -> None:
     for field in range(len(stepping.firsts)):
-        first, change = stepping.firsts[field, 0], stepping.firsts[field, 1]
+        first, change, cut = stepping.firsts[field, VALUE], stepping.firsts[field, CHANGE], stepping.firsts[field, CUT]
         low, high = stepping.bounds[field, 0], stepping.bounds[field, 1]
         for cell in range(span):
             value = get(base, first + cell) + get(base, change + cell) * weight
-            put(base, first + cell, select(value < low, low, select(value > high, high, value)))
+            inside = select(value < low, low, select(value > high, high, value))
+            put(base, first + cell, inside)
+            if len(stepping.cuts):
+                put(base, cut + cell, get(base, cut + cell) + absolute(inside - value))
+
+
+@helper
+def _hold_back(base: int, firsts: Integers, span: int) -> None:
+    for field in range(len(firsts)):
+        for cell in range(span):
+            put(base, firsts[field, HELD] + cell, get(base, firsts[field, CHANGE] + cell))
+
+
+@helper
+def _add_to_plane(base: int, firsts: Integers, span: int, onto: int, source: int, factor: float) -> None:
+    """`onto` and `source` are columns of `firsts`."""
+    for field in range(len(firsts)):
+        for cell in range(span):
+            slot = firsts[field, onto] + cell
+            put(base, slot, get(base, slot) + get(base, firsts[field, source] + cell) * factor)
 
 
 @helper
@@ -118,6 +179,7 @@ def _take_stages(
     merged: bool,
     stages: Floats,
     offsets: Floats,
+    earlier_offsets: Floats,
     inputs: Floats,
     stop: Flags,
     stream: Floats,
@@ -129,6 +191,7 @@ def _take_stages(
             return
         stage = stages[number]
         is_new_size = stage[SIZE] != stages[number - 1, SIZE]
+        _solve_walls(base, stepping.walls, (stage[TIME], stage[TIME]), inputs)
         _fill_ghosts(base, slots, offsets[min(number, len(offsets) - 1)])
         if stage[BEGINS] and len(noise.slots):
             if kick.timed or is_new_size:
@@ -138,8 +201,16 @@ def _take_stages(
         if drift.timed or is_new_size:
             set_up(drift, stage[TIME], stage[TIME], stage[SIZE], inputs, BLOCK)
         _run_on_cells(base, stepping.stage, slots.span)
-        for lines in stepping.lines:
-            solve_lines(base, lines, stage[IMPLICITNESS], room)
+        if len(earlier_offsets):  # What the second axis's ends add by changing must skip the first axis's solve.
+            _hold_back(base, stepping.firsts, slots.span)
+            _solve_walls(base, stepping.walls, (stage[TIME], stage[EARLIER]), inputs)
+            _fill_ghosts(base, slots, earlier_offsets[number])
+            _run_on_cells(base, stepping.stage, slots.span)
+            _add_to_plane(base, stepping.firsts, slots.span, HELD, CHANGE, -1.0)
+        solve_lines(base, stepping.lines[0], stage[IMPLICITNESS], room)
+        if len(earlier_offsets):
+            _add_to_plane(base, stepping.firsts, slots.span, CHANGE, HELD, 1.0)
+        solve_lines(base, stepping.lines[1], stage[IMPLICITNESS], room)
         _add_changes(base, stepping, slots.span, stage[WEIGHT])
 
 
@@ -156,22 +227,33 @@ def advance_fields(
     merged: bool,
     stages: Floats,
     offsets: Floats,
+    earlier_offsets: Floats,
     inputs: Floats,
     stop: Flags,
     room: Floats,
+    cut_off: Floats,
 ) -> None:
-    """Take every member through the stages of an interval. `offsets` are those of the ghost cells, for each stage."""
-    base, stream = address_of(workspace), np.empty(STREAM_SIZE)
+    """Take every member through the stages of an interval. `offsets` are those of the ghost cells, for each stage.
+
+    `earlier_offsets` have the ends of the second axis at the stage's earlier time, and no rows if that changes nothing.
+    `cut_off` (replicas, F n, WIDTH) receives the sum of what the bounds have cut off the members in each lane.
+    """
+    base, scratch, stream = address_of(workspace), address_of(room), np.empty(STREAM_SIZE)
     for tape in (stepping.once, stepping.kick, stepping.stage):
         set_up(tape.machine, stages[-1, TIME], stages[-1, TIME], stages[-1, SIZE], inputs, BLOCK)
     _run_on_cells(base, stepping.once, slots.span)
     for replica in range(len(cells)):
         open_stream(stream, keys[replica], level, event)
         rows = cells[replica]
+        for slot in stepping.cuts:
+            put(base, slot, spread(0.0))
         for column in range(0, cells.shape[2], WIDTH):
             _gather(base, slots.fields, rows, column)
-            _take_stages(base, slots, stepping, noise, merged, stages, offsets, inputs, stop, stream, address_of(room))
+            _take_stages(
+                base, slots, stepping, noise, merged, stages, offsets, earlier_offsets, inputs, stop, stream, scratch
+            )
             _scatter(base, slots.fields, rows, column)
+        _scatter(base, stepping.cuts, cut_off[replica], 0)
 
 
 @kernel
@@ -191,8 +273,10 @@ def probe_fields(
     workspace: Floats,
     slots: Slots,
     tape: CellMachine,
+    walls: tuple[WallMachine, ...],
     time: float,
     offsets: Floats,
+    inputs_of_walls: Floats,
     inputs: Floats,
     ends: Integers,
     sources: Integers,
@@ -208,6 +292,7 @@ def probe_fields(
         rows, out = cells[replica], found[replica]
         for column in range(0, cells.shape[2], WIDTH):
             _gather(base, slots.fields, rows, column)
+            _solve_walls(base, walls, (time, time), inputs_of_walls)
             _fill_ghosts(base, slots, offsets)
             _run_on_cells(base, tape, slots.span)
             for probe in range(len(ends) - 1):

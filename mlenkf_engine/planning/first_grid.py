@@ -5,6 +5,7 @@ both damp a wave that neither follows.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -53,12 +54,14 @@ def first_design(program: Program) -> Design:
     rates = _rates(problem, field, cells)
     decay, lasting = -rates.real.min(initial=0), rates[-rates.real * longest < _FORGOTTEN]
     # A jump sets off modes as fine as the grid, and so does a given value that the prior and the noise ignore.
-    is_mild = decay * longest <= _MILD and not (field.has_given_values or field.has_rough_coefficients)
+    is_mild = decay * longest <= _MILD and not (field.has_stiff_ends or field.has_rough_coefficients)
     scheme = UNDAMPED if UNDAMPED in problem.schemes and is_mild else problem.schemes[0]
     paces = [
         np.abs(lasting.imag).max(initial=0) / _MOST_TURN,
         rates.real.max(initial=0) / _MOST_GROWTH,
         math.sqrt(decay / longest) if scheme == UNDAMPED else 0,  # or the stiffest mode rings through the interval
+        # No scheme damps that mode in a corner, and the pilot tries the same step with half the cell.
+        2 * math.sqrt(decay / longest) if field.has_stiff_corners else 0,
         1 / min(longest, problem.forcing.resolving_step, problem.job.method.step or math.inf),
     ]
     steps = math.ceil(min(longest * max(paces), 1e15) - 1e-9)
@@ -79,6 +82,8 @@ def _resolving_cells(problem: Problem, field: FieldEquation) -> Cells:
     readouts = filter(None, [problem.system.readout, problem.expected])
     terms = [*field.given, *prior.mean, *(entry for row in prior.covariance for entry in row)]
     terms += [probe.value for readout in readouts for probe in readout.probes if not probe.position]
+    for axis, steepness in _feeding_walls(problem, field):
+        cells[axis] = max(cells[axis], math.ceil(min(field.axes[axis].length * abs(steepness), _MOST_CELLS)))
     count = _SAMPLES[len(cells)]
     places = meshed([axis.centres(count) for axis in field.axes])
     for shape in _shapes_in(terms):
@@ -119,24 +124,45 @@ def _sampled_times(problem: Problem, field: FieldEquation, cells: Cells | None =
     return [(times[row], field.inputs_on(cells or (1,) * len(field.axes), held[row])) for row in sorted(rows)]
 
 
-def _rates(problem: Problem, field: FieldEquation, cells: Cells) -> Floats:
-    """Von Neumann's analysis: the complex growth rates of a few waves, about states that the prior makes likely."""
+def _likely_values(problem: Problem, field: FieldEquation, cells: Cells, roots: list[Expr]) -> dict[int, Floats]:
+    """The states of these graphs at some places, with the fields a deviation below and above the prior's mean."""
     fields, points = len(field.names), field.points.shape[1]
     chosen = np.unique(np.linspace(0, points - 1, _SAMPLED_PLACES).astype(int))
     mean, variance = (each.reshape(fields, points)[:, chosen] for each in problem.prior_marginals)
     likely = mean[:, None] + np.array([[-1], [1]]) * np.sqrt(variance)[:, None]
+    for i, limits in field.in_a_cell.bounds.items():
+        likely[i] = np.clip(likely[i], *limits)
 
     def value_of(variable: Variable) -> Floats:
         if (axis := variable.axis) is None:
             return np.asarray(likely[variable.plane])
         return np.asarray(field.points[axis, chosen] + variable.shift[axis] * field.axes[axis].length / cells[axis] / 2)
 
+    return {int(variable.leaf.value): value_of(variable) for variable in [Variable(0), *variables_in(roots)]}
+
+
+def _feeding_walls(problem: Problem, field: FieldEquation) -> Iterator[tuple[int, float]]:
+    """Yields the axis and k for each wall whose slope raises a layer exp(k x), which grows towards that wall."""
+    for (i, axis, is_high), end in field.dependent_ends.items():
+        outward = 1 if is_high else -1
+        slope = outward * field.in_a_cell.slope(end.given, i)
+        states = _likely_values(problem, field, (1,) * len(field.axes), [slope])
+        values = np.array([evaluate([slope], time, inputs, states) for time, inputs in _sampled_times(problem, field)])
+        if (steepest := values[np.isfinite(values)].max(initial=0)) > 0:
+            yield axis, outward * float(steepest)
+
+
+def _rates(problem: Problem, field: FieldEquation, cells: Cells) -> Floats:
+    """Von Neumann's analysis: the complex growth rates of a few waves, about states that the prior makes likely."""
     entries = [(i, variable, slope) for i, row in enumerate(field.jacobian) for variable, slope in row.items()]
     slopes = [slope for _, _, slope in entries]
-    states = {int(variable.leaf.value): value_of(variable) for variable in variables_in(slopes)}
+    fields, states = len(field.names), _likely_values(problem, field, cells, slopes)
     angles = meshed([np.array([0, np.pi / 8, np.pi / 2, np.pi])] * len(cells)).T  # from one cell to the next
+    for axis, steepness in _feeding_walls(problem, field):  # Such a layer is a wave with an imaginary angle.
+        in_a_cell = np.clip(steepness * field.axes[axis].length / cells[axis], -1, 1)
+        angles = np.vstack([angles, -1j * in_a_cell * np.eye(len(cells))[axis]])
     times = _sampled_times(problem, field, cells)[: None if any(s.uses(Op.TIME, Op.INPUT) for s in slopes) else 1]
-    symbols = np.zeros((len(times), len(angles), 2, len(chosen), fields, fields), dtype=complex)
+    symbols = np.zeros((len(times), len(angles), *states[0].shape, fields, fields), dtype=complex)
     for symbol, (time, inputs) in zip(symbols, times, strict=True):
         for (i, variable, _), value in zip(entries, evaluate(slopes, time, inputs, states), strict=True):
             turn = np.exp(0.5j * angles @ variable.shift[: len(cells)])

@@ -23,6 +23,7 @@ from mlenkf_engine.problem.design import Design
 _LEVELS = np.arange(8)
 _BEYOND_THE_PILOT = 3  # halvings: level 0 may be so much finer than the last run's coarse filter
 _IN_A_HALVING = np.array([1, 1.25, 1.5, 1.75])
+_LAG_OF_THE_STEPS = 0.5  # halvings
 _MOST_BIAS = 0.6  # of what is allowed; less than for steps alone, as an error at one point falls less evenly
 _COST_OF_A_LEVEL = 0.03  # as a share of the work: in a near tie, fewer levels
 _SIZE_BIAS = 0.5  # of the means, times the members: as a share of their sampling variance over the deviation
@@ -51,7 +52,10 @@ class GridAllocator(Allocation):
         self._in_time_at_worst = np.minimum(self._in_time, at_most)
 
         counted = FieldWork(program, first).of_candidates(self._grids, steps.count(self._steps), _LEVELS)
-        self._member_work, self._fixed_work, self._fits = counted
+        self._member_work, self._fixed_work, fits = counted
+        self._is_allowed = fits[:, None]
+        if program.system.field and program.system.field.has_stiff_corners:  # The steps must keep up with the cells.
+            self._is_allowed = self._is_allowed & (self._in_time > self._in_space[:, None] - _LAG_OF_THE_STEPS)
 
     def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
         sizing, relaxation = self._sizing, np.where(self._last.promises.by_tolerance, of_tolerance, of_the_rest)
@@ -62,7 +66,7 @@ class GridAllocator(Allocation):
         least = max(sizing.least_members, size_bias / MOST_SIZE_BIAS)
         allowances = sampling_allowance(joint_bias(bias, size_bias / max(of_a_member / sizing.replicas, least)))
         allowances = np.minimum(allowances, of_a_member / (sizing.replicas * least))
-        is_feasible = (allowances > 0) & (bias <= _MOST_BIAS) & (most_levels > _LEVELS) & self._fits[:, None]
+        is_feasible = (allowances > 0) & (bias <= _MOST_BIAS) & (most_levels > _LEVELS) & self._is_allowed
         grid, step, top = np.nonzero(is_feasible)
         if not len(grid):
             return None
@@ -89,6 +93,7 @@ class GridAllocator(Allocation):
             bias=own_bias,
             unaided_bias=own_bias,
             coarse_share=0,
+            order=min(self._of_grid.order_of_means, self._of_step.order_of_means),
             is_checked=not (self._of_grid.is_gross or self._of_step.is_gross),
             smaller=self._smaller_run(widening=members[0] * np.sum(variances / members) / variances[0]),
         )

@@ -43,6 +43,11 @@ class Direction:
             self._gap = np.maximum(self._gap, after_steepest_fall)
             self.has_stalled = bool(new.high.max() > old.low.max() / 2 ** (_LOWEST_ORDER * halvings))
 
+    @property
+    def order_of_means(self) -> float:
+        """The lowest order by which the bias of a field's mean is trusted to fall."""
+        return float(self._order[: len(self.last.state_variance)].min())
+
     def bias(self, resolution: Floats, hopeful: bool) -> Floats:
         """(..., K). It is what the runs vouch for or, if `hopeful`, what the declared order would give."""
         order, beyond = self._orders.weak if hopeful else self._order, resolution[..., None] - self.resolution

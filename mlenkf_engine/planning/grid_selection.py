@@ -40,6 +40,8 @@ _SAME_RELAXATION = 1.1
 class GridSelection:
     def __init__(self, solver: Solver, budget: Budget, most_levels: int) -> None:
         self._solver, self._program, self._budget, self._most_levels = solver, solver.program, budget, most_levels
+        assert solver.program.system.field
+        self._field = solver.program.system.field
         self._runs, self._breakdowns, self._wasted_work = 0, 0, 0.0
         wanted = first_design(self._program)
         self._members = Sizing.of_fields(self._program, wanted).pilot_members
@@ -87,8 +89,7 @@ class GridSelection:
         self._most_levels = 1
 
     def _directions(self) -> tuple[Direction, Direction]:
-        field = self._program.system.field
-        assert field
+        field = self._field
         strong = 0.5 if field.in_a_cell.noise is Noise.GENERAL or not field.is_smooth else 1
         of_grid = Direction(self._of_grid, Orders(2, 2), field.is_smooth and not field.has_rough_coefficients)
         return of_grid, Direction(self._of_step, Orders(field.order_in_time, strong), field.is_smooth)
@@ -122,8 +123,8 @@ class GridSelection:
             worth = max(_MOST_WORK, hoped.work)
         return design if max(of_grid, of_step) > 0 and self._may_run(design, worth) else None
 
-    @staticmethod
-    def _halved(design: Design, in_space: bool, in_time: bool) -> Design:
+    def _halved(self, design: Design, in_space: bool, in_time: bool) -> Design:
+        in_time = in_time or (in_space and self._field.has_stiff_corners)
         grid = tuple(2 * count if in_space else count for count in design.grid)
         return replace(design, grid=grid, step=design.step / 2 if in_time else design.step)
 

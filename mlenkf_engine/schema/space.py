@@ -24,7 +24,7 @@ GridCells: TypeAlias = Annotated[Annotated[_Cells, ONE] | Annotated[list[_Cells]
 
 
 class BoundaryCondition(Section):
-    """At one end of an axis: either of these. It may use `t`, parameters, inputs and the other axis."""
+    """At one end of an axis: either of these. It may use `t`, parameters, inputs, the axes and the fields there."""
 
     value: Expression | None = None
     """Of the field."""

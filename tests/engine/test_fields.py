@@ -229,7 +229,6 @@ ENDS = [{"value": 0}, {"slope": 0}]
         (field(boundary={"U": {"x": ENDS}}), "model.space.boundary.U", "'u'"),
         (field(boundary={"u": {"y": ENDS}}), "model.space.boundary.u.y", "'x'"),
         (field(boundary={"u": {"x": [{}, {}]}}), "model.space.boundary.u.x[0]", "value or a slope"),
-        (field(boundary={"u": {"x": [{"value": 0}, {"slope": "-u"}]}}), "model.space.boundary.u.x[1].slope", "state"),
         (field(["0", "0"], {"u": {"x": ENDS}, "v": {"x": "periodic"}}), "model.space.boundary.v.x", "all fields"),
         (field("diff(u)"), "model.drift[0]", "diff(u, x)"),
         (field("diff(u, t)"), "model.drift[0]", "axis"),

@@ -17,11 +17,13 @@ from mlenkf_engine.fields.equation import GivenValue
 from mlenkf_engine.fields.readout import Readout
 from mlenkf_engine.fields.schemes import stages
 from mlenkf_engine.filters.ensemble.grid_members import GridMembers
+from mlenkf_engine.filters.ensemble.inheritance import inherited_fields
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels import moments as kernels
 from mlenkf_engine.kernels.fields import weigh_along
+from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.kernels.segments import START
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import Design
@@ -45,23 +47,30 @@ class FieldEnsemble(Ensemble):
         self._steps = design.steps(self._mesh)
         self._taper: Taper | None = None
         self._means_of_parts: list[Floats] = []  # at the result's points, as `marginals` last found them
+        self.cut_off = np.zeros((self.replicas, len(self._field.names)))  # by the bounds in the last interval
 
     def begin(self) -> None:
-        prior, parent = self._program.problem.field_prior, self._program.problem.parent_arrays
-        if parent:
-            ends = np.cumsum([part.values[0].size for part in self.parts])
-            kept = np.split(parent["members"][self.replica_numbers], ends, axis=1)
-            for part, values in zip(self.parts, kept, strict=False):
-                part.values[:] = values.reshape(part.values.shape)
+        problem = self._program.problem
+        if problem.parent_arrays:
+            self._take_up(inherited_fields(problem, self.design, self.replica_numbers))
             return
-        assert prior
+        assert problem.field_prior
         for part in self.parts:
-            part.draw(prior)
+            part.draw(problem.field_prior)
         self.from_update_scale(0)
+
+    def _take_up(self, inherited: list[tuple[Floats, Cells]]) -> None:
+        for part, (values, cells) in zip(self.parts, inherited, strict=True):
+            if cells == part.run.cells:
+                part.values[:] = values
+            else:
+                part.values[:] = self._interpolated(values, cells, part.run.cells)
+                self._clip(part.by_field)
 
     def advance(self, row: int) -> None:
         mesh, start = self._mesh, self.series.starts[row]
         if not (pieces := range(*mesh.first_pieces[row : row + 2])):
+            self.cut_off[:] = 0
             return
         spans = [(start + mesh.begins[k], start + mesh.ends[k], int(self._steps[k])) for k in pieces]
         tables = {
@@ -74,6 +83,8 @@ class FieldEnsemble(Ensemble):
             part.advance(
                 self._prediction_event(row), tables[part.run.refinement], self.series.held_inputs[row], self.stop
             )
+        if self._field.in_a_cell.bounds:  # The sum over levels has the bias of its finest members.
+            self.cut_off = max(self.parts, key=lambda part: (part.run.cells, part.run.refinement)).cut_off()
 
     def observe(self, row: int) -> None:
         assert self.system.readout
@@ -89,6 +100,10 @@ class FieldEnsemble(Ensemble):
         series = self.series
         for part in self.parts:
             part.probe(readout, series.times[row], series.held_inputs[row], series.inputs[row], found, first_row)
+        bounds = self._field.in_a_cell.bounds
+        for k, probe in enumerate(readout.probes if bounds else [], first_row):
+            if probe.position and probe.value.op is Op.STATE and (limits := bounds.get(int(probe.value.value))):
+                np.clip(found[:, k], *limits, out=found[:, k])  # Interpolation can overshoot a bound.
 
     def to_update_scale(self, row: int) -> None:
         """Fields have no other."""

@@ -15,6 +15,7 @@ from mlenkf_engine.problem.design import VECTOR, Design, GridRun, in_whole_vecto
 
 # For one member: a normal number, one term of a sum, and one unknown of a tridiagonal system.
 _DRAW, _TERM, _UNKNOWN = 0.6, 0.07, 0.8
+_ON_A_WALL, _ITERATIONS = 4, 4  # A wall's tape runs cell by cell, which is so much slower, and about so often.
 _PASSES_IN_A_ROW = 16  # over the cells: copying them, their moments, and the probes
 _FOR_A_PART = 2e4  # of a replica in a row: its calls from Python
 _COPIES_OF_A_GAIN = 6
@@ -60,6 +61,13 @@ class FieldWork:
     def _of_member(self, run: GridRun, steps_on_level_zero: Floats) -> Floats:
         program, cells, steps = self._program, math.prod(run.cells), steps_on_level_zero * run.refinement
         damped = np.minimum(steps, DAMPED_STEPS * len(self._steps)) if self._design.scheme == DAMPED else 0
+        of_walls = sum(
+            tape.tape.work * _ON_A_WALL * (1 if wall.is_linear else _ITERATIONS) * cells / run.cells[wall.axis]
+            for wall, tape in self._tapes.planes.walls.items()
+        )
+        of_stage = self._stage * cells + of_walls
+        if self._field.second_axis_has_timed_ends:
+            of_stage += self._tapes.stage.tape.work * cells + of_walls
         of_noise = len(self._tapes.draws) * self._random_field(run) + self._tapes.kick.tape.work * cells
 
         m, d = program.rows.readings, len(program.system.states)
@@ -68,9 +76,7 @@ class FieldWork:
         if self._design.with_statistics and program.needs_members_at_points:
             for_a_value = sum(each.work_for_a_value for each in program.statistics)
             update += d * (for_a_value + _TERM * (8 * TAPS + d * program.problem.wants_covariance))
-        return np.asarray(
-            steps * (self._stage * cells + of_noise) + damped * self._stage * cells + len(program.series) * update
-        )
+        return np.asarray(steps * (of_stage + of_noise) + damped * of_stage + len(program.series) * update)
 
     def _random_field(self, run: GridRun) -> float:
         lattice = self._lattice(run)
@@ -103,7 +109,8 @@ class FieldWork:
     def working_numbers(self) -> int:
         """The workspaces, the gain, and the stages of an interval with their boundary values."""
         runs = self._design.grid_runs()
-        ghosts = [8 * self._size(run.cells) // min(run.cells) * self._field.has_timed_ends for run in runs]
+        tables = self._field.has_timed_ends + self._field.second_axis_has_timed_ends
+        ghosts = [8 * self._size(run.cells) // min(run.cells) * tables for run in runs]
         in_a_step = sum(run.refinement * (24 + each) for run, each in zip(runs, ghosts, strict=True))
         return sum(map(self._workspace, runs)) + self._gain(runs) + int(self._steps.max(initial=0)) * in_a_step
 

@@ -21,6 +21,11 @@ from mlenkf_engine.kernels.moments import marginals
 from mlenkf_engine.kernels.segments import COUNT, LATTICE, SIGN
 from mlenkf_engine.kernels.simd import WIDTH
 from mlenkf_engine.problem.design import GridRun
+from mlenkf_engine.symbolic.tape import Rows, compile_tape
+
+_NO_SLOTS = np.zeros(0, dtype=np.int64)
+_NO_TAPE = kernels.CellMachine(machine_for(compile_tape({}, Rows(0, 0, 0, 0)), 0), _NO_SLOTS)
+_NO_WALL = kernels.WallMachine(_NO_TAPE, 0, _NO_SLOTS, _NO_SLOTS, 0)
 
 
 class GridMembers:
@@ -38,8 +43,11 @@ class GridMembers:
         self._room = aligned_zeros(max(stepper.room_to_solve, room_to_draw(self._noise)), WIDTH)
         tapes = stepper.tapes
         once, kick, stage = (_machine(tape, stepper.space) for tape in (tapes.once, tapes.kick, tapes.stage))
-        self._stepping = kernels.FieldStepping(once, kick, stage, stepper.lines, stepper.firsts, stepper.bounds)
-        self._probing: dict[Readout, tuple[Floats, kernels.CellMachine]] = {}
+        self._stepping = kernels.FieldStepping(
+            once, kick, stage, stepper.lines, _walls(stepper.space), stepper.firsts, stepper.cuts, stepper.bounds
+        )
+        self._cut_off = aligned_zeros(len(keys), len(stepper.cuts), WIDTH)
+        self._probing: dict[Readout, tuple[Floats, kernels.CellMachine, tuple[kernels.WallMachine, ...]]] = {}
 
     @property
     def by_field(self) -> Floats:
@@ -71,24 +79,39 @@ class GridMembers:
             self.run.merges_draws,
             stages,
             self._space.ghost_offsets(stages[:, TIME], inputs),
+            self._space.earlier_offsets(stages, inputs),
             self._field.inputs_on(self.run.cells, inputs),
             stop,
             self._room,
+            self._cut_off,
         )
+
+    def cut_off(self) -> Floats:
+        """(replicas, F): how far the bounds moved each field in the last `advance`, averaged over cells and members."""
+        by_field = self._cut_off.reshape(len(self.values), len(self._field.names), -1)
+        return np.asarray(by_field.sum(axis=2) / self.by_field[0, 0].size)
 
     def probe(self, readout: Readout, time: float, held: Floats, inputs: Floats, found: Floats, first_row: int) -> None:
         """Write the probes to these members' columns of `found`. The boundaries still have the `held` inputs."""
         cells, space = self.run.cells, self._program.probing_space(readout, self.run.cells)
         if readout not in self._probing:
-            self._probing[readout] = _filled(space), _machine(self._program.probe_tape(readout).tape, space)
-        workspace, tape = self._probing[readout]
-        offsets = space.ghost_offsets(np.array([time]), held)[0]
-        weights, inputs = (
-            self._program.probe_weights(readout, cells, time, inputs),
-            self._field.inputs_on(cells, inputs),
-        )
+            tape = _machine(self._program.probe_tape(readout).tape, space)
+            self._probing[readout] = _filled(space), tape, _walls(space)
+        workspace, tape, walls = self._probing[readout]
         kernels.probe_fields(
-            self.values, workspace, space.slots, tape, time, offsets, inputs, *weights, found, first_row, self.start
+            self.values,
+            workspace,
+            space.slots,
+            tape,
+            walls,
+            time,
+            space.ghost_offsets(np.array([time]), held)[0],
+            self._field.inputs_on(cells, held),
+            self._field.inputs_on(cells, inputs),
+            *self._program.probe_weights(readout, cells, time, inputs),
+            found,
+            first_row,
+            self.start,
         )
 
     def marginals(self) -> Floats:
@@ -116,3 +139,18 @@ def _filled(space: Workspace) -> Floats:
 
 def _machine(tape: CellTape, space: Workspace) -> kernels.CellMachine:
     return kernels.CellMachine(machine_for(tape.tape, len(tape.rows)), space.rows_of(tape))
+
+
+def _walls(space: Workspace) -> tuple[kernels.WallMachine, ...]:
+    first = int(space.inner[0])
+    walls = [
+        kernels.WallMachine(
+            _machine(tape, space),
+            wall.axis,
+            space.cells_along(wall),
+            first + space.size * np.array(wall.iterated),
+            first + space.size * wall.is_unsettled,
+        )
+        for wall, tape in space.planes.walls.items()
+    ]
+    return (*walls, *[_NO_WALL] * (kernels.WALLS - len(walls)))

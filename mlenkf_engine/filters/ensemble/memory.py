@@ -30,6 +30,8 @@ def moment_shapes(problem: Problem, levels: int, with_statistics: bool) -> dict[
         shapes["inflation"] = ()
     if problem.has_particles:
         shapes |= {"effective": (), "log_likelihood": (1,)}  # the second is summed over the rows so far
+    if problem.system.field and problem.system.equation.bounds:
+        shapes["cut_off"] = (len(problem.system.variables),)
     if levels > 1:
         shapes |= {"level_mean": (levels, d), "level_variance": (levels,)}
     if (

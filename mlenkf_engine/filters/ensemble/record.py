@@ -8,6 +8,7 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.filters.ensemble.averages import KEPT, NEARBY_ROWS
 from mlenkf_engine.filters.ensemble.failures import prediction_failure, update_failure
+from mlenkf_engine.filters.ensemble.field_members import FieldEnsemble
 from mlenkf_engine.filters.ensemble.lineage import NO_LINEAGE, empty_lineage, smooth_by_lineage
 from mlenkf_engine.filters.ensemble.members import Ensemble
 from mlenkf_engine.filters.ensemble.memory import moment_shapes
@@ -51,6 +52,8 @@ class Record:
             raise prediction_failure(ensemble, row)
         if self._of_states and "kurtosis" in arrays:
             self._of_states.kurtoses(arrays["predicted_kurtosis"][row])
+        if isinstance(ensemble, FieldEnsemble) and "cut_off" in arrays:
+            arrays["cut_off"][row] = ensemble.cut_off
         if self._smoother:
             self._smoother.note_prediction(row)
 
