@@ -94,10 +94,9 @@ class Connection:
         try:
             transport = httpx.HTTPTransport(proxy=proxy_for(self._url), limits=limits)
         except (httpx.InvalidURL, ValueError, ImportError):  # their messages may quote the proxy's password
-            remedy = "give one such as http://proxy:3128, or list the service's host in NO_PROXY"
-            raise ServiceError(
-                f"cannot use the proxy in http_proxy, https_proxy or all_proxy; {remedy}", job_id
-            ) from None
+            fault = "cannot use the proxy in http_proxy, https_proxy or all_proxy"
+            remedy = "give one such as http://proxy:3128, install socksio for SOCKS, or list the host in NO_PROXY"
+            raise ServiceError(f"{fault}; {remedy}", job_id) from None
         # An Auth that does nothing keeps a password in a redirect's URL from replacing the key.
         pool = httpx.Client(base_url=self._url, headers=self._headers, auth=httpx.Auth(), transport=transport)
         return self._pools_by_process.setdefault(os.getpid(), pool)

@@ -14,8 +14,8 @@ def post(server, key, job=SMALL_JOB):
 
 @pytest.mark.parametrize(
     ("first", "second"),
-    [("one", '"one"'), ('"two"', "two"), (r'"a \"b\" \\"', 'a "b" \\')],
-    ids=["bare first", "quoted first", "escapes"],
+    [("one", '"one"'), ('"two"', "two"), (r'"a \"b\" \\"', 'a "b" \\'), ("k" * 255, f'"{"k" * 255}"')],
+    ids=["bare first", "quoted first", "escapes", "longest"],
 )
 def test_both_spellings_name_one_job(server, first, second):
     assert post(server, first).json()["id"] == post(server, second).json()["id"]
