@@ -27,6 +27,7 @@ from mlenkf_engine.planning.growth import Growth
 from mlenkf_engine.planning.headroom import (
     BIAS_SHARE,
     FURTHER_WORK,
+    LEAST_MEMBERS,
     fits_in_memory,
     is_affordable,
     with_less_bias,
@@ -44,6 +45,7 @@ _HEADROOM = 1.4  # members are added before a check fails, because they cannot u
 _LEAST_GROWTH, _MOST_GROWTH = 2, 16  # of a replica, in one round
 _LEAST_GROWTH_OF_A_LATTICE = 6  # its size is no multiple of the last, and few copies would weigh the members unevenly
 _NEGLIGIBLE_ERROR = 0.25  # of what is allowed
+_AMPLE = 2  # times the useful members; an ensemble with so many times more again is thinned
 _STEP_BACK = 1.5  # the factor by which a refinement that is too dear is lessened
 
 
@@ -51,7 +53,9 @@ class ContinuedPlanner(Planner):
     def _run_to_the_tolerance(self, proposal: Proposal) -> Planned:
         remaining = remaining_shares(self._solver, self._budget, proposal)
         at_the_end = float(remaining[-1])
-        proposal = self._for_a_chain(self._with_inherited_members(proposal), at_the_end)
+        proposal = self._on_the_parents_levels(proposal)
+        proposal = self._with_enough_members(proposal, at_the_end)
+        proposal = self._with_settled_bias(proposal, at_the_end)
         if fault := self._program.problem.limits.too_much_work(proposal.work, "send fewer rows at once"):
             raise FilterError("too_much_work", f"with the members of its parent, the job {fault}")
 
@@ -69,7 +73,7 @@ class ContinuedPlanner(Planner):
         assert parent and parent.ensemble, "a planned job hands on its ensemble"  # noqa: PT018
         return parent.ensemble.bias
 
-    def _with_inherited_members(self, proposal: Proposal) -> Proposal:
+    def _on_the_parents_levels(self, proposal: Proposal) -> Proposal:
         """Returns the proposal on the parent's levels, of which the finest is at least as fine as it proposed."""
         program, proposed = self._program, proposal.design
         kept = parents_design(program.problem, proposed)
@@ -82,17 +86,24 @@ class ContinuedPlanner(Planner):
             for own, needed in zip(kept.grid, proposal.design.grid, strict=True)
         )
         design = proposal.design.with_step(on_the_finest * proposal.design.step)
-        design = replace(design, members=kept.members, replicas=kept.replicas, grid=grid)
+        return replace(proposal, design=replace(design, members=kept.members, replicas=kept.replicas, grid=grid))
 
-        sizing, is_sorted = proposal.sizing, program.sorts(design, design.members[0])
+    def _with_enough_members(self, proposal: Proposal, remaining: float) -> Proposal:
+        """Returns the proposal with the parent's members, unless a rare row made those too many, or they are too few."""
+        program, design, sizing = self._program, proposal.design, proposal.sizing
+        is_sorted = program.sorts(design, design.members[0])
         sizing = replace(sizing, sorting=sizing.foreseen_sorting * is_sorted)
-        if is_sorted and not sizing.sorting:
+        ample = _AMPLE * _useful_members(proposal, remaining).max() / design.replicas
+        ample = sizing.rounded(max(ample, sizing.least_members, LEAST_MEMBERS))
+        if len(design.members) == 1 and design.members[0] > _AMPLE * ample:
+            design = replace(design, members=(ample,))
+        elif is_sorted and not sizing.sorting:
             design = with_more_members(design, sizing, _LEAST_GROWTH)  # a multiple is no lattice
         if program.problem.has_particles and sizing.least_members > design.members[0]:
             design = with_more_members(design, sizing, sizing.least_members / design.members[0])
         return replace(proposal, design=design, sizing=sizing, work=work_of(program, design))
 
-    def _for_a_chain(self, proposal: Proposal, remaining: float) -> Proposal:
+    def _with_settled_bias(self, proposal: Proposal, remaining: float) -> Proposal:
         """Returns the proposal with steps at which the chain's bias settles at its share.
 
         A bias that may be the pilot's noise is lessened only where that costs next to nothing.
@@ -131,7 +142,10 @@ class ContinuedPlanner(Planner):
         """Returns the design with larger replicas, or None if they are not needed or would not help."""
         errors, aim = verdict.errors, verdict.relaxation / _HEADROOM
         is_wanting = (errors.total > AIM * aim) & (errors.step_bias < AIM * verdict.relaxation) & ~verdict.collapsed
-        against_sampling = np.minimum(errors.more_needed(aim), _useful_growth(proposal, design, verdict, remaining))
+        useful = _useful_members(proposal, remaining) / (design.replicas * proposal.sizing.worth(design.members[0]))
+        # A pilot that the budget cut short did not take the statistics.
+        useful = np.pad(useful, (0, len(aim) - len(useful)), constant_values=np.inf)
+        against_sampling = np.minimum(errors.more_needed(aim), useful)
         needs = np.maximum(against_sampling, errors.size_bias / aim) * is_wanting
         if needs.max() <= 1:
             return None
@@ -148,11 +162,9 @@ class ContinuedPlanner(Planner):
         return grown if is_within_limits else None
 
 
-def _useful_growth(proposal: Proposal, design: Design, verdict: Verdict, remaining: float) -> Floats:
-    """Returns the factor (K,) on the members beyond which the chain would gain little, whatever it has inherited."""
-    pilot, worth = proposal.pilot, design.replicas * float(proposal.sizing.worth(design.members[0]))
-    settled = np.full(len(verdict.promises), np.inf)  # a pilot that the budget cut short did not take the statistics
-    settled[: len(pilot.fine_variance)] = pilot.fine_variance / worth / (1 - remaining**2)
+def _useful_members(proposal: Proposal, remaining: float) -> Floats:
+    """Returns for each check the unsorted members beyond which the chain would gain little, whatever it inherited."""
+    settled = proposal.pilot.fine_variance / (1 - remaining**2)
     # Matched draws hide the error of the members' shape from the pilot, and later rows may bring it out.
-    unmatched = pilot.state_variance.max() / worth
+    unmatched = proposal.pilot.state_variance.max()
     return np.asarray(np.maximum(settled, unmatched) / _NEGLIGIBLE_ERROR**2)

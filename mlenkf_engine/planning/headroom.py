@@ -18,7 +18,7 @@ BIAS_SHARE = 0.3  # of the tolerance: the bias that a chain of jobs aims for
 FURTHER_WORK = 1e9  # headroom may cost this much, or as much as the run itself
 
 _HEADROOMS = (2.0, 1.5, 1.2, 1.0)  # the factors by which the errors may be lessened, the best first
-_LEAST_MEMBERS = 256  # in a replica: fewer show too little of a distribution's shape to be copied later
+LEAST_MEMBERS = 256  # in a replica: fewer show too little of a distribution's shape to be copied later
 
 
 def with_headroom(program: Program, budget: Budget, proposal: Proposal) -> Proposal:
@@ -71,5 +71,5 @@ def _with_less_sampling_error(program: Program, design: Design, sizing: Sizing, 
         return design
     # The number of replicas stays for the whole chain, so it must be enough for standard errors.
     design = replace(design, replicas=max(design.replicas, Sizing.of(program).replicas))
-    factor = max(math.floor(headroom**2), _LEAST_MEMBERS / design.members[0])
+    factor = max(math.floor(headroom**2), LEAST_MEMBERS / design.members[0])
     return with_more_members(design, sizing, factor) if headroom > 1 else design

@@ -6,6 +6,7 @@ from scipy.integrate import solve_ivp
 
 from mlenkf_engine import JobError, run
 from mlenkf_engine.admission.admit import admit
+from mlenkf_engine.planning import grid_allocation
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import KALMAN, changed, field, random_walk, robertson, unread, why_not_met
@@ -85,6 +86,26 @@ def test_a_child_refines_the_grid_of_its_parent():
     links = chain(job)
     assert_right(links, [np.sin(2 * np.pi * (points - time)) for time in times])
     assert links[-1].plan.grid > links[0].plan.grid
+
+
+def test_fields_on_several_levels_go_on_with_finer_grids(monkeypatch):
+    monkeypatch.setattr(grid_allocation, "_COST_OF_A_LEVEL", -0.45)  # so that a small job takes levels
+    rows = {"times": [0.1, 0.2, 0.8], "values": [0.5, 0.2, -0.3]}
+    job = field("0.002 * diff(u, x, 2) - 0.5 * diff(u, x)", diffusion=[0.3], mean="sin(2 * pi * x)")
+    job = changed(job, observations=rows, method={"relative_tolerance": 0.1, "seed": 1})
+    links = chain(job, first=2)
+    assert len(links[1].plan.members) == len(links[0].plan.members) > 1
+    assert links[1].plan.grid > links[0].plan.grid
+    assert_right(links[1:], run(changed(job, method={"name": "enkf", "relative_tolerance": 0.04, "seed": 2})).mean[2:])
+
+
+def test_members_that_one_hard_row_needed_are_not_carried_for_ever():
+    model = {"drift": ["x - x^3"], "diffusion": 0.5, "observation_covariance": 0.1}
+    job = level([1, 1, 12, 1, 1, 1, 1, 1], model=model, prior={"mean": [1], "covariance": 0.1}, method={"seed": 1})
+    links = chain(job)
+    sizes = [link.plan.members[0] * link.plan.replicas for link in links]
+    assert max(sizes) > 2 * sizes[-1]
+    assert_right(links[-1:], run(changed(job, method={"seed": 2})).mean[-1:])
 
 
 def test_a_child_owns_up_to_its_parents_bias_until_that_is_forgotten():

@@ -68,7 +68,7 @@ def _by_grid_run(kept: Floats, runs: list[GridRun], fields: int) -> list[Floats]
 def _repeated(members: Floats, count: int) -> Floats:
     """Copies each replica's members equally often. Their copies part with the first noise.
 
-    If the count is no multiple of theirs, the further copies are spread evenly over the range of the first state.
+    If the count is no multiple of theirs, the remainder is picked evenly over the range of the first state.
     """
     have = members.shape[2]
     if count % have:
