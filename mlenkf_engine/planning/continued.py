@@ -89,7 +89,7 @@ class ContinuedPlanner(Planner):
         return replace(proposal, design=replace(design, members=kept.members, replicas=kept.replicas, grid=grid))
 
     def _with_enough_members(self, proposal: Proposal, remaining: float) -> Proposal:
-        """Returns the proposal with the parent's members, unless a rare row made those too many, or they are too few."""
+        """Returns the proposal with the parent's members, unless those are far too many, or too few."""
         program, design, sizing = self._program, proposal.design, proposal.sizing
         is_sorted = program.sorts(design, design.members[0])
         sizing = replace(sizing, sorting=sizing.foreseen_sorting * is_sorted)

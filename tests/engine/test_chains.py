@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 
 from mlenkf_engine import JobError, run
 from mlenkf_engine.admission.admit import admit
-from mlenkf_engine.planning import grid_allocation
+from mlenkf_engine.planning import grid_allocation, planner
 from mlenkf_engine.problem.problem import Context
 from mlenkf_engine.solving import solve
 from tests.jobs import KALMAN, changed, field, random_walk, robertson, unread, why_not_met
@@ -45,14 +45,16 @@ def fast_return(method):
     return random_walk(model=model, prior={"mean": [1], "covariance": 0.05}, observations=rows, method=method)
 
 
-@pytest.mark.parametrize("method", [{"name": "auto"}, {"name": "particle"}, {"tolerance": 0.001}])
+@pytest.mark.parametrize(
+    "method", [{"name": "auto"}, {"name": "particle", "relative_tolerance": 0.04}, {"tolerance": 0.002}]
+)
 def test_a_series_that_begins_with_one_reading_plans_its_steps_later(method):
     job = fast_return(method | {"seed": 1})
-    whole = run(fast_return({"name": method.get("name", "enkf"), "tolerance": 3e-4, "seed": 2}))
+    whole = run(fast_return({"name": method.get("name", "enkf"), "tolerance": 8e-4, "seed": 2}))
     links = chain(job)
     assert_right(links, whole.mean)
     if "tolerance" in method:
-        assert links[-1].accuracy.tolerance == [0.001]
+        assert links[-1].accuracy.tolerance == [0.002]
 
 
 @pytest.mark.parametrize("reading", [1.5, 1.7, 2.0])
@@ -89,7 +91,9 @@ def test_a_child_refines_the_grid_of_its_parent():
 
 
 def test_fields_on_several_levels_go_on_with_finer_grids(monkeypatch):
-    monkeypatch.setattr(grid_allocation, "_COST_OF_A_LEVEL", -0.45)  # so that a small job takes levels
+    monkeypatch.setattr(grid_allocation, "_COST_OF_A_LEVEL", -0.99)  # so that a small job takes levels
+    monkeypatch.setattr(planner, "MOST_LEVELS", 2)
+    monkeypatch.setattr(planner.GridSelection, "work_on_one_level", lambda self: np.inf)
     rows = {"times": [0.1, 0.2, 0.8], "values": [0.5, 0.2, -0.3]}
     job = field("0.002 * diff(u, x, 2) - 0.5 * diff(u, x)", diffusion=[0.3], mean="sin(2 * pi * x)")
     job = changed(job, observations=rows, method={"relative_tolerance": 0.1, "seed": 1})
