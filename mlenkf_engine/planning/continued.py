@@ -16,6 +16,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.fields.axis import FEWEST_CELLS
 from mlenkf_engine.filters.ensemble.inheritance import parents_design
 from mlenkf_engine.filters.ensemble.solver import Solution
 from mlenkf_engine.filters.ensemble.work import work_of
@@ -26,7 +27,6 @@ from mlenkf_engine.planning.forgetting import remaining_shares
 from mlenkf_engine.planning.growth import Growth
 from mlenkf_engine.planning.headroom import (
     BIAS_SHARE,
-    FURTHER_WORK,
     LEAST_MEMBERS,
     fits_in_memory,
     is_affordable,
@@ -39,6 +39,7 @@ from mlenkf_engine.planning.sizing import AIM
 from mlenkf_engine.planning.verdict import Verdict
 from mlenkf_engine.problem.design import Design
 
+_FURTHER_WORK = 2e8  # that shorter steps may cost, or as much as the run itself
 _NEGLIGIBLE_WORK = 2e7  # about what planning itself costs
 _LEAST_PROGRESS = 0.85  # the share of an error that larger replicas must leave at most, or no further ones are tried
 _HEADROOM = 1.4  # members are added before a check fails, because they cannot undo the error that is already there
@@ -56,6 +57,7 @@ class ContinuedPlanner(Planner):
         proposal = self._on_the_parents_levels(proposal)
         proposal = self._with_enough_members(proposal, at_the_end)
         proposal = self._with_settled_bias(proposal, at_the_end)
+        proposal = self._no_coarser_than_the_parent(proposal)
         if fault := self._program.problem.limits.too_much_work(proposal.work, "send fewer rows at once"):
             raise FilterError("too_much_work", f"with the members of its parent, the job {fault}")
 
@@ -74,19 +76,20 @@ class ContinuedPlanner(Planner):
         return parent.ensemble.bias
 
     def _on_the_parents_levels(self, proposal: Proposal) -> Proposal:
-        """Returns the proposal on the parent's levels, of which the finest is at least as fine as it proposed."""
-        program, proposed = self._program, proposal.design
-        kept = parents_design(program.problem, proposed)
+        """Returns the proposal for the parent's members, with its own step and grid on the finest level."""
+        kept = parents_design(self._program.problem, proposal.design)
         on_the_finest = 2 ** (len(kept.members) - 1)
-        # A coarser grid would lose what the members hold, so the step follows the kept one down.
-        finer = [on_the_finest * own / needed for own, needed in zip(kept.grid, proposed.grid, strict=True)]
-        proposal = with_less_bias(program, proposal, min(finer, default=1) ** proposal.order)
-        grid = tuple(
-            max(own, math.ceil(needed / on_the_finest - 0.5))
-            for own, needed in zip(kept.grid, proposal.design.grid, strict=True)
-        )
+        grid = tuple(max(math.ceil(cells / on_the_finest), FEWEST_CELLS) for cells in proposal.design.grid)
         design = proposal.design.with_step(on_the_finest * proposal.design.step)
         return replace(proposal, design=replace(design, members=kept.members, replicas=kept.replicas, grid=grid))
+
+    def _no_coarser_than_the_parent(self, proposal: Proposal) -> Proposal:
+        """A coarser grid would lose what the members hold. The step follows the cells down."""
+        kept = parents_design(self._program.problem, proposal.design).grid
+        finer = min((own / needed for own, needed in zip(kept, proposal.design.grid, strict=True)), default=1)
+        proposal = with_less_bias(self._program, proposal, finer**proposal.order)
+        design = replace(proposal.design, grid=tuple(map(max, kept, proposal.design.grid)))
+        return replace(proposal, design=design, work=work_of(self._program, design))
 
     def _with_enough_members(self, proposal: Proposal, remaining: float) -> Proposal:
         """Returns the proposal with the parent's members, unless those are far too many, or too few."""
@@ -109,7 +112,7 @@ class ContinuedPlanner(Planner):
         A bias that may be the pilot's noise is lessened only where that costs next to nothing.
         """
         bound, proven = (bias / (1 - remaining) for bias in last_bias(proposal))
-        needed = self._with_bias_lessened(proposal, max(proven, proposal.bias.max()) / BIAS_SHARE, FURTHER_WORK)
+        needed = self._with_bias_lessened(proposal, max(proven, proposal.bias.max()) / BIAS_SHARE, _FURTHER_WORK)
         cautious = self._with_bias_lessened(proposal, bound / BIAS_SHARE, _NEGLIGIBLE_WORK)
         return min(needed, cautious, key=lambda each: each.design.step)
 

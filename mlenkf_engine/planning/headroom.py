@@ -15,10 +15,10 @@ from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.problem.design import Design
 
 BIAS_SHARE = 0.3  # of the tolerance: the bias that a chain of jobs aims for
-FURTHER_WORK = 1e9  # headroom may cost this much, or as much as the run itself
 
 _HEADROOMS = (2.0, 1.5, 1.2, 1.0)  # the factors by which the errors may be lessened, the best first
 LEAST_MEMBERS = 256  # in a replica: fewer show too little of a distribution's shape to be copied later
+_FURTHER_WORK = 1e9  # that headroom may cost, or as much as the run itself
 
 
 def with_headroom(program: Program, budget: Budget, proposal: Proposal) -> Proposal:
@@ -29,7 +29,7 @@ def with_headroom(program: Program, budget: Budget, proposal: Proposal) -> Propo
     for headroom in _HEADROOMS:
         roomier = with_less_bias(program, proposal, min(headroom**2, excess))
         design = _with_less_sampling_error(program, roomier.design, proposal.sizing, headroom)
-        if is_affordable(program, budget, design, proposal.design, FURTHER_WORK):
+        if is_affordable(program, budget, design, proposal.design, _FURTHER_WORK):
             return replace(roomier, design=design, work=work_of(program, design))
     return proposal
 
@@ -39,7 +39,7 @@ def with_less_bias(program: Program, proposal: Proposal, factor: float) -> Propo
     if factor <= 1:
         return proposal
     refinement = factor ** (1 / proposal.order)
-    grid = tuple(math.ceil(refinement * cells) for cells in proposal.design.grid)
+    grid = tuple(math.ceil(refinement * cells - 1e-9) for cells in proposal.design.grid)
     design = replace(proposal.design.with_step(proposal.design.step / refinement), grid=grid)
     return replace(proposal, design=design, work=work_of(program, design), bias=proposal.bias / factor)
 

@@ -27,7 +27,7 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, history: H
     if unused := [name for name in problem.job.observations.inputs if name not in problem.system.names.used]:
         message = f"No expression uses the input {quoted(unused[0])}, so it has no effect. Use it, or remove it."
         yield Notice(code="unused_input", message=message)
-    yield from _limits_that_came_late(problem)
+    yield from [*_limits_that_came_late(problem), *_plan_of_an_earlier_release(problem)]
     if not problem.forcing.is_resolved:
         message = "The coefficients change with t too often to be followed. Write their average in their place."
         yield Notice(code="unresolved_forcing", message=message)
@@ -49,6 +49,16 @@ def _limits_that_came_late(problem: Problem) -> Iterator[Notice]:
             code="limits_approximated",
             message=f"This job keeps its parent's method {problem.job.method.name}, which puts a Gaussian in the place "
             'of a reading that is only a limit. To take limits exactly, begin the series with "name": "particle".',
+        )
+
+
+def _plan_of_an_earlier_release(problem: Problem) -> Iterator[Notice]:
+    """Those releases kept no times, and handed on the plan that ran even if the job had named a tolerance."""
+    if (parent := problem.context.parent) and problem.design and not parent.recent_times:
+        yield Notice(
+            code="plan_inherited",
+            message="An earlier release kept this state, so this job and those after it take its plan without checking "
+            "the steps. If the first job named a tolerance and no plan, begin the series again to have them checked.",
         )
 
 
