@@ -127,22 +127,24 @@ def _microseconds(date: datetime) -> int:
     return (date - _EPOCH.replace(tzinfo=date.tzinfo and UTC)) // _MICROSECOND
 
 
-def _dates(elapsed: Integers, zone: tzinfo | None) -> list[datetime]:
-    epoch = _EPOCH.replace(tzinfo=zone and UTC)
-    dates = [epoch + time * _MICROSECOND for time in elapsed.tolist()]
-    return [date.astimezone(zone) for date in dates] if zone else dates
+def _dates(times: Integers, zone: tzinfo | None) -> list[datetime]:
+    if times.max(initial=0) > _microseconds(datetime.max):
+        raise _past_the_calendar()
+    dates: list[datetime] = times.astype("datetime64[us]").tolist()
+    return [zone.fromutc(date.replace(tzinfo=zone)) for date in dates] if zone else dates
 
 
 def _to_local(elapsed: Integers, zone: tzinfo | None) -> Integers:
-    return elapsed + _offsets(_dates(elapsed, zone)) if zone else elapsed
+    return elapsed + _offsets(_dates(elapsed, zone), zone) if zone else elapsed
 
 
 def _from_local(local: Integers, zone: tzinfo | None) -> Integers:
-    return local - _offsets([date.replace(tzinfo=zone) for date in _dates(local, None)]) if zone else local
+    return local - _offsets(_dates(local, None), zone) if zone else local
 
 
-def _offsets(dates: list[datetime]) -> Integers:
-    return np.array([(date.utcoffset() or timedelta()) // _MICROSECOND for date in dates])
+def _offsets(local_dates: list[datetime], zone: tzinfo) -> Integers:
+    seconds = [(zone.utcoffset(date) or timedelta()).total_seconds() for date in local_dates]
+    return np.rint(np.array(seconds) * 1e6).astype(np.int64)
 
 
 def _past_the_calendar() -> JobError:

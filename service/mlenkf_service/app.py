@@ -28,6 +28,7 @@ def create_app(settings: ApiSettings, redis_url: str) -> FastAPI:
         resources = app.state.resources = Resources(
             settings, store, WorkQueue(redis_url, QUICK), Changes(store), Checkers()
         )
+        await resources.checkers.start()
         listening = asyncio.create_task(resources.changes.listen())
         # Celery loads much on its first message, which should not be a client's.
         await run_in_threadpool(resources.queue.announce)

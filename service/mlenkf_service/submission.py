@@ -5,9 +5,8 @@ from typing import Annotated
 
 from fastapi import Depends, Header, HTTPException, Request
 
-from mlenkf_engine.continuation import Ending
 from mlenkf_service.access import Owner
-from mlenkf_service.checking import Question
+from mlenkf_service.checking import CheckJob
 from mlenkf_service.dependencies import CheckersDep, SettingsDep, StoreDep
 from mlenkf_service.errors import RequestError
 from mlenkf_worker.idempotency import bare_key
@@ -37,21 +36,21 @@ async def _submitted_job(
         raise RequestError("Idempotency-Key", f"The key is over {_LONGEST_KEY} characters. Use a shorter one.")
     body = await read_body(request, settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
-    question = Question(content_type=content_type, limits=settings.limits, wants_fingerprint=bool(key))
-    finding, checked = await checkers.check(question, body)
+    question = CheckJob(content_type=content_type, limits=settings.limits, wants_fingerprint=bool(key))
+    finding, checked = await checkers.ask(question, body)
     if finding.parent_id is not None:
         with suppress(ParentGoneError):  # the store refuses this too, unless it repeats a request that came in time
-            question.parent = await _ending_of(store, owner, finding.parent_id)
-            finding, checked = await checkers.check(question, body)
+            parent = await _ending_of(store, owner, finding.parent_id)
+            finding, checked = await checkers.ask(question, body, parent)
     finding.raise_errors()
     return Submission(checked, finding.fingerprint, key or None, finding.parent_id, finding.description)
 
 
-async def _ending_of(store: JobStore, owner: str, parent_id: str) -> Ending:
+async def _ending_of(store: JobStore, owner: str, parent_id: str) -> bytes:
     status, ending = await store.ending(owner, parent_id)
     if status is not Status.SUCCEEDED:
         raise RequestError("continue_from", f"That job's status is {status}. Continue one that has succeeded.")
-    if ending is None:
+    if not ending:
         raise RequestError("continue_from", 'That job kept no state. Run it again with "keep_state": true.')
     return ending
 

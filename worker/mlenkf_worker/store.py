@@ -12,7 +12,6 @@ from redis.asyncio.client import PubSub
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 
-from mlenkf_engine.continuation import Ending
 from mlenkf_worker.idempotency import key_digests
 from mlenkf_worker.names import LONG, QUICK, message_key
 from mlenkf_worker.outages import CURED_BY_RECONNECTING
@@ -136,11 +135,12 @@ class JobStore:
             return await self._joined(owner, job_id, "request", int(count))
         return whole or b""
 
-    async def ending(self, owner: str, job_id: str) -> tuple[Status, Ending | None]:
+    async def ending(self, owner: str, job_id: str) -> tuple[Status, bytes | None]:
+        """The ending is given as it is stored, since one with a large model takes long to parse."""
         if not (reply := await self._call_on_job("ending", job_id, owner)):
             raise ParentGoneError
         try:
-            return Status((reply[0] or b"").decode()), Ending.model_validate_json(reply[1]) if reply[1] else None
+            return Status((reply[0] or b"").decode()), reply[1]
         except ValueError:  # a damaged record
             return Status.FAILED, None
 

@@ -6,23 +6,21 @@ from collections.abc import AsyncIterator
 from contextlib import aclosing, suppress
 from typing import Annotated
 
-import orjson
 from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
 from fastapi.concurrency import run_in_threadpool
 from fastapi.responses import StreamingResponse
 from redis import RedisError
 
 from mlenkf_engine import Job
-from mlenkf_engine.tables.result_csv import result_csv
 from mlenkf_service.access import Owner
-from mlenkf_service.dependencies import ChangesDep, QueueDep, SettingsDep, StoreDep, only_query
+from mlenkf_service.checking import RepeatRequest, WriteCsv
+from mlenkf_service.dependencies import ChangesDep, CheckersDep, QueueDep, SettingsDep, StoreDep, only_query
 from mlenkf_service.errors import NO_SUCH_JOB, RequestError
 from mlenkf_service.job_view import JobList, JobSummary, JobView, job_response, summary_json
 from mlenkf_service.openapi import JOB_BODY, content, refusals
 from mlenkf_service.submission import SubmittedJob
 from mlenkf_service.waiting import Patience, wait_for
 from mlenkf_worker.record import Record, Status
-from mlenkf_worker.request import NotRepeatableError, job_to_post
 from mlenkf_worker.store import KeyReusedError, QueueFullError
 
 router = APIRouter(prefix="/jobs", tags=["jobs"], responses=refusals(401, 403, 422, 503))
@@ -103,14 +101,13 @@ async def read_job(id: JobId, owner: Owner, patience: Patience, changes: Changes
     dependencies=[only_query()],
     responses={200: content(Job, "The job as it was accepted."), **refusals(404, 409)},
 )
-async def read_request(id: JobId, owner: Owner, store: StoreDep) -> Response:
+async def read_request(id: JobId, owner: Owner, store: StoreDep, checkers: CheckersDep) -> Response:
     """The job as it was accepted, with its seed and a table's rows filled in. Posting it again repeats the run."""
     if (stored := await store.request(owner, id)) is None:
         raise HTTPException(404, NO_SUCH_JOB)
-    try:
-        job = await run_in_threadpool(job_to_post, stored)
-    except NotRepeatableError as error:
-        raise HTTPException(409, f"{error} To repeat it, post your own copy.") from None
+    finding, job = await checkers.ask(RepeatRequest(), stored)
+    if finding.conflict:
+        raise HTTPException(409, f"{finding.conflict} To repeat it, post your own copy.")
     return Response(job, headers={"Cache-Control": "no-store"}, media_type="application/json")
 
 
@@ -171,11 +168,11 @@ def _event(record: Record) -> bytes:
     response_class=Response,
     responses={200: {"description": "A row for each time.", "content": {"text/csv": {}}}, **refusals(404, 409)},
 )
-async def download_result(id: JobId, owner: Owner, store: StoreDep) -> Response:
+async def download_result(id: JobId, owner: Owner, store: StoreDep, checkers: CheckersDep) -> Response:
     """The result as a table. Covariances and histograms are only in the JSON."""
     record = found(await store.read(owner, id))
     if (result := record.result) is None:
         raise HTTPException(409, f"The job has no result, as its status is {record.status}. GET the job to see why.")
-    table = await run_in_threadpool(lambda: result_csv(orjson.loads(result)))
+    _, table = await checkers.ask(WriteCsv(), result)
     headers = {"Cache-Control": "no-store", "Content-Disposition": f'attachment; filename="{record.id}.csv"'}
     return Response(table, headers=headers, media_type="text/csv")

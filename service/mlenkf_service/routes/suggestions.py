@@ -4,7 +4,7 @@ from fastapi import APIRouter, Depends, Request, Response
 
 from mlenkf_engine.suggesting.suggestion import Suggestion
 from mlenkf_service.access import caller
-from mlenkf_service.checking import Question
+from mlenkf_service.checking import SuggestJob
 from mlenkf_service.dependencies import CheckersDep, SettingsDep, only_query
 from mlenkf_service.openapi import TABLE_BODY, content, refusals
 from mlenkf_service.submission import read_body
@@ -25,7 +25,7 @@ async def suggest_job(request: Request, settings: SettingsDep, checkers: Checker
     """A job that runs as it is beside the same table. What the request gives of a job is kept. Nothing is stored."""
     body = await read_body(request, settings.max_body_bytes)
     content_type = request.headers.get("content-type", "")
-    question = Question(content_type=content_type, limits=settings.limits, wants_suggestion=True)
-    finding, suggestion = await checkers.check(question, body)
+    question = SuggestJob(content_type=content_type, limits=settings.limits)
+    finding, suggestion = await checkers.ask(question, body)
     finding.raise_errors()
     return Response(suggestion, headers={"Cache-Control": "no-store"}, media_type="application/json")
