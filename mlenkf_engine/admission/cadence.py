@@ -94,8 +94,9 @@ class _Match(NamedTuple):
 
     @property
     def score(self) -> tuple[int, int, float]:
-        """A tie goes to the calendar with more rows exactly on it, and then to the sparsest that needs no stride."""
-        return self.predicted, int(np.sum(self.distances == 0)), self.calendar.slot_length if self.stride == 1 else 0
+        """A tie goes to the calendar with more rows exactly on it, and then to the one whose slots the rows fill."""
+        filled = len(self.slots) / (np.ptp(self.slots) + 1) if self.stride == 1 else 0
+        return self.predicted, int(np.sum(self.distances == 0)), float(filled)
 
 
 def find_cadence(rows: Rows) -> Cadence:

@@ -30,7 +30,7 @@ def recent_intervals(times: Floats, groups: Groups, prior_time: float | None, pa
     Rows that are all at one time have only their distance from the prior.
     """
     earlier = (parent.recent_times or [parent.time]) if parent else []
-    ends = [max(times[rows[0]], times[rows[-1]]) for rows in groups.rows]
+    ends = [max(times[rows[0]], times[rows[-1]]) if len(rows) > 1 else -np.inf for rows in groups.rows]
     ending_last = np.argsort(ends, kind="stable")[-_MOST_SERIES:]
     recent = [np.union1d(earlier, times[groups.rows[number]])[-RECENT_TIMES:] for number in ending_last]
     intervals = np.hstack([[own[:-1], own[1:]] for own in recent])
@@ -70,14 +70,15 @@ def dates_ahead(horizon: float | str, last: datetime, intervals: Floats, clock: 
     zone = (clock.date_format and clock.date_format.zone) or last.tzinfo
     seconds = _seconds(horizon) if isinstance(horizon, str) else horizon * UNIT_SECONDS[clock.unit or "day"]
     if seconds > (datetime.max - last.replace(tzinfo=None)).total_seconds():
-        raise _past_the_calendar()
+        raise _outside_the_calendar()
+    _expect_room(1, most)
     length = max(round(seconds * 1e6), 1)
     try:
         rows = _rows(intervals, last, clock, zone)
         dates = _following(rows, length, zone, most) if rows else []
-        return dates or [_end_of_horizon(last, length, zone)] * _count(1, most)
+        return dates or [_end_of_horizon(last, length, zone)]
     except OverflowError:
-        raise _past_the_calendar() from None
+        raise _outside_the_calendar() from None
 
 
 def _following(rows: Rows, length: int, zone: tzinfo | None, most: int) -> list[datetime]:
@@ -128,8 +129,8 @@ def _microseconds(date: datetime) -> int:
 
 
 def _dates(times: Integers, zone: tzinfo | None) -> list[datetime]:
-    if times.max(initial=0) > _microseconds(datetime.max):
-        raise _past_the_calendar()
+    if ((times < _microseconds(datetime.min)) | (times > _microseconds(datetime.max))).any():
+        raise _outside_the_calendar()
     dates: list[datetime] = times.astype("datetime64[us]").tolist()
     return [zone.fromutc(date.replace(tzinfo=zone)) for date in dates] if zone else dates
 
@@ -144,11 +145,11 @@ def _from_local(local: Integers, zone: tzinfo | None) -> Integers:
 
 def _offsets(local_dates: list[datetime], zone: tzinfo) -> Integers:
     seconds = [(zone.utcoffset(date) or timedelta()).total_seconds() for date in local_dates]
-    return np.rint(np.array(seconds) * 1e6).astype(np.int64)
+    return np.asarray(np.rint(np.array(seconds) * 1e6), dtype=np.int64)
 
 
-def _past_the_calendar() -> JobError:
-    return refusal(_FIELD, "reaches past the year 9999; shorten it")
+def _outside_the_calendar() -> JobError:
+    return refusal(_FIELD, "reaches outside the years 1 to 9999; shorten it, or give forecast_times instead")
 
 
 def _seconds(text: str) -> float:
@@ -159,7 +160,11 @@ def _seconds(text: str) -> float:
 
 
 def _count(steps: float, most: int) -> int:
+    _expect_room(max(steps, 1), most)
+    return max(math.floor(steps), 1)
+
+
+def _expect_room(steps: float, most: int) -> None:
     if steps >= most + 1:
         fault = f"makes {steps:.3g} forecasts at the rows' spacing, and there is room for {most}"
         raise refusal(_FIELD, f"{fault}; {beyond('max_rows', 'shorten it, give forecast_times instead')}")
-    return max(math.floor(steps), 1)
