@@ -8,7 +8,8 @@ from mlenkf_engine.arrays import Arrays, Floats
 from mlenkf_engine.kernels.scores import CHANNELS, PREDICTION
 from mlenkf_engine.problem.system import System
 
-_PULL = 0.25  # of the plain mean on the circular one, which members all round the circle would leave to chance
+_LEAST_RESULTANT = 0.05  # the length of the members' mean unit vector, below which its direction is left to chance
+_PULL = 4  # of the plain mean on that vector, times what its length lacks
 
 
 def nearest_to(reference: Floats | float, angles: Floats, periods: Floats | float) -> Floats:
@@ -31,7 +32,9 @@ def gathered(angles: Floats, weights: Floats, period: float) -> Floats:
     own = angles[..., : weights.shape[-1]]
     plain = np.vecdot(own, weights)[..., None]
     radians = ((own - plain) * (2 * np.pi / period)).astype(np.float32)  # enough for where to cut, and much faster
-    direction = np.arctan2(np.vecdot(np.sin(radians), weights), np.vecdot(np.cos(radians), weights) + _PULL)
+    across, along = np.vecdot(np.sin(radians), weights), np.vecdot(np.cos(radians), weights)
+    pull = _PULL * np.maximum(_LEAST_RESULTANT - np.hypot(across, along), 0)
+    direction = np.arctan2(across, along + pull)
     return nearest_to(plain + direction[..., None] * period / (2 * np.pi), angles, period)
 
 

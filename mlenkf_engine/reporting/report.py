@@ -19,6 +19,7 @@ from mlenkf_engine.reporting.autocorrelation import autocorrelation
 from mlenkf_engine.reporting.diagnostics import diagnose
 from mlenkf_engine.reporting.history import History
 from mlenkf_engine.reporting.keeping import keep
+from mlenkf_engine.reporting.wide_angles import wide_angles
 from mlenkf_engine.result import (
     Distributions,
     Fit,
@@ -47,6 +48,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
     innovations[series.censoring[rows] != 0] = np.nan
     history = History.of(problem, found.scores, innovations)
     log_likelihood = float(found.scores.log_likelihood.sum())
+    about_angles = wide_angles(problem, filtered.estimates)
     result = Result(
         states=system.states,
         grid={axis.name: axis.points for axis in system.field.axes} if system.field else None,
@@ -74,7 +76,7 @@ def report(problem: Problem, filtered: Filtered, seconds: float, fit: Fit | None
         fit=fit and fit.model_copy(update={"aic": 2 * (sum(map(np.size, problem.fitted.values())) - log_likelihood)}),
         accuracy=filtered.accuracy,
         plan=plan,
-        warnings=[*notices, *filtered.notices, *diagnose(problem, found, innovations, history, plan)],
+        warnings=[*notices, *filtered.notices, *diagnose(problem, found, innovations, history, plan), *about_angles],
     )
     result._kept = keep(problem, filtered.final_state, history) if filtered.final_state else None
     result._was_computed_here = True
