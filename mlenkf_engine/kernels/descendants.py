@@ -36,10 +36,12 @@ def _share_among_neighbours(values: Floats, counts: Floats, offset: float, bins:
 
 
 @kernel
-def count_descendants(ancestors: Indices, values: Floats, is_last: Flags, lag: int, counts: Floats) -> None:
+def count_descendants(
+    ancestors: Indices, values: Floats, is_last: Flags, is_weighted: Flags, weights: Floats, lag: int, counts: Floats
+) -> None:
     """Of each member of one replica (N, members): `lag` rows later, or at the last row of its series.
 
-    `values` are those of a model's only state, or have no rows.
+    `values` are those of a model's only state, or have no rows. On a weighted row, a descendant counts with its weight.
     """
     rows, size = counts.shape
     later, earlier, last = np.empty(size), np.empty(size), rows - 1
@@ -48,9 +50,11 @@ def count_descendants(ancestors: Indices, values: Floats, is_last: Flags, lag: i
         last = row if is_last[row] else last
         sees_the_last = row + lag >= last
         if row == last or not sees_the_last:  # else it goes on from the counts of the next row
-            later.fill(1.0)
+            seen = min(row + lag, last)
+            for member in range(size):
+                later[member] = weights[seen, member] if is_weighted[seen] else 1.0
         for child_row in range(min(row + 1, last) if sees_the_last else row + lag, row, -1):
-            if len(values):
+            if len(values) and not is_weighted[child_row]:
                 _share_among_neighbours(values[child_row], later, 0.618 * child_row % 1, bins)
             earlier.fill(0.0)
             for child in range(size):

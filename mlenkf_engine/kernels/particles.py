@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Floats, Indices, Integers, Keys
+from mlenkf_engine.arrays import Flags, Floats, Indices, Integers, Keys
 from mlenkf_engine.kernels.algebra import copy_row, row_address
 from mlenkf_engine.kernels.elementary import exp
 from mlenkf_engine.kernels.jit import helper, kernel
@@ -24,8 +24,10 @@ _NEGLIGIBLE = -300.0  # a log-weight beside the largest
 class Lineage(NamedTuple):
     """What smoothing needs of each row. It has no rows unless the job smooths."""
 
-    states: Floats  # (N, replicas, d, members), after resampling
+    states: Floats  # (N, replicas, d, members), after resampling unless the row is weighted
     ancestors: Indices  # (N, replicas, members): the member of the row before from which each stems
+    is_weighted: Flags  # (N,): whether the next row stems from this row's members as they were before resampling
+    weights: Floats  # (N, replicas, members), with an average of 1; only the weighted rows are filled
 
 
 @helper

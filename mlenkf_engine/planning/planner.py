@@ -167,7 +167,8 @@ class Planner:
         )
         relaxation = for_all_checks(proposal.relaxation, proposal.relaxation.max())
         collapsed = promises.collapsed | for_all_checks(pilot.promises.collapsed, False)
-        return Verdict(self._program.problem, run, promises, errors, relaxation, collapsed, proposal.is_checked)
+        problem, doubt = self._program.problem, self._program.look_ahead.doubt
+        return Verdict(problem, run, promises, errors, relaxation, collapsed, proposal.is_checked, doubt)
 
 
 def _pilot_can_size(proposal: Proposal) -> bool:

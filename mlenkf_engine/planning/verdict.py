@@ -29,6 +29,7 @@ class Verdict:
     relaxation: Floats  # (K,), the factor by which each limit was widened to fit the budget
     collapsed: Flags  # (K,), as `Promises.collapsed`, in this run or in its pilot
     is_checked: bool  # whether a pilot run measured the bias at the run's own steps
+    doubt: str | None  # says where the posterior may lie beyond all particles
 
     @property
     def _missed(self) -> Flags:
@@ -36,7 +37,7 @@ class Verdict:
 
     @property
     def _is_vouched_for(self) -> bool:
-        return self.is_checked and self.problem.forcing.is_resolved
+        return self.is_checked and self.problem.forcing.is_resolved and not self.doubt
 
     @property
     def knows_its_errors(self) -> bool:
@@ -68,6 +69,9 @@ class Verdict:
     def _reasons(self) -> Iterator[str]:
         limit = "method.max_seconds" if self.problem.job.method.max_seconds else "the work allowed for one job"
         missed, collapsed = self._missed, self.collapsed
+        if self.doubt:
+            yield self.doubt
+            return
         if (collapse := self.promises.collapse) and collapse.shortfall > 1:
             yield (
                 f"{collapse.describe(self.problem)} Enough of them are out of reach within {limit}, so the result and "

@@ -147,7 +147,7 @@ def test_guided_particles_take_two_states_and_large_counts():
     ("model", "values", "cause"),
     [
         ({"observe": ["x^2"], "observation_covariance": 1e-16}, [1, 1.5, 1], "too sharp"),
-        ({"diffusion": 0, "observation_covariance": 3}, [9.0] * 30, "too few ancestors|few members take"),
+        ({"drift": ["x / 2"], "diffusion": 0}, [0.0] * 40, "too few ancestors|few members take"),
     ],
 )
 def test_a_collapse_is_never_reported_as_accurate(model, values, cause):

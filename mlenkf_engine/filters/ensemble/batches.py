@@ -74,7 +74,7 @@ def rows_filtered(program: Program, ensemble: Ensemble, record: Record, one_by_o
     share = ensemble.replicas / design.filters_in_a_replica / design.replicas
     in_a_row = share * work_of(program, design) / len(program.series)
     at_once = 1 if one_by_one else math.ceil(_WORK_AT_ONCE / in_a_row)
-    return compiled_rows(problem, ensemble, record, _row_filter(problem, ensemble, record), at_once)
+    return compiled_rows(program, ensemble, record, _row_filter(problem, ensemble, record), at_once)
 
 
 def run_batch(rows: Iterator[int], record: Record, stop: Flags, report: Callable[[float], None]) -> Arrays:

@@ -16,7 +16,12 @@ _NUMBERS_AT_ONCE = 2**17
 
 
 def empty_lineage(rows: int, replicas: int, states: int, members: int) -> Lineage:
-    return Lineage(np.empty((rows, replicas, states, members)), np.empty((rows, replicas, members), np.uint32))
+    return Lineage(
+        states=np.empty((rows, replicas, states, members)),
+        ancestors=np.empty((rows, replicas, members), np.uint32),
+        is_weighted=np.zeros(rows, dtype=bool),
+        weights=np.empty((rows, replicas, members)),
+    )
 
 
 NO_LINEAGE = empty_lineage(0, 0, 0, 0)
@@ -33,7 +38,8 @@ def smooth_by_lineage(problem: Problem, lineage: Lineage, record: Arrays, heartb
     for replica in range(replicas):
         ancestors = np.ascontiguousarray(lineage.ancestors[:, replica])
         values = np.ascontiguousarray(lineage.states[: rows if shares else 0, replica, 0])
-        count_descendants(ancestors, values, is_last, lag, counts)
+        weights = np.ascontiguousarray(lineage.weights[: rows if lineage.is_weighted.any() else 0, replica])
+        count_descendants(ancestors, values, is_last, lineage.is_weighted, weights, lag, counts)
         for part in (slice(first, min(first + at_once, rows)) for first in range(0, rows, at_once)):
             heartbeat()
             mean, covariance = _moments(lineage.states[part, replica], counts[part] / members, periods)

@@ -8,7 +8,7 @@ from mlenkf_engine.arrays import Arrays
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.fields.axis import Cells
 from mlenkf_engine.filters.ensemble.memory import state_too_large
-from mlenkf_engine.filters.ensemble.particle.collapse import check_particles
+from mlenkf_engine.filters.ensemble.particle.collapse import check_look_ahead, check_particles
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution
 from mlenkf_engine.filters.ensemble.work import total_steps
@@ -40,7 +40,7 @@ def outcome_of(program: Program, solution: Solution) -> Filtered:
     found, errors = solution.averages.values() | solution.shared, solution.averages.standard_errors()
     if program.problem.has_particles:
         plan["proposal"] = "guided" if design.guided else "bootstrap"
-        notices += check_particles(program.problem, found)
+        notices += check_particles(program.problem, found) + check_look_ahead(program.problem, program.look_ahead)
         found["effective_members"] = found["effective"] * found["share_of_replicas"] * design.replicas
     error = float(errors["log_likelihood"][-1, 0]) if "log_likelihood" in errors else None
     return Filtered(_estimates(program, found, errors), final_state, plan, None, notices, error)

@@ -15,6 +15,7 @@ from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, WITH_PLATE
 from mlenkf_engine.fields.program import FieldProgram
 from mlenkf_engine.filters.ensemble.guidance import guiding_readings, pushed
 from mlenkf_engine.filters.ensemble.lattice import is_lattice_size
+from mlenkf_engine.filters.ensemble.particle.twists import LookAhead, may_be_twisted
 from mlenkf_engine.filters.ensemble.weights import LogWeight
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.transitions import discretise
@@ -60,13 +61,16 @@ class Program:
         self.has_compiled_rows = has_plain_update and not (system.has_angles or needs_stand_ins)
         self.may_sort = has_plain_update and problem.matches_draws and states <= _MOST_SORTED_STATES
         self.guiding_readings = guiding_readings(problem) if problem.job.method.proposal != "bootstrap" else []
-        self.rows_for_guiding = slice(draws, draws := draws + 2 * self.noises * bool(self.guiding_readings))
+        may_push = bool(self.guiding_readings) or may_be_twisted(problem)
+        self.rows_for_guiding = slice(draws, draws + 2 * self.noises * may_push)
+        draws = self.rows_for_guiding.stop
         self.rows = Rows(readings, states, draws + self.may_sort, problem.series.inputs.shape[1])
         self.is_scalar = states == self.noises == 1
         self.counted_work: dict[Design, float] = {}
         self.counted_steps: dict[tuple[str, float, float | None], float] = {}
         self.adapted: Mesh | None = None  # the adaptive scheme's steps, once they are laid out
         self.transitions: Floats | None = None  # the exact scheme's, as `advance_exactly` takes them, once computed
+        self.look_ahead = LookAhead({})  # for the design that runs next, once the solver has found it
         self.native: dict[tuple[str, bool], Native] = {}  # the steps that have been compiled
         self._steps: dict[tuple[str, bool], Step] = {}
         self._integrands: dict[tuple[Expr, ...], Tape] = {}

@@ -9,6 +9,7 @@ from mlenkf_engine.arrays import Arrays
 from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT
 from mlenkf_engine.filters.ensemble.averages import ReplicaAverages
 from mlenkf_engine.filters.ensemble.batches import Batch, cut, run_batches
+from mlenkf_engine.filters.ensemble.look_ahead import Scout
 from mlenkf_engine.filters.ensemble.memory import recorded_numbers, state_too_large
 from mlenkf_engine.filters.ensemble.particle.averages import WeightedAverages
 from mlenkf_engine.filters.ensemble.program import Program
@@ -35,6 +36,7 @@ class Solution:
 class Solver:
     def __init__(self, program: Program, pool: ThreadPool, store: BatchStore | None = None) -> None:
         self.program, self.pool, self.store = program, pool, store
+        self._scout = Scout(program, pool)
 
     def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
         """`so_far` holds the design's first replicas, and its averages grow. Past the deadline, two are enough."""
@@ -72,7 +74,8 @@ class Solver:
             program.find_transitions(partial(self.pool.report, 0), int(min(most_steps, MOST_PIECES)))
 
     def shared(self, design: Design) -> Arrays:
-        """What the statistics need all replicas to agree on."""
+        """Finds what all replicas must agree on. Returns the statistics' part; the program keeps the rest."""
+        self._scout.look_ahead(design)
         statistics = self.program.statistics
         if not (design.with_statistics and any(each.needs_range for each in statistics)):
             return {}

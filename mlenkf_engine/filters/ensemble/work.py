@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.field_work import FieldWork
+from mlenkf_engine.filters.ensemble.particle.twists import PARTS
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
@@ -14,6 +15,7 @@ _DRAW, _PASS = 0.6, 0.1  # for one member: a normal number, and one term of a su
 _RANK, _RANK_ON_AN_AXIS, _LATTICE_DRAW = 3.0, 1.3, 1.1  # the last beyond a draw from a stream
 _RESAMPLING, _COPYING = 4.0, 0.6  # for one particle, and for each of its states
 _GUIDING_STEPS, _IN_NUMPY, _GUIDED_WAY = 3, 5.0, 30_000  # usual for a row; for one number; for a replica
+_PASSES_OF_A_TWIST, _PASSES_OF_A_MODE, _TWISTED_ROW = 25, 3, 200_000  # the last is for a replica
 _IDLE_MEMBERS = 64  # a level's fixed cost in each step is that of so many members
 _ROW = 1000  # for one replica
 _SPARSE_PASSES, _LANCZOS_PASSES, _SVD_PASSES = 8, 24, 10  # over the numbers that each of those updates works on
@@ -50,6 +52,11 @@ class WorkModel:
             self.step, self._second_draws = ways * self.step, ways * self._second_draws
             self._update += ways * (program.observe.work + _IN_NUMPY * (d + 4 * m + m * numbers))
             self._row += ways * _GUIDED_WAY
+        if twisted := len(program.look_ahead.twists) / self._rows:
+            modes = program.look_ahead.modes / self._rows
+            self.step *= 1 + twisted * (1 if scheme == EXACT else 2 * PARTS)
+            self._update += _IN_NUMPY * (twisted * _PASSES_OF_A_TWIST + modes * _PASSES_OF_A_MODE * (1 + d))
+            self._row += twisted * _TWISTED_ROW
 
     def member(self, steps: ArrayLike, level: ArrayLike) -> Floats:
         """Of one member or pair over all rows, given the steps that these take on level 0."""

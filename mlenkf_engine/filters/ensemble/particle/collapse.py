@@ -13,6 +13,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import TINY_SQUARE, Arrays, Floats
 from mlenkf_engine.errors import FilterError
+from mlenkf_engine.filters.ensemble.particle.twists import LookAhead
 from mlenkf_engine.filters.promise import ROUNDING
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Notice
@@ -72,3 +73,10 @@ def check_particles(problem: Problem, found: Arrays) -> list[Notice]:
         "The result and its error bars may be far off. Raise method.members, or give a tolerance in place of a plan."
     )
     return [Notice(code="particles_collapsed", message=f"{collapse.describe(problem)} {remedy}")]
+
+
+def check_look_ahead(problem: Problem, look_ahead: LookAhead) -> list[Notice]:
+    """A planned run's verdict states the doubt itself."""
+    if look_ahead.doubt and not problem.is_planned:
+        return [Notice(code="particles_collapsed", message=look_ahead.doubt)]
+    return []

@@ -6,6 +6,7 @@
 
 With a lattice's draws handed out in that order, this is Gerber and Chopin's sequential quasi-Monte Carlo. Members have
 equal weights again after each row, so records and statistics take them as they take any ensemble's.
+Where later readings favour paths beyond all members, `twisting.py` steers some along those.
 `kernels/rows.py` is the same compiled, for the rows that need nothing from NumPy.
 """
 
@@ -15,23 +16,32 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.filters.ensemble.filter import predict
 from mlenkf_engine.filters.ensemble.particle.guide import guide
 from mlenkf_engine.filters.ensemble.particle.members import Particles
+from mlenkf_engine.filters.ensemble.particle.twisting import note_lineage, steer
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.symbolic.calculus import evaluate
 
 
 def filter_row(particles: Particles, row: int, record: Record) -> None:
+    twist, before = particles.twist(row), particles.weighted
+    if twist and not before:
+        before = particles.as_weighted(np.zeros(particles.log_weights.shape))
     particles.enter(row)
-    start = particles.start_guided_way() if particles.design.guided else None
+    start = particles.start_guided_way() if particles.design.guided and not twist else None
     predict(particles, row)
     record.note_prediction(row)
 
     particles.observe(row)
     if start is not None:
         guide(particles, row, start)
+    ancestors = steer(particles, row, twist, before) if twist and before else None
     particles.log_weights[:] += _log_probability_of_limits(particles, row)
     particles.gather_readings(row)
 
+    hands_on = twist and particles.twist(row + 1) and row + 1 < particles.series.ends[row]
+    particles.weighted = particles.as_weighted(particles.log_weights) if hands_on else None
     scores = particles.resample(row, record.arrays["effective"][row], record.lineage)
+    if ancestors is not None:
+        note_lineage(record.lineage, row, ancestors, particles.weighted)
     particles.gather_states()
     record.note_update(row, scores)
 

@@ -134,14 +134,17 @@ def guide(particles: Particles, row: int, start: Floats) -> None:
     ]
     if not (readings and (way := _Way(particles, row, start, readings)).size):
         return
-    of_readings = [*range(particles.rows.readings), *particles.rows.first_draw + np.arange(particles.rows.readings)]
-    predicted = particles.members[:, of_readings]
+    with particles.keeping_predicted_readings():
+        _guide_along(way, particles, row, len(readings))
+
+
+def _guide_along(way: _Way, particles: Particles, row: int, readings: int) -> None:
     generators = [particles.generator(replica, row) for replica in range(particles.replicas)]
 
     def normal_numbers() -> Floats:
         return np.stack([each.standard_normal((way.size, particles.count)) for each in generators], axis=1)
 
-    if way.size > len(readings):
+    if way.size > readings:
         way.narrow(normal_numbers())
     linear, draws = way.linearised(), normal_numbers()
     mean, root, narrowing = linear.posterior()
@@ -155,4 +158,3 @@ def guide(particles: Particles, row: int, start: Floats) -> None:
     )
     excess = narrowing + (np.sum(numbers**2, axis=0) - distance) / 2
     particles.log_weights[:] -= np.logaddexp(np.log(_UNGUIDED_SHARE), np.log(1 - _UNGUIDED_SHARE) + excess)
-    particles.members[:, of_readings] = predicted

@@ -1,17 +1,38 @@
 """An ensemble of particles."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from mlenkf_engine.arrays import Floats
+from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.filters.ensemble.failures import update_failure
+from mlenkf_engine.filters.ensemble.layout import machine_for
+from mlenkf_engine.filters.ensemble.particle.twists import PARTS, Twist
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
 from mlenkf_engine.filters.estimates import ReadingScores
+from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.particles import Lineage, resample
 from mlenkf_engine.kernels.scores import CHANNELS
+from mlenkf_engine.kernels.segments import LATTICE, PLAIN, STEP_DRAWS
+
+_NO_TIME = 1e-12  # of a part of an interval
+
+
+class Weighted(NamedTuple):
+    """Particles as they were before resampling."""
+
+    states: Floats  # (d, replicas, members)
+    log_weights: Floats  # (replicas, members)
+    order: Integers  # (replicas, members), in space
 
 
 class Particles(StateEnsemble):
-    """`observe` also gives each its log-weight. The methods after `resample` serve `guide.py`."""
+    """`observe` also gives each its log-weight. The methods after `resample` serve guiding and twisting."""
+
+    weighted: Weighted | None = None  # of the last row, if the next one is twisted
 
     @property
     def count(self) -> int:
@@ -38,6 +59,15 @@ class Particles(StateEnsemble):
         if not resample(self.members, self._segments, self.keys, event, self.size, scores, effective, lineage, row):
             raise update_failure(self, row)
         return ReadingScores(scores)
+
+    @contextmanager
+    def keeping_predicted_readings(self) -> Iterator[None]:
+        """Their means and variances must stay those of the prediction while particles are steered elsewhere."""
+        readings = np.arange(self.rows.readings)
+        rows = [*readings, *self.rows.first_draw + readings]
+        predicted = self.members[:, rows]
+        yield
+        self.members[:, rows] = predicted
 
     @property
     def guiding_readings(self) -> list[int]:
@@ -82,3 +112,89 @@ class Particles(StateEnsemble):
     @property
     def _drifts_and_sums(self) -> Floats:
         return self.by_row[self.rows.first_draw :][self._program.rows_for_guiding]
+
+    def twist(self, row: int) -> Twist | None:
+        return self._program.look_ahead.twists.get(row)
+
+    def as_weighted(self, log_weights: Floats) -> Weighted:
+        order = np.tile(np.arange(self.count), (self.replicas, 1))
+        if len(self.lattice):
+            self._rank()
+            order = np.argsort(self.by_row[-1], axis=1)
+        return Weighted(self.own_states.copy(), log_weights.copy(), order)
+
+    @property
+    def lattice(self) -> Integers:
+        """Its generating vector, which is empty unless the members are sorted."""
+        vector = self._segments[0, LATTICE:]
+        return np.asarray(vector[vector > 0])
+
+    def on_the_update_scale(self, states: Floats) -> Floats:
+        """Returns a copy of the states (d, ...) with logarithms for the transformed ones."""
+        found = states.copy()
+        found[self.system.log_states] = np.log(found[self.system.log_states])
+        return found
+
+    def numbers_in(self, row: int) -> int:
+        """Returns how many standard normal numbers `move` takes for the row."""
+        of_noise = self.noises * (1 if self._is_exact else PARTS) * bool(self.series.intervals[row] > 0)
+        return self.size * bool(self.series.from_the_prior[row]) + of_noise
+
+    def move(self, row: int, numbers: Floats, with_bridges: bool = True) -> None:
+        """Takes the states of the row before to this one, by the given numbers (q, replicas, members).
+
+        These are the draws from the prior, if any, and then the Brownian increments over each part of the interval.
+        """
+        series = self.series
+        if series.from_the_prior[row]:
+            self.place_in_prior(row, numbers[: self.size])
+            numbers = numbers[self.size :]
+        else:
+            after_row = self._machine(self._program.after_row, self.rows.total)
+            kernels.evaluate(self.members, after_row, series.starts[row], series.held_inputs[row])
+        if series.intervals[row] > 0 and self._is_exact:
+            self.step_exactly(row, numbers)
+        elif series.intervals[row] > 0:
+            for part, increments in enumerate(np.split(numbers, PARTS)):
+                self._move_through(row, part, increments, with_bridges)
+
+    def follow(self, row: int, points: Floats) -> Floats:
+        """Returns where `move` takes the points (d + q, k) without further noise, all on the scale of the update."""
+        padded = np.resize(points.T, (self.count, len(points))).T[:, None]
+        self.own_states[:] = padded[: self.size]
+        self.from_update_scale(row)
+        self.move(row, padded[self.size :], with_bridges=False)
+        return self.on_the_update_scale(self.own_states[:, 0, : points.shape[1]])
+
+    def _move_through(self, row: int, part: int, increments: Floats, with_bridges: bool) -> None:
+        length = self.series.intervals[row] / PARTS
+        begins, lengths, steps = self._pieces_of(row).T
+        begins, ends = np.clip([begins, begins + lengths], part * length, (part + 1) * length)
+        pieces = np.column_stack([begins, ends - begins, steps])[ends - begins > _NO_TIME * length]
+        drifts, sums = np.split(self._drifts_and_sums, 2)
+        stepping = self._pushed
+        if with_bridges:  # a first pass shows which increments the kernel draws by itself
+            start, drifts[:], sums[:] = self.states.copy(), 0, 0
+            self._advance_in_part(row, part, pieces, stepping)
+            self.states[:], increments = start, increments - sums / np.sqrt(length)
+        else:
+            self.by_row[self.rows.first_draw :] = 0
+            stepping = stepping._replace(draws=0, matched=0)
+        drifts[:] = increments / np.sqrt(length)
+        self._advance_in_part(row, part, pieces, stepping)
+
+    def _advance_in_part(self, row: int, part: int, pieces: Floats, stepping: kernels.Stepping) -> None:
+        """Each part has random streams of its own. They take no lattice, which would tie the parts together."""
+        series, event, keys = self.series, self._prediction_event(row), self.keys + np.uint64(part + 1)
+        start, end, inputs = series.starts[row], series.times[row], series.held_inputs[row]
+        in_a_filter = self.replicas // len(self._stepped)
+        for which, segments in enumerate(self._stepped.copy()):
+            own, segments[:, STEP_DRAWS] = slice(which * in_a_filter, (which + 1) * in_a_filter), PLAIN
+            kernels.advance(
+                self.members[own], segments, keys[own], event, stepping, start, end, pieces, inputs, self.stop
+            )
+
+    @cached_property
+    def _pushed(self) -> kernels.Stepping:
+        tape = self._program.step(self.design.scheme, guided=True).tape
+        return self._stepping._replace(machine=machine_for(tape, self.rows.total))
