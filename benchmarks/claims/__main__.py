@@ -3,16 +3,17 @@
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.claims.scoring import FIRST_OF_PARTICLES, draw_job, true_errors
+from benchmarks.claims import fields, scoring
 from mlenkf_engine import FilterError, run
 from mlenkf_engine.warmup import warm_up
 
-SEEDS = [*range(7000, 8200), *range(FIRST_OF_PARTICLES, FIRST_OF_PARTICLES + 2700)]
+PARTS = {part.name: part.seeds for part in scoring.PARTS} | {"fields": fields.SEEDS}
 
 
 class Trial(NamedTuple):
@@ -30,8 +31,9 @@ class Trial(NamedTuple):
 
 def try_seed(seed: int) -> Trial:
     """Only a budget that is too short may fail a job. Any other exception ends the study."""
+    study = fields if seed >= fields.SEEDS.start else scoring
     with threadpool_limits(1):
-        family, job, truth = draw_job(seed)
+        family, job, truth = study.draw_job(seed)
     has_budget, started = "max_seconds" in job["method"], time.perf_counter()
     try:
         result = run(job, threads=1)
@@ -41,7 +43,8 @@ def try_seed(seed: int) -> Trial:
         return Trial(seed, family, has_budget, time.perf_counter() - started, error.code, {})
     reasons = [warning.message for warning in result.warnings if warning.code == "tolerance_not_met"]
     outcome = "met" if result.accuracy.met else reasons[0]
-    return Trial(seed, family, has_budget, time.perf_counter() - started, outcome, true_errors(job, result, truth))
+    seconds = time.perf_counter() - started
+    return Trial(seed, family, has_budget, seconds, outcome, study.true_errors(job, result, truth))
 
 
 def summary(name: str, trials: list[Trial]) -> str:
@@ -61,16 +64,16 @@ def summary(name: str, trials: list[Trial]) -> str:
 
 if __name__ == "__main__":
     warm_up()
-    trials = []
+    trials, seeds = [], range(*map(int, sys.argv[1:])) if sys.argv[1:] else chain(*PARTS.values())
     with ProcessPoolExecutor() as pool:
-        for trial in pool.map(try_seed, range(*map(int, sys.argv[1:])) if sys.argv[1:] else SEEDS):
+        for trial in pool.map(try_seed, seeds):
             trials.append(trial)
             if trial.worst > 2 or not (trial.outcome == "met" or trial.has_budget):
                 print(trial, flush=True)
     print("| family | met without a budget | met with one | met and over the limit | worst | median time | longest |")
     for family in dict.fromkeys(trial.family for trial in trials):
         print(summary(family.replace("_", " "), [trial for trial in trials if trial.family == family]))
-    for name, of_particles in [("all ensembles", False), ("all particles", True)]:
-        if part := [trial for trial in trials if (trial.seed >= FIRST_OF_PARTICLES) == of_particles]:
-            print(summary(name, part))
+    for name, own in PARTS.items():
+        if part := [trial for trial in trials if trial.seed in own]:
+            print(summary(f"all {name}", part))
     sys.exit(any(trial.worst > 2 for trial in trials))

@@ -1,24 +1,47 @@
 """A random job from a seed, and its result's true errors in units of what docs/accuracy.md promises."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.claims import families, posteriors
-from benchmarks.claims.families import Dice
+from benchmarks.claims import families, posteriors, surprises
+from benchmarks.claims.families import Case, Dice
 from benchmarks.claims.references import Array, Truth
 from benchmarks.problems import rms
 from mlenkf_engine import Result
 
 FIRST_OF_PARTICLES = 100_000  # seed
 _DEVIATION, _PROBABILITY = 0.05, 0.02
+_SECONDS_FOR_A_SURPRISE = 10
+
+
+class Part(NamedTuple):
+    """A part of the study. Its families serve all seeds from its first up to the next part's."""
+
+    name: str
+    seeds: range
+    families: list[Callable[[Dice], Case]]
+    has_particles: bool
+
+
+PARTS = [
+    Part("ensembles", range(7000, 8200), families.FAMILIES, False),
+    Part("particles", range(FIRST_OF_PARTICLES, FIRST_OF_PARTICLES + 2700), posteriors.FAMILIES, True),
+    Part("surprised ensembles", range(200_000, 200_200), surprises.FOR_ENSEMBLES, False),
+    Part("surprised particles", range(300_000, 300_240), surprises.FOR_PARTICLES, True),
+]
+
+
+def part_of(seed: int) -> Part:
+    return next((part for part in reversed(PARTS) if seed >= part.seeds.start), PARTS[0])
 
 
 def draw_job(seed: int) -> tuple[str, dict[str, Any], Truth]:
     """The name of its family, the job, and its answer."""
-    kinds = (posteriors if seed >= FIRST_OF_PARTICLES else families).FAMILIES
-    dice, family = Dice(seed), kinds[seed % len(kinds)]
+    part = part_of(seed)
+    dice, family = Dice(seed), part.families[seed % len(part.families)]
     case = family(dice)
     rows, truth = dice.rows, case.truth
     deviation = np.sqrt(np.median(truth.variance[:rows], axis=0))
@@ -35,11 +58,13 @@ def draw_job(seed: int) -> tuple[str, dict[str, Any], Truth]:
         "name": dice.one_of("mlenkf", "mlenkf", "enkf"),
         "sampling": dice.one_of(*["auto"] * 5, "plain"),
     }
-    method |= {"name": "particle"} if seed >= FIRST_OF_PARTICLES else {}
+    method |= {"name": "particle"} if part.has_particles else {}
     if dice.chance(0.2):
         method["max_seconds"] = dice.spanning(1e-3, 3)
     if family is posteriors.several_states:  # some would be met only after many minutes
         method.setdefault("max_seconds", 3)
+    if family in surprises.FOR_PARTICLES:
+        method.setdefault("max_seconds", _SECONDS_FOR_A_SURPRISE)
     statistics = {}
     if truth.below and dice.chance(0.4):
         statistics["quantiles"] = dice.one_of([0.5], [0.05, 0.95], [0.01, 0.25, 0.9])
@@ -62,9 +87,24 @@ def draw_job(seed: int) -> tuple[str, dict[str, Any], Truth]:
 
 def true_errors(job: dict[str, Any], result: Result, truth: Truth) -> dict[str, float]:
     found: dict[str, float] = {}
+    if periods := job["model"].get("periods"):
+        truth = _turned_towards(result, truth, *periods.values())
     for name, errors in _errors(job, result, truth):
         found[name] = max(found.get(name, 0), float(np.max(errors)))
     return found
+
+
+def _turned_towards(result: Result, truth: Truth, period: float) -> Truth:
+    """Moves the true means of an angle by whole turns, to lie beside the result's."""
+
+    def beside(means: Array, found: Array) -> Array:
+        return means - period * np.round((means - found) / period)
+
+    ahead = [result.forecast.mean] if result.forecast else []
+    turned = replace(truth, mean=beside(truth.mean, np.vstack([result.mean, *ahead])))
+    if result.smoothed:
+        turned.smoothed_mean = beside(truth.smoothed_mean[: len(result.times)], result.smoothed.mean)
+    return turned
 
 
 def _errors(job: dict[str, Any], result: Result, truth: Truth) -> Iterator[tuple[str, Array]]:
