@@ -20,8 +20,8 @@ from mlenkf_engine.filters.ensemble.batches import Batch
 from mlenkf_engine.filters.ensemble.particle.members import Particles
 from mlenkf_engine.filters.ensemble.particle.modes import Modes, Starts, Window
 from mlenkf_engine.filters.ensemble.particle.surprises import Beliefs, Stretch, continues_a_run, stretches, surprises
-from mlenkf_engine.filters.ensemble.particle.twists import LookAhead, Twist, may_be_twisted, may_have_flat_tails
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.twists import LookAhead, Twist, may_be_twisted, may_have_flat_tails
 from mlenkf_engine.filters.thread_pool import ThreadPool, stoppable
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.problem.design import Design, Purpose

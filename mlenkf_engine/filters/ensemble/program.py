@@ -15,7 +15,7 @@ from mlenkf_engine.equations.schemes import ADAPTIVE, EXACT, SCHEMES, WITH_PLATE
 from mlenkf_engine.fields.program import FieldProgram
 from mlenkf_engine.filters.ensemble.guidance import guiding_readings, pushed
 from mlenkf_engine.filters.ensemble.lattice import is_lattice_size
-from mlenkf_engine.filters.ensemble.particle.twists import LookAhead, may_be_twisted
+from mlenkf_engine.filters.ensemble.twists import LookAhead, may_be_twisted
 from mlenkf_engine.filters.ensemble.weights import LogWeight
 from mlenkf_engine.filters.statistics import statistics_of
 from mlenkf_engine.filters.transitions import discretise

@@ -6,8 +6,8 @@ from numpy.typing import ArrayLike
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.equations.schemes import EXACT
 from mlenkf_engine.filters.ensemble.field_work import FieldWork
-from mlenkf_engine.filters.ensemble.particle.twists import PARTS
 from mlenkf_engine.filters.ensemble.program import Program
+from mlenkf_engine.filters.ensemble.twists import PARTS
 from mlenkf_engine.problem.design import Design
 from mlenkf_engine.problem.problem import Problem
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import TINY_SQUARE, Arrays, Floats
 from mlenkf_engine.errors import FilterError
-from mlenkf_engine.filters.ensemble.particle.twists import LookAhead
+from mlenkf_engine.filters.ensemble.twists import LookAhead
 from mlenkf_engine.filters.promise import ROUNDING
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Notice

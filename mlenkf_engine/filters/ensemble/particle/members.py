@@ -10,8 +10,8 @@ import numpy as np
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.filters.ensemble.failures import update_failure
 from mlenkf_engine.filters.ensemble.layout import machine_for
-from mlenkf_engine.filters.ensemble.particle.twists import PARTS, Twist
 from mlenkf_engine.filters.ensemble.state_members import StateEnsemble
+from mlenkf_engine.filters.ensemble.twists import PARTS, Twist
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.kernels import ensemble as kernels
 from mlenkf_engine.kernels.particles import Lineage, resample

@@ -18,7 +18,7 @@ from mlenkf_engine.filters.angles import nearest_to
 from mlenkf_engine.filters.ensemble.particle.likelihoods import Likelihood, by_row
 from mlenkf_engine.filters.ensemble.particle.members import Particles
 from mlenkf_engine.filters.ensemble.particle.surprises import Beliefs
-from mlenkf_engine.filters.ensemble.particle.twists import Twist
+from mlenkf_engine.filters.ensemble.twists import Twist
 from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.problem.problem import Problem
 

@@ -16,7 +16,7 @@ import scipy  # which loads `special` on its first use
 from mlenkf_engine.arrays import Floats, Integers
 from mlenkf_engine.filters.angles import nearest_to
 from mlenkf_engine.filters.ensemble.particle.members import Particles, Weighted
-from mlenkf_engine.filters.ensemble.particle.twists import Twist
+from mlenkf_engine.filters.ensemble.twists import Twist
 from mlenkf_engine.kernels.particles import Lineage
 
 _UNTWISTED_SHARE = 0.35
