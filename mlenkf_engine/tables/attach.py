@@ -43,6 +43,33 @@ class TableRows(NamedTuple):
     notices: list[Notice]
 
 
+class _JobColumns(NamedTuple):
+    time: TimeColumns | None
+    values: list[Column]
+    inputs: dict[str, Column]
+    marks: list[Column | None]
+    labels: Column | None
+
+    @property
+    def of_time(self) -> list[Column]:
+        return self.time.columns if self.time else []
+
+    @property
+    def others(self) -> list[Column]:
+        """Those that are neither times nor readings."""
+        return [*self.inputs.values(), *filter(None, [*self.marks, self.labels])]
+
+    def among(self, table: Table) -> "_JobColumns":
+        """The same columns of a table that has other rows."""
+        return _JobColumns(
+            time=self.time and self.time.among(table),
+            values=list(map(table.like, self.values)),
+            inputs={name: table.like(column) for name, column in self.inputs.items()},
+            marks=[column and table.like(column) for column in self.marks],
+            labels=self.labels and table.like(self.labels),
+        )
+
+
 class Upload:
     def __init__(self, data: bytes, section: object, limits: Limits) -> None:
         """`section` is the job's `observations`."""
@@ -90,25 +117,14 @@ class Upload:
     def observations(self, readings: list[object]) -> TableRows:
         """`readings` is the model's `observe`."""
         asked, refusals = self.asked, Refusals()
-        inputs, values = self._named_inputs(), self._named_values(len(readings))
-        marks, labels = self._named_marks(len(readings)), self._named_labels()
-        others = [*inputs.values(), *filter(None, [*marks, labels])]
-        time = self._time_columns(values, others, 0 if values else len(readings), labels)
-        of_time = time.columns if time else []
-        notices: list[Notice] = []
-        if not values:
-            with refusals.gather():
-                values, notices = guess_plain_values(self.table, [*others, *of_time], readings)
-        if not (values or time):
-            refusals.raise_any()
-
-        table, skipped = self._choose_rows(of_time, [*values, *inputs.values()])
+        drafted, notices = self._job_columns(readings, refusals)
+        table, skipped = self._choose_rows(drafted)
         notices += [*skipped.notices(), *doubtful_rows(table)] if self._lines else []
-        values, others, of_time = (list(map(table.like, own)) for own in (values, others, of_time))
-        inputs = {name: table.like(column) for name, column in inputs.items()}
-        marks, labels = [own and table.like(own) for own in marks], labels and table.like(labels)
-        time = self._time = time and time.among(table)
-        self._values = values
+        found = drafted.among(table)
+        time, values, inputs, marks, labels = found
+        of_time, others = found.of_time, found.others
+        self._time, self._values = time, values
+
         expect_calculated(table, [*of_time, *values, *others])
         notices += conversions([*values, *inputs.values()])
         numeric_time = [time.whole] if time and time.whole and time.whole.kind is Kind.NUMBER else []
@@ -151,12 +167,26 @@ class Upload:
         unmarked = [column for column, own in zip(values, marks, strict=True) if not own]
         return TableRows(section, source, [*notices, *marked_limits(table, unmarked, of_time, others)])
 
-    def _choose_rows(self, times: list[Column], values: list[Column]) -> tuple[Table, Skipped]:
+    def _job_columns(self, readings: list[object], refusals: Refusals) -> tuple[_JobColumns, list[Notice]]:
+        """If the readings cannot be guessed, that refusal waits for any about the times."""
+        count = len(readings)
+        inputs, values = self._named_inputs(), self._named_values(count)
+        found = _JobColumns(None, values, inputs, self._named_marks(count), self._named_labels())
+        found = found._replace(time=self._time_columns(values, found.others, 0 if values else count, found.labels))
+        notices: list[Notice] = []
+        if not values:
+            with refusals.gather():
+                values, notices = guess_plain_values(self.table, [*found.others, *found.of_time], readings)
+        if not (values or found.time):
+            refusals.raise_any()
+        return found._replace(values=values), notices
+
+    def _choose_rows(self, columns: _JobColumns) -> tuple[Table, Skipped]:
         if not self._lines:
             return self.table, Skipped()
-        self.table, skipped = self._lines.table_for(times, values)
+        self.table, skipped = self._lines.table_for(columns.of_time, [*columns.values, *columns.inputs.values()])
         expect_at_most(len(self.table.rows), "rows", "max_rows", self._limits, "data")
-        if not times and len(self.table.columns) == 1:
+        if not columns.time and len(self.table.columns) == 1:
             _expect_no_empty_line(self.table, skipped)
         return self.table, skipped
 

@@ -35,6 +35,8 @@ LIMIT_MARKS = {
     "\N{FULLWIDTH GREATER-THAN SIGN}": ">",
 }
 _CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+_SHORT_NUMBER = re.compile(r"-?[0-9]+([.,][0-9]+)?")
+_DATE_IN_WORDS = re.compile(r"\w+\.?[ -]\d.*\d{4}")  # as in May 3, 2024
 _GROUPING = " \N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}'\N{RIGHT SINGLE QUOTATION MARK}"
 
 
@@ -129,9 +131,10 @@ def as_number(cell: Cell, decimal: str) -> float | None:
 
 def is_dressed(cell: Cell) -> bool:
     """Whether it is text that stands for a number in one of the `notations`, other than a duration."""
-    if not isinstance(cell, str) or _is_plain_number(cell):
+    if not isinstance(cell, str) or (cell[:1].isdigit() and cell[-1].isdigit()):  # Most cells are plain.
         return False
-    return is_truth(cell) or bool((amount := amount_in(cell)) and _is_plain_number(amount.digits))
+    amount = amount_in(cell)
+    return is_truth(cell) or bool(amount and amount.digits != cell and _is_plain_number(amount.digits))
 
 
 def _is_plain_number(text: str) -> bool:
@@ -167,5 +170,7 @@ def is_value(cell: Cell) -> bool:
 
 
 def holds_values(row: Row) -> bool:
-    """A header such as "Decile 1", "Sales May 2024" or "true" would pass for a value, so words do not count."""
-    return any(is_value(cell) and not str(cell)[0].isalpha() for cell in row.cells)
+    """A header such as "Decile 1", "Sales May 2024" or "true" would pass for a value, and does not count."""
+    if any(map(_SHORT_NUMBER.fullmatch, map(str, row.cells))):  # Most rows have one, and this is quick.
+        return True
+    return any(is_value(cell) and (not str(cell)[0].isalpha() or _DATE_IN_WORDS.match(str(cell))) for cell in row.cells)

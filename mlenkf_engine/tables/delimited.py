@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 
 from mlenkf_engine.errors import quoted, refusal
-from mlenkf_engine.tables.cells import Cell, Row, as_cell, is_value
+from mlenkf_engine.tables.cells import Cell, Kind, Row, as_cell, is_value, kind_of
 
 _SEPARATORS = ["\t", ";", "|", ",", "\N{FULLWIDTH COMMA}", " "]
 _NONE = "\0"  # a single column
@@ -28,7 +28,9 @@ def split(text: str, decimal: str | None, names: list[str]) -> tuple[list[Row], 
         rows = cells_of(sample, separator)
         if not rows or (separator != _NONE and sum(len(cells) > 1 for cells in rows) < len(rows) / 2):
             return -1
-        values = sum(sum(map(str.isalnum, str(cell))) for cells in rows for cell in cells if is_value(cell))
+        # A whole line may pass for a date, but a single column has to hold the readings.
+        kinds = {Kind.NUMBER} if separator == _NONE else {Kind.NUMBER, Kind.DATE, Kind.CLOCK}
+        values = sum(sum(map(str.isalnum, str(cell))) for cells in rows for cell in cells if kind_of(cell) in kinds)
         width = len(rows[len(rows) // 2])
         has_header = any(
             len(cells) == width > 1 and not any(map(is_value, cells)) for cells in cells_of(lines[:20], separator)

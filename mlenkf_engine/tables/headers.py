@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from itertools import takewhile
 
 from mlenkf_engine.admission.dates import as_text
-from mlenkf_engine.tables.cells import Cell, Row, is_blank, is_value
+from mlenkf_engine.tables.cells import Cell, Row, holds_values, is_blank, is_value
 from mlenkf_engine.tables.delimited import is_commented
 
 _MOST_ROWS = 3  # names, units, and what a logger did with them
@@ -34,7 +34,8 @@ def find_headers(above: list[Row], first_line: int, typed: list[int], separator:
     has_some_units = len(plain) > 1 and width > 1 and is_partly_filled(plain[-1]) and not names_the_columns(plain[-1])
     if has_some_units and names_the_columns(plain[-2]):
         plain.pop()
-    candidates = _adjoining(plain)[: _MOST_ROWS if len(typed) > 1 else 1]
+    is_parted = plain and holds_values(plain[-1]) and plain[-1].lines[-1] < first_line - 1
+    candidates = [] if is_parted else _adjoining(plain)[: _MOST_ROWS if len(typed) > 1 else 1]
     if spaced and candidates and len(candidates[0].cells) == width - 1 > 1:  # R gives its row names no header
         candidates = [candidates[0]._replace(cells=["", *candidates[0].cells])]
     headers = list(takewhile(names_the_columns, candidates))[::-1]

@@ -86,13 +86,13 @@ class FileLines:
         return order if all(map(is_there, used)) else None
 
     def _could_be_more_rows(self, section: Section, used: list[Column], rule: RowRule) -> bool:
-        """A short table of other columns above the readings describes the station, and needs no warning."""
+        """A single line under other names above the readings describes the station, whatever it looks like."""
         if any(plain_header(column.name) in section.names for column in used):
             return True
         if section.headers and len(section.body) > 2 and 2 * section.size >= self._main.size:
             return True
         is_headed_above = section.headers and section.body_start < self._main.body_start
-        return not is_headed_above and any(map(rule.has_time_and_value, section.body))
+        return sum(map(rule.has_time_and_value, section.body)) > (1 if is_headed_above else 0)
 
     def _rows_of(self, section: Section, order: list[int], rule: RowRule, skipped: Skipped) -> list[Row]:
         """Its rows, with their cells in the main table's order. Its other lines are added to `skipped`."""
@@ -102,10 +102,11 @@ class FileLines:
         sure = {line.line: line for line in body if rule.is_row(line)}
         sure_rows = list(sure.values())
         first, last = min(sure, default=0), max(sure, default=body[-1].line + 1 if body else 0)
+        headers = [header.cells for header in section.headers]
         rows = []
         for line, written in zip(body, section.body, strict=True):
             is_between_rows = first < line.line < last
-            if any(written.cells == header.cells for header in section.headers):
+            if written.cells in headers:
                 skipped.add([written], Reason.REPEATED_HEADER)
             elif line.line in sure or not (reason := rule.why_no_row(line, is_between_rows, sure_rows)):
                 self._expect_width(written, section, order)

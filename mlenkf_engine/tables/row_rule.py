@@ -24,7 +24,7 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_LABEL = 40
-_DIGITS_AND_NO_WORD = re.compile(r"(?=.*\d)(?!.*[^\W\d]{2})", re.DOTALL)
+_DIGITS_AND_NO_WORD = re.compile(r"[\d .,:/-]*\d\Z|(?=.*\d)(?!.*[^\W\d]{2})", re.DOTALL)  # The first part is quick.
 
 
 class RowRule:
@@ -74,14 +74,15 @@ class RowRule:
         return holds_a_row("\t".join(map(as_text, note.cells)))
 
     def has_time_and_value(self, line: Row) -> bool:
-        return bool(self._time_forms) and not is_commented(line) and self._has_time(line) and self._has_value(line)
+        """Whether it has a value, and a time that is written as the rows write theirs."""
+        is_timed = all(form.fullmatch(str(line.at(index))) for index, form in self._time_forms.items())
+        return bool(self._time_forms) and is_timed and self._has_value(line) and not is_commented(line)
 
     def _has_time(self, line: Row) -> bool:
         """A faulty time counts too, so that it is refused."""
         for index, form in self._time_forms.items():
             cell = line.at(index)
-            is_usual = form.fullmatch(str(cell)) and not _TOTAL.match(str(cell))
-            if not (is_usual or has_figures(cell)):
+            if not (has_figures(cell) or (form.fullmatch(str(cell)) and not _TOTAL.match(str(cell)))):
                 return False
         return True
 

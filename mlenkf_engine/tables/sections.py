@@ -24,6 +24,7 @@ from mlenkf_engine.tables.layout import SAMPLE_ROWS, Column, table_of
 from mlenkf_engine.tables.time_column import is_headed_as_time
 
 _MOST_HEADER_LINES = 10
+_MOST_FACTS = 50
 _NEAR = 50  # A header that the job names is sought among so many lines on either side of the first row.
 
 
@@ -114,16 +115,23 @@ def _could_head(text: Row, row: Row, separator: str | None) -> bool:
     """Whether it has a name above most of the row's values. A title or a note has one cell, or other words."""
     values = [index for index, cell in enumerate(row.cells) if is_value(cell)]
     named = sum(bool(header_at(text.cells, index)) for index in values)
-    is_a_fact = str(text.cells[0]).endswith(":")  # as in "Source:", "the office"
-    if is_a_fact or (separator == " " and len(row.cells) - len(text.cells) not in (0, 1)):
+    if _is_a_fact(text) or (separator == " " and len(text.cells) != len(row.cells)):
         return False
-    has_names = sum(not is_blank(cell) for cell in text.cells) >= min(len(row.cells), 2)
-    return has_names and named >= min(len(values), 2) and 2 * named > len(values)
+    names, cells = (sum(not is_blank(cell) for cell in own.cells) for own in (text, row))
+    return names >= min(cells, 2) and named >= min(len(values), 2) and 2 * named > len(values)
+
+
+def _is_a_fact(line: Row) -> bool:
+    """Whether it begins as "Station:" or "Source:" does. A header would have a colon after its second name too."""
+    label, fact = str(line.at(0)), str(line.at(1))
+    return label.endswith(":") and kind_of(label) is Kind.TEXT and not fact.endswith(":")
 
 
 def _changes_columns(header: Row, above: Row, below: Row) -> bool:
-    named = [index for index, cell in enumerate(header.cells) if not (is_blank(cell) or is_blank(below.at(index)))]
-    return any(kind_of(above.at(index)) is not kind_of(below.at(index)) for index in named)
+    """Whether a column that it names holds another kind of cell below it. A missing reading is of any kind."""
+    pairs = ((above.at(index), below.at(index)) for index, cell in enumerate(header.cells) if not is_blank(cell))
+    filled = ((one, other) for one, other in pairs if not is_blank(other) and (one == "" or not is_blank(one)))
+    return any(kind_of(one) is not kind_of(other) for one, other in filled)
 
 
 def _interrupts_dates(text: Row, above: Row, below: Row) -> bool:
@@ -143,15 +151,15 @@ def _section(
     names: set[str],
 ) -> Section:
     sample = valued[len(valued) // 3 :: len(valued) // SAMPLE_ROWS + 1]  # Titles may hold numbers too.
-    widths = Counter(len(row.cells) for row in reversed(sample) for cell in row.cells if is_value(cell))
-    width = widths.most_common(1)[0][0]
+    width = Counter(len(row.cells) for row in reversed(sample)).most_common(1)[0][0]
     columns = table_of(sample, [], width, missing).columns
     typed = [column for column in columns if column.kind not in (Kind.BLANK, Kind.TEXT)] or columns[:1]
     leading = _leading_column(typed)
 
-    first = plain[_with_leading_gaps(plain, _first_row(plain, valued[0], typed, leading, separator), missing)]
-    above = [row for row in lines if row.line < first.line]
     indices = [column.number - 1 for column in typed]
+    plain = _below_the_facts(plain, valued, leading)
+    first = plain[_extended_upwards(plain, _first_row(plain, typed, leading, separator), typed, missing)]
+    above = [row for row in lines if row.line < first.line]
     headers = find_headers(above, first.line, indices, separator, width)
     near = lines[max(len(above) - _NEAR, 0) : len(above) + _NEAR]
     headers = _without_rows(with_named_header(headers, near, names, indices, separator), names)
@@ -183,33 +191,47 @@ def _leading_column(typed: list[Column]) -> Column:
     return min((c for c in typed if 2 * counts[c] > most), key=lambda c: c.kind is not Kind.DATE, default=typed[0])
 
 
-def _first_row(plain: list[Row], first_valued: Row, typed: list[Column], leading: Column, separator: str | None) -> int:
+def _below_the_facts(plain: list[Row], valued: list[Row], leading: Column) -> list[Row]:
+    """Where no header parts them from the rows, facts about the station show by a colon or by an empty line."""
+    end = 0
+    for line, following in pairwise(valued[:_MOST_FACTS]):
+        is_unlike = kind_of(line.at(leading.number - 1)) not in (leading.kind, Kind.BLANK)
+        is_set_off = is_unlike and plain[plain.index(line) + 1].line > line.lines[-1] + 1
+        if is_set_off or (_is_a_fact(line) and not _is_a_fact(following)):
+            end = line.line
+        elif not is_unlike and not _is_a_fact(line):
+            break
+    return [line for line in plain if line.line > end]
+
+
+def _first_row(plain: list[Row], typed: list[Column], leading: Column, separator: str | None) -> int:
     """Its place among the lines. Under a clear header it may be faulty, and must not pass for a second header."""
 
     def is_clear_header(row: Row) -> bool:
         is_all_text = all(kind_of(row.at(column.number - 1)) is Kind.TEXT for column in typed)
-        return is_all_text and _could_head(row, first_valued, separator)
+        return is_all_text and _could_head(row, plain[first], separator)
 
-    def fits(row: Row) -> bool:
-        pairs = [(kind_of(row.at(column.number - 1)), column.kind) for column in typed]
-        return {own is usual for own, usual in pairs if own is not Kind.BLANK} == {True}
-
-    first = plain.index(first_valued)
+    first = next((place for place, row in enumerate(plain) if holds_values(row)), 0)
     if not any(map(is_clear_header, plain[max(first - 3, 0) : first])):
         led = (place for place, row in enumerate(plain) if kind_of(row.at(leading.number - 1)) is leading.kind)
         first = next(led, first)
-    while first and fits(plain[first - 1]):
-        first -= 1
     return first
 
 
-def _with_leading_gaps(rows: list[Row], first: int, missing: frozenset[str]) -> int:
-    """Where there are no times, a row of missing readings has no value to show that it is a row."""
+def _extended_upwards(plain: list[Row], first: int, typed: list[Column], missing: frozenset[str]) -> int:
+    """The rows begin above that place if lines there differ from them only by missing cells."""
+    is_x_a_code = any("X" in row.cells for row in plain[first:])  # It is a usual header too.
 
     def is_gap(cell: Cell) -> bool:
         return is_blank(cell) or (cell in missing and first > 1 and (cell != "X" or is_x_a_code))
 
-    is_x_a_code = any("X" in row.cells for row in rows[first:])  # and not a header
-    while first and all(map(is_gap, cells := rows[first - 1].cells)) and (len(cells) == 1 or "-" not in cells):
+    def fits(line: Row) -> bool:
+        cells = {column: line.at(column.number - 1) for column in typed}
+        filled = [column for column, cell in cells.items() if not is_gap(cell)]
+        may_be_units = not filled and len(line.cells) > 1 and "-" in cells.values()
+        is_alike = all(kind_of(cells[column]) is column.kind for column in filled)
+        return is_alike and len(line.cells) >= typed[0].number and not may_be_units
+
+    while first and fits(plain[first - 1]):
         first -= 1
     return first

@@ -74,13 +74,13 @@ def guess_time(table: Table, values: list[Column], inputs: list[Column], reading
     able = [column for column in filled if column in free or column.kind is not Kind.CLOCK]
     if not (only and len(set(only.cells)) == len(only.cells)) and (parts := finer_parts(able, only)):
         return TimeColumns(None, parts)
-    candidates = candidates or [c for c in free if c.kind is Kind.CLOCK and is_headed_as_time(c)]
     if not candidates:
         numeric = numeric_columns(free, readings_wanted)
         # Text with digits throughout may be times in a form unknown to us, which must not be passed over.
         unread = [c for c in free[:1] if c.kind is not Kind.NUMBER and all(re.search(r"\d", str(x)) for x in c.cells)]
         if unread or len(numeric) <= readings_wanted:
-            return TimeColumns(unread[0], {}) if unread else None
+            others = unread or [c for c in free if c.kind is Kind.CLOCK and is_headed_as_time(c)]
+            return TimeColumns(others[0], {}) if others else None
         candidates = numeric[:1] if len(numeric) == readings_wanted + 1 and is_ordered(numeric[0]) else []
     if len(candidates) != 1:
         raise _no_time_stands_out(candidates or free)

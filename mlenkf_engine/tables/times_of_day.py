@@ -26,8 +26,10 @@ def numbers_as_clock(column: Column) -> dict[Cell, str] | None:
 
 
 def holds_times_of_day(column: Column) -> bool:
-    """Durations look the same, unless one is longer than a day."""
-    return column.kind is Kind.CLOCK and all(0 <= (seconds_in(str(cell)) or 0) <= 24 * 3600 for cell in column.sample)
+    """Durations look the same, unless one of them counts days or is longer than a day."""
+    if column.kind is not Kind.CLOCK:
+        return False
+    return all("day" not in text and 0 <= (seconds_in(text) or 0) <= 24 * 3600 for text in map(str, column.sample))
 
 
 def is_padded_clock(column: Column) -> bool:

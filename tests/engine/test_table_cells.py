@@ -116,6 +116,7 @@ def test_durations_beside_dates_are_not_their_times_of_day():
     problem = read("date,sleep\n2024-03-13,7:30\n2024-03-14,8:00", value_columns=["sleep"])
     assert (problem.series.times.tolist(), problem.series.values[:, 0].tolist()) == ([0, 1], [7.5, 8])
     assert read("date,uptime,y\n2024-03-13,7:30,1\n2024-03-14,31:30,2").series.times.tolist() == [0, 1]
+    assert read("date,lag,y\n2024-03-13,0 days 07:30:00,1\n2024-03-14,0 days 01:00:00,2").series.times[1] == 1
 
 
 @pytest.mark.parametrize("number_format", ["hh:mm", "[h]:mm"])

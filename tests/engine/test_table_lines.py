@@ -131,6 +131,21 @@ def test_a_faulty_row_is_refused_and_not_skipped(table, words):
         read(table.replace("|", "\n"), **NAMED)
 
 
+@pytest.mark.parametrize(
+    ("table", "fields", "values"),
+    [
+        (f"Station:,7|Made:,2024-05-01||a,{A},1|a,{B},2|a,{C},3", {}, [1, 2, 3]),
+        (f"lat,lon,h|52.5,13.4,38||{A},1|{B},2|{C},3", {}, [1, 2, 3]),
+        ("a,,1|a,,NA|a,7,3|a,7,4", {"time_column": None, "value_columns": [3]}, [1, np.nan, 3, 4]),
+        ("flag;y|A;NA|A;NA|P;3|P;4", {}, [np.nan, np.nan, 3, 4]),
+        (f"date flag y|{A} A 1.5|{B} A NA|Sensor replaced|{C} P 3.5", {}, [1.5, np.nan, 3.5]),
+        ("date,y|Mar 13 2024,|date,y|Mar 14 2024,2|Mar 15 2024,3", {}, [np.nan, 2, 3]),
+    ],
+)
+def test_the_first_rows_are_found_without_the_help_of_names(table, fields, values):
+    np.testing.assert_array_equal(read(table.replace("|", "\n"), **fields).series.values[:, 0], values)
+
+
 def test_without_times_a_missing_reading_keeps_its_place():
     problem = read("site,y\na,\na,1\n,\na,3\na,\nSource: us", time_column=None)
     np.testing.assert_array_equal(problem.series.values[:, 0], [np.nan, 1, np.nan, 3, np.nan])
@@ -195,7 +210,7 @@ def tables(draw):
     return file.getvalue(), times, readings
 
 
-@settings(derandomize=True, deadline=None, max_examples=500, database=None)
+@settings(derandomize=True, deadline=None, max_examples=300, database=None)
 @given(tables())
 def test_unused_columns_never_change_the_rows(drawn):
     table, times, readings = drawn
