@@ -187,7 +187,7 @@ def _truth_on_a_circle(nodes: Array, predicted: list[Array], *beliefs: list[Arra
     return Truth(tables[2], tables[3], tables[1], *tables[4:])
 
 
-def _posterior_on_a_circle(nodes: Array, spread: float, noise: float, sd: float, readings: Array) -> Truth | None:
+def posterior_on_a_circle(nodes: Array, spread: float, noise: float, sd: float, readings: Array) -> Truth | None:
     step, masses = _wrapped(nodes[:, None] - nodes, noise) / len(nodes), _wrapped(nodes, spread) / len(nodes)
     weights = [np.ones(len(nodes)) if np.isnan(value) else _wrapped(value - nodes, sd) for value in readings]
     predicted, filtered, smoothed, later = [], [], [], np.ones(len(nodes))
@@ -216,7 +216,7 @@ def _mean_field_on_a_circle(nodes: Array, spread: float, noise: float, sd: float
 
 
 def angles(dice: Dice) -> Case:
-    return _angle(dice, _posterior_on_a_circle)
+    return _angle(dice, posterior_on_a_circle)
 
 
 def ensemble_angles(dice: Dice) -> Case:
