@@ -8,6 +8,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.equations.schemes import EXACT
+from mlenkf_engine.filters.ensemble.cut_off import check_cut_off
 from mlenkf_engine.filters.target import Target
 from mlenkf_engine.planning.errors import Errors, Summary
 from mlenkf_engine.planning.pilot import PilotRun
@@ -37,7 +38,11 @@ class Verdict:
 
     @property
     def _is_vouched_for(self) -> bool:
-        return self.is_checked and self.problem.forcing.is_resolved and not self.doubt
+        return self.is_checked and self.problem.forcing.is_resolved and not (self.doubt or self._is_cut_off)
+
+    @property
+    def _is_cut_off(self) -> bool:
+        return any(check_cut_off(self.problem, self.run.averages))
 
     @property
     def knows_its_errors(self) -> bool:
@@ -83,6 +88,8 @@ class Verdict:
         elif not self.is_checked:
             cause = "the grid and the time step" if self.problem.system.field else "the time step"
             yield f"The bias of {cause} could not be measured within {limit}. Raise that limit."
+        if self._is_cut_off:
+            yield "Cutting a field off at its bounds has moved its mean by more than the estimated error allows for."
         if not missed.any():
             return
         if collapsed.any():

@@ -7,6 +7,7 @@ import numpy as np
 from mlenkf_engine.arrays import Arrays
 from mlenkf_engine.equations.schemes import ADAPTIVE
 from mlenkf_engine.fields.axis import Cells
+from mlenkf_engine.filters.ensemble.cut_off import check_cut_off
 from mlenkf_engine.filters.ensemble.memory import state_too_large
 from mlenkf_engine.filters.ensemble.particle.collapse import check_look_ahead, check_particles
 from mlenkf_engine.filters.ensemble.program import Program
@@ -42,6 +43,7 @@ def outcome_of(program: Program, solution: Solution) -> Filtered:
         plan["proposal"] = "guided" if design.guided else "bootstrap"
         notices += check_particles(program.problem, found) + check_look_ahead(program.problem, program.look_ahead)
         found["effective_members"] = found["effective"] * found["share_of_replicas"] * design.replicas
+    notices += check_cut_off(program.problem, found)
     error = float(errors["log_likelihood"][-1, 0]) if "log_likelihood" in errors else None
     return Filtered(_estimates(program, found, errors), final_state, plan, None, notices, error)
 
