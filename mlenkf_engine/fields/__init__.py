@@ -6,6 +6,7 @@
     equation      the whole equation with its boundaries, and the orders to expect of it
     coefficients  the parts of an expression that depend on the position alone
     noise         Gaussian random fields, from independent draws on a lattice
+    bounds        what the noise does at a bound
     schemes       one step in time, as graphs
     walls         boundary conditions that depend on the fields
     cell_tape     graphs compiled to run over all cells of a grid

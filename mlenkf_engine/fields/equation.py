@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
+from mlenkf_engine.equations.bounds import Behaviour, sides
 from mlenkf_engine.equations.equation import Equation, Noise
 from mlenkf_engine.fields.axis import Axis, Cells, meshed
 from mlenkf_engine.fields.differences import Variable, fields_in, with_variables
 from mlenkf_engine.kernels.operations import JUMPS, KINKS, Op
 from mlenkf_engine.symbolic.calculus import derivative, evaluate, rewrite
 from mlenkf_engine.symbolic.graph import ONE, Expr, constant, walk
+from mlenkf_engine.symbolic.terms import collected
 
 _ROUGH = JUMPS | KINKS | {Op.SQRT, Op.POWER}
 _SAMPLED_SHARES = (0.23, 0.52, 0.87)  # of each axis; uneven, to miss any symmetry
@@ -83,6 +85,20 @@ class FieldEquation:
             for drift in self.in_a_cell.drift
         ]
 
+    @cached_property
+    def reactions(self) -> list[Expr]:
+        """Each field's drift without its derivatives, as if all cells were alike."""
+        return collected(with_variables(self.in_a_cell.drift, lambda variable: Variable(variable.plane).leaf))
+
+    @cached_property
+    def bounds_within_reach(self) -> dict[int, tuple[float | None, float | None]]:
+        """The bounds of the fields whose noise can take them onto one."""
+        return {
+            i: limits
+            for i, limits in self.in_a_cell.bounds.items()
+            if any(side.behaviour is not Behaviour.FADES for side in sides(self.in_a_cell, i))
+        }
+
     @property
     def given(self) -> list[Expr]:
         """All that a step evaluates."""
@@ -104,6 +120,10 @@ class FieldEquation:
         return bool(self.dependent_ends) or any(end.is_value for pair in self.ends.values() for end in pair)
 
     @cached_property
+    def has_nonlinear_ends(self) -> bool:
+        return not all(end.is_linear for end in self.dependent_ends.values())
+
+    @cached_property
     def has_timed_ends(self) -> bool:
         return any(end.given.uses(Op.TIME) for pair in self.ends.values() for end in pair)
 
@@ -112,10 +132,14 @@ class FieldEquation:
         return any(end.given.uses(Op.TIME) for (_, axis), pair in self.ends.items() for end in pair if axis)
 
     @cached_property
-    def has_stiff_corners(self) -> bool:
-        """Whether walls of both axes exchange with a field, so that long steps would leave their corner behind."""
+    def steps_must_follow_cells(self) -> bool:
+        """Whether the walls set off modes as fine as the grid, which the damped steps do not remove.
+
+        A wall with a nonlinear law does so in every step. The factored step hardly damps them in a corner between two
+        walls that exchange with a field.
+        """
         exchanging = {(i, axis) for i, axis, _ in self.dependent_ends}
-        return any((i, 1) in exchanging for i, axis in exchanging if axis == 0)
+        return self.has_nonlinear_ends or any((i, 1) in exchanging for i, axis in exchanging if axis == 0)
 
     @cached_property
     def given_at_a_few_places(self) -> list[Expr]:
@@ -151,7 +175,7 @@ class FieldEquation:
             if any(variable.shift) and equation.diffusion
             for other in fields_in([slope])
         )
-        bends_on_a_wall = equation.diffusion and not all(end.is_linear for end in self.dependent_ends.values())
+        bends_on_a_wall = equation.diffusion and self.has_nonlinear_ends
         lacks_terms = has_mixed_derivatives or bends_between_cells or bends_on_a_wall or equation.noise is Noise.GENERAL
         return 2 if self.is_smooth and not lacks_terms else 1
 

@@ -16,14 +16,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.equations.bounds import Behaviour, confined, sides
-from mlenkf_engine.equations.equation import Equation
+from mlenkf_engine.fields.bounds import confined_kicks
 from mlenkf_engine.fields.differences import Variable, fields_in
 from mlenkf_engine.fields.equation import FieldEquation, is_smooth
 from mlenkf_engine.kernels.field_tables import STAGE_COLUMNS
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import derivative, rewrite
-from mlenkf_engine.symbolic.graph import ONE, STEP_SIZE, ZERO, Expr, add_up, apply, draw, state, walk
+from mlenkf_engine.symbolic.graph import ONE, STEP_SIZE, ZERO, Expr, add_up, apply, draw, walk
 
 DAMPED, UNDAMPED = "rannacher", "crank_nicolson"
 FIELD_SCHEMES = (DAMPED, UNDAMPED)
@@ -70,22 +69,9 @@ def kicks(field: FieldEquation) -> list[Expr]:
             terms.append(0.5 * (milstein + h * change * increments[k]))
         return add_up(terms)
 
-    kept_inside = _within_bounds(equation, [plain[i] + of_varying_noise(i) for i in fields])
     # The drift's curvature acts on half of the step's variance, on average over the step.
-    return [kept_inside[i] + h / 4 * _bend(equation.drift[i], plain) for i in fields]
-
-
-def _within_bounds(equation: Equation, increments: list[Expr]) -> list[Expr]:
-    """Noise that can reach a bound takes the step that it would take in an ordinary state without a drift."""
-    reached = {
-        i: limits
-        for i, limits in equation.bounds.items()
-        if any(side.behaviour is not Behaviour.FADES for side in sides(equation, i))
-    }
-    noise_alone = Equation([ZERO] * len(increments), equation.diffusion, reached)
-    stepped = [state(i) + increment for i, increment in enumerate(increments)]
-    inside = confined(noise_alone, stepped, first_free_draw=len(equation.diffusion))
-    return [inside[i] - state(i) if i in reached else increment for i, increment in enumerate(increments)]
+    free = [plain[i] + of_varying_noise(i) + h / 4 * _bend(equation.drift[i], plain) for i in fields]
+    return confined_kicks(field, free)
 
 
 def _bend(value: Expr, direction: Sequence[Expr]) -> Expr:

@@ -60,8 +60,8 @@ def first_design(program: Program) -> Design:
         np.abs(lasting.imag).max(initial=0) / _MOST_TURN,
         rates.real.max(initial=0) / _MOST_GROWTH,
         math.sqrt(decay / longest) if scheme == UNDAMPED else 0,  # or the stiffest mode rings through the interval
-        # No scheme damps that mode in a corner, and the pilot tries the same step with half the cell.
-        2 * math.sqrt(decay / longest) if field.has_stiff_corners else 0,
+        # That mode must then fade in the pilot's filter with half the cell, too.
+        2 * math.sqrt(decay / longest) if field.steps_must_follow_cells else 0,
         1 / min(longest, problem.forcing.resolving_step, problem.job.method.step or math.inf),
     ]
     steps = math.ceil(min(longest * max(paces), 1e15) - 1e-9)

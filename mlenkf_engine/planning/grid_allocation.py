@@ -54,7 +54,7 @@ class GridAllocator(Allocation):
         counted = FieldWork(program, first).of_candidates(self._grids, steps.count(self._steps), _LEVELS)
         self._member_work, self._fixed_work, fits = counted
         self._is_allowed = fits[:, None]
-        if program.system.field and program.system.field.has_stiff_corners:  # The steps must keep up with the cells.
+        if program.system.field and program.system.field.steps_must_follow_cells:
             self._is_allowed = self._is_allowed & (self._in_time > self._in_space[:, None] - _LAG_OF_THE_STEPS)
 
     def cheapest(self, most_levels: int, of_tolerance: float = 1, of_the_rest: float = 1) -> Proposal | None:
@@ -102,6 +102,10 @@ class GridAllocator(Allocation):
         """For the grid and the step: by how much more than is hoped the runs bound its bias, over what is allowed."""
         excess = self._biases_of(proposal.design, hopeful=False) - self._biases_of(proposal.design, hopeful=True)
         return np.asarray(np.max(excess / proposal.relaxation, axis=1))
+
+    def largest_biases(self, proposal: Proposal) -> Floats:
+        """For the grid and the step, over what the promises allow before any relaxation."""
+        return np.asarray(self._biases_of(proposal.design, self.hopeful).max(axis=1))
 
     def _biases_of(self, design: Design, hopeful: bool) -> Floats:
         """(2, K), of its grid and its step."""

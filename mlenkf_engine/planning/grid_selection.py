@@ -34,6 +34,7 @@ _MOST_WASTED_WORK = 3e9  # on runs that broke down
 _MOST_WORK = 3e9  # of a run that is needed to vouch for a plan, unless that plan itself costs more
 _SHARE_OF_THE_SAVING = 0.5  # that a run may cost which might vouch for a cheaper plan
 _LESSER_SHORTFALL = 0.4  # of the other direction's: below it, a direction is left as it is
+_NO_SHORTFALL = 1e-6  # of what is allowed
 _SAME_RELAXATION = 1.1
 
 
@@ -111,20 +112,24 @@ class GridSelection:
         if not (hoped := allocator.affordable(self._budget, self._most_levels)):
             return None
         of_grid, of_step = allocator.shortfalls(hoped)
+        is_out_of_sight = max(of_grid, of_step) < _NO_SHORTFALL and not allocator.cheapest(self._most_levels)
         if not hoped.is_checked:  # then the gross gaps were too dear to settle without a plan in sight
             of_grid, of_step = (float(each.is_gross) for each in self._directions())
+        elif is_out_of_sight:  # Every plan that would meet the tolerance lies too far beyond the runs.
+            of_grid, of_step = allocator.largest_biases(hoped)
         finer = self._halved(
             hoped.pilot.design, of_grid > _LESSER_SHORTFALL * of_step, of_step > _LESSER_SHORTFALL * of_grid
         )
         design = self._pilot(finer, _SHARE_OF_THE_PLAN * hoped.work)
-        if vouched and vouched.is_checked and vouched.relaxation.max() <= _SAME_RELAXATION * hoped.relaxation.max():
+        is_as_good = vouched and vouched.relaxation.max() <= _SAME_RELAXATION * hoped.relaxation.max()
+        if vouched and vouched.is_checked and is_as_good and not is_out_of_sight:
             worth = _SHARE_OF_THE_SAVING * (vouched.work - hoped.work)
         else:
             worth = max(_MOST_WORK, hoped.work)
         return design if max(of_grid, of_step) > 0 and self._may_run(design, worth) else None
 
     def _halved(self, design: Design, in_space: bool, in_time: bool) -> Design:
-        in_time = in_time or (in_space and self._field.has_stiff_corners)
+        in_time = in_time or (in_space and self._field.steps_must_follow_cells)
         grid = tuple(2 * count if in_space else count for count in design.grid)
         return replace(design, grid=grid, step=design.step / 2 if in_time else design.step)
 

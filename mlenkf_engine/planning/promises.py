@@ -206,16 +206,21 @@ class Promises:
 
         Some may truly be left, too few to be drawn, and their spread is then unknown.
         """
-        equation, lost = self._problem.system.equation, np.zeros(len(self._states))
-        for i, limits in equation.bounds.items() if self.points == 1 else []:
+        system, lost = self._problem.system, np.zeros(len(self._states))
+        equation = system.equation
+        for i, limits in (system.field.bounds_within_reach if system.field else equation.bounds).items():
             lost[i] = bool(equation.noise_of(i)) and self._runs_onto(i, [each for each in limits if each is not None])
         return self.gather(lambda p: lost if p.quantity == "variance" else np.zeros(len(p.names))) > 0
 
     def _runs_onto(self, state: int, bounds: list[float]) -> bool:
         """Whether all members lie on a bound, before or after some update, and have not been there all along."""
-        found = self._found
-        means = np.column_stack([found["predicted_mean"][:, state], found["mean"][:, state]]).ravel()
-        variances = np.column_stack([found["predicted_variance"][:, state], found["variance"][:, state]]).ravel()
-        on_bound = (variances <= 0) & np.isclose(means[:, None], bounds, rtol=ROUNDING, atol=0).any(axis=1)
-        was_off = np.logical_or.accumulate(~on_bound) | (self._problem.priors.means[0, state] not in bounds)
-        return bool(np.any(on_bound & was_off))
+        own = slice(state * self.points, (state + 1) * self.points)
+        means, variances = (
+            np.hstack([self._found[f"predicted_{name}"][:, own], self._found[name][:, own]]).reshape(-1, self.points)
+            for name in ("mean", "variance")
+        )
+        slack = self._vanished[:, own].max() if self.points > 1 else 0  # A field's step leaves its rounding errors.
+        is_beside = np.isclose(means[..., None], bounds, rtol=ROUNDING, atol=slack).any(axis=2)
+        on_bound = np.all(is_beside & (variances <= slack**2), axis=1)
+        began_on_bound = np.isin(self._problem.priors.means[0, own], bounds).all()
+        return bool(np.any(on_bound & (np.logical_or.accumulate(~on_bound) | ~began_on_bound)))

@@ -7,11 +7,11 @@ import pytest
 from scipy.optimize import brentq
 
 from benchmarks.eigenmodes import Exchange
-from benchmarks.field_accuracy import CASES, shares_of_the_limits
+from benchmarks.field_accuracy import CASES
 from benchmarks.problems import rms
 from mlenkf_engine import FilterError, run
 from tests.engine.test_field_schemes import SQUARE, error_of
-from tests.jobs import changed, field, plan, refusal_of
+from tests.jobs import assert_within_sampling_error, changed, field, plan, refusal_of
 
 pi, exp, sin, cos = np.pi, np.exp, np.sin, np.cos
 
@@ -162,9 +162,10 @@ def test_a_fit_finds_the_rate_of_exchange():
 
 def test_noise_and_readings_between_exchanging_walls_meet_the_exact_filter():
     case = replace(CASES["a mild and a strong exchange"], times=(0.3,), sensors=((0, 0), (0.6, 0), (1, 0)))
-    result = run(case.job() | {"method": {"seed": 1, "relative_tolerance": 0.1}})
-    assert result.accuracy.met
-    assert max(shares_of_the_limits(case, result)) < 1.2  # A limit is for the root-mean-square over seeds.
+    result = run(case.job() | {"method": plan(0.03, [400, 32], grid=16)})
+    mean, variance, _ = case.exact(61)
+    assert_within_sampling_error(result.mean, mean, result.standard_error, bias=0.003)
+    np.testing.assert_allclose(result.variance, variance, atol=4 * (2 / 6400) ** 0.5 * variance.max())
 
 
 def two_fields(of_u, of_v):
@@ -185,3 +186,10 @@ def test_refusals(job, name, hint):
     found = refusal_of(job)
     assert found.field == f"model.space.boundary.{name}"
     assert hint in found.message
+
+
+def test_too_many_ends_that_use_other_fields_are_refused():
+    names = [f"u{k}" for k in range(13)]
+    boundary = {name: {"x": slopes(" + ".join(names), 0)} for name in names}
+    job = field([f"diff({name}, x, 2)" for name in names], boundary, states=names, observe=["at(u0, 0)"])
+    assert "use at most 12" in refusal_of(job).message

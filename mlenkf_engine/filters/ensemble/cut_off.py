@@ -58,9 +58,8 @@ class _Run:
 
     def shifts_of_the_mean(self, index: int) -> Floats:
         """(N,): what is left on each row of all that was cut off, as the reactions and the updates forget it."""
-        equation = self._field.in_a_cell
-        [if_level] = with_variables([equation.drift[index]], lambda variable: Variable(variable.plane).leaf)
-        rates = -np.nan_to_num(self._values(equation.slope(if_level, index), 0.5, 0)).mean(axis=1)
+        slope = self._field.in_a_cell.slope(self._field.reactions[index], index)
+        rates = -np.nan_to_num(self._values(slope, share=0.5, deviations=0)).mean(axis=1)
         decays = np.maximum(rates * self._series.intervals, 1e-12)
         added = self._cut_off[:, index] * -np.expm1(-decays) / decays
         after, before = (each[:, index].mean(axis=1) for each in (self._variance, self._predicted_variance))

@@ -41,6 +41,8 @@ def prediction_failure(ensemble: Ensemble, row: int) -> BreakdownError:
     cause = "the steps may be too long for it; lower method.step, or check that the equation itself stays finite"
     if ensemble.design.scheme == EXACT:
         cause = "check that the coefficients are defined there, and the signs and the time unit of the drift"
+    elif system.field and system.field.dependent_ends:
+        cause += ". A wall that loses heat has a slope such as h * u at the low end, and -h * u at the high end"
     elif op := _negative_operand(ensemble):
         cause = f"its equation took the {_NEEDS_POSITIVE[op]} of a negative number; {_KEEP_INSIDE}"
         equation = system.equation
