@@ -6,11 +6,13 @@ This goes by the shapes of the lines. It finds the headers, and leaves it to `ro
 from bisect import bisect_left
 from collections import Counter
 from dataclasses import dataclass
+from datetime import UTC
 from functools import cached_property
 from itertools import pairwise
 
-from mlenkf_engine.errors import refusal
-from mlenkf_engine.tables.cells import Cell, Kind, Row, holds_values, is_blank, is_value, kind_of
+from mlenkf_engine.admission.dates import detect_format, read_date
+from mlenkf_engine.errors import JobError, refusal
+from mlenkf_engine.tables.cells import Cell, Kind, Row, as_number, holds_values, is_blank, is_value, kind_of
 from mlenkf_engine.tables.delimited import is_commented
 from mlenkf_engine.tables.headers import (
     find_headers,
@@ -25,6 +27,7 @@ from mlenkf_engine.tables.time_column import is_headed_as_time
 
 _MOST_HEADER_LINES = 10
 _MOST_FACTS = 50
+_ROWS_IN_ORDER = 4  # So many show whether times go on.
 _NEAR = 50  # A header that the job names is sought among so many lines on either side of the first row.
 
 
@@ -100,12 +103,13 @@ def _later_headers(lines: list[Row], plain: list[Row], valued: list[Row], separa
         return next((text for text in texts if _could_head(text, row, separator)), None)
 
     current, starts = header_above(valued[0], 0), []
-    for above, below in pairwise(valued):
+    for place, (above, below) in enumerate(pairwise(valued), 2):
         if not (text := header_above(below, place_of[above.line] + 1)):
             continue
         shares_a_name = current and any(not is_blank(cell) for cell in set(text.cells) & set(current.cells))
         stands_apart = not filled.issuperset(range(above.line, text.line)) or _changes_columns(text, above, below)
-        if shares_a_name or (stands_apart and not (current and _interrupts_dates(text, above, below))):
+        is_a_note = current and _interrupts_times(text, valued[max(place - _ROWS_IN_ORDER, 0) : place])
+        if shares_a_name or (stands_apart and not is_a_note):
             starts.append(text.line)
             current = text
     return starts
@@ -134,12 +138,30 @@ def _changes_columns(header: Row, above: Row, below: Row) -> bool:
     return any(kind_of(one) is not kind_of(other) for one, other in filled)
 
 
-def _interrupts_dates(text: Row, above: Row, below: Row) -> bool:
-    """Whether a column of dates goes on past it, and it has a phrase there that is no header for dates."""
-    for index, cell in enumerate(text.cells):
-        if kind_of(above.at(index)) is kind_of(below.at(index)) is Kind.DATE:
-            return " " in str(cell) and not is_headed_as_time(Column(index + 1, [str(cell)], Kind.DATE, []))
-    return False
+def _interrupts_times(text: Row, rows: list[Row]) -> bool:
+    """Whether the times go on past it, from the last rows above it to the one below, and it is no header for them."""
+    above, below = rows[-2:]
+    alike = [index for index, cell in enumerate(above.cells) if is_value(cell) and is_value(below.at(index))]
+    index = min(alike, key=lambda index: kind_of(above.at(index)) is not Kind.DATE, default=0)
+    label, kind = str(text.at(index)), kind_of(above.at(index))
+    if _changes_columns(text, above, below) and kind is not Kind.DATE:
+        return False
+    if is_headed_as_time(Column(index + 1, [label], kind, [])):
+        return False
+    is_a_phrase_among_dates = " " in label and kind is kind_of(below.at(index)) is Kind.DATE
+    return is_a_phrase_among_dates or _are_in_order([row.at(index) for row in rows])
+
+
+def _are_in_order(cells: list[Cell]) -> bool:
+    """Whether they are numbers or dates that only rise, or only fall."""
+    numbers = [as_number(cell, ".") or as_number(cell, ",") or 0 for cell in cells]
+    if any(kind_of(cell) is not Kind.NUMBER for cell in cells):
+        try:
+            form = detect_format(cells, None, "data")
+            numbers = [read_date(form, cell, "data").replace(tzinfo=UTC).timestamp() for cell in cells if form]
+        except JobError:
+            return False
+    return len(set(numbers)) > 2 and numbers in (sorted(numbers), sorted(numbers, reverse=True))
 
 
 def _section(

@@ -34,6 +34,14 @@ def test_rows_with_text_at_both_ends_are_no_notes():
         assert (skipped(problem), codes(problem)) == ([(1, 1, "header")], [])
 
 
+@pytest.mark.parametrize("time", ["{}", "2024-03-{}", "{}.03.2024"])
+@pytest.mark.parametrize("note", ["sensor replaced,by hand", "calibration,done"])
+def test_rows_go_on_below_a_note_that_has_the_shape_of_a_header(time, note):
+    lines = [f"{time.format(day)},{day % 3}" for day in range(13, 23)]
+    problem = read("\n".join(["date,y", *lines[:5], "", note, *lines[5:]]), **NAMED)
+    assert (problem.context.source.rows_read, skipped(problem)) == (10, [(1, 1, "header"), (8, 8, "note")])
+
+
 def well(rows):
     return (
         "Export:,,,,,,\nAsked for:,01-01-1900,to:,14-09-2015,,,\n\n"
