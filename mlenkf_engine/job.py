@@ -291,7 +291,7 @@ class Job(Section):
     forecast_horizon: (
         Annotated[Annotated[Positive, Tag("<number>")] | Annotated[Text, Tag("<text>")], TEXT_OR_NOT] | None
     ) = None
-    """In place of those: forecast this far at the rows' usual spacing, in units of `t` or with dates as "1 year"."""
+    """In place of those: forecast this far, spaced as the last rows are, in units of `t` or with dates as "1 year"."""
     smooth: Annotated[Annotated[StrictBool, ONE] | Annotated[Lag, Tag("<object>")], OBJECT_OR_NOT] = False
     """Also estimate each row from the rows after it: all of them, or as many as `lag`."""
     fit: dict[Name, Annotated[list[Number | None], Field(min_length=2, max_length=2)]] = {}

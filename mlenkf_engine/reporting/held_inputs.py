@@ -16,12 +16,13 @@ def held_inputs(problem: Problem) -> Iterator[Notice]:
         return
     # after_row acts once a row has been reported, so a held value first shows in the second forecast.
     in_after_row = _inputs_in([*problem.system.after_row.values()]) if series.forecasts > 1 else set()
-    used = in_after_row | _inputs_in(_terms_of_a_forecast(problem))
+    used = _inputs_in(_terms_of_a_forecast(problem))
     varied = set(varied_inputs(problem))
     last_rows = series.ends[series.firsts] - 1
     for index, name in enumerate(series.input_names):
         last_values = series.inputs[last_rows, index]
         may_be_a_dose = name in varied or not series.inputs[:, index].all()
+        # A dose of 0 is simply not given again.
         if index in in_after_row and may_be_a_dose and last_values.any():
             yield _repeated(name)
         elif index in used and name in varied:

@@ -22,7 +22,6 @@ def held(result):
         {"model": {"diffusion": ["1 + rain"]}},
         {"model": {"observe": ["x + rain"]}},
         {"model": {"observation_covariance": "1 + rain"}},
-        {"model": {"after_row": {"x": "x + rain"}}},
         {"statistics": {"expectations": {"above": "x > rain"}}},
     ],
 )
@@ -55,9 +54,18 @@ def test_fields_hold_inputs_too(model):
         job_with([1, 2, 3]),
         job_with([1, 2, 3], prior={"mean": ["rain"]}),
         job_with([1, 2, 3], model={"after_row": {"x": "x + rain"}}, forecast_times=[3]),
+        job_with([1, 2, 0], model={"after_row": {"x": "x + rain"}}),
         job_with([1, 1, 3], model={"drift": ["rain"]}, observations={"series": [*"aab"]}),
     ],
-    ids=["constant", "no forecast", "unused", "only in the prior", "applied after the only forecast", "a covariate"],
+    ids=[
+        "constant",
+        "no forecast",
+        "unused",
+        "only in the prior",
+        "applied after the only forecast",
+        "no dose",
+        "a covariate",
+    ],
 )
 def test_no_warning_where_holding_guesses_nothing(job):
     assert not held(run(job))
@@ -96,4 +104,5 @@ def test_a_chain_of_single_rows_warns_as_one_long_job_does(model, values):
     for k in (1, 2):
         result = run({"observations": row(k), "keep_state": True, "forecast_times": [3, 4]}, continue_from=result)
     assert held(result) == held(run(job_with(values, model=model)))
-    assert len(held(result)) == (len(set(values)) > 1)
+    is_no_dose = "after_row" in model and not values[-1]
+    assert len(held(result)) == (len(set(values)) > 1 and not is_no_dose)

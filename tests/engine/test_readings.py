@@ -102,7 +102,7 @@ def test_after_row_sets_its_states_at_once_and_carries_over_to_a_child(method):
 def test_a_dose_that_forecasts_would_repeat_is_warned_of():
     job = random_walk(model={"after_row": {"x": "x + dose"}}, forecast_times=[3, 4])
     assert "repeated_input" in codes(run(changed(job, observations={"inputs": {"dose": [0, 0, 1]}})))
-    assert "repeated_input" not in codes(run(changed(job, observations={"inputs": {"dose": [1, 0, 0]}})))
+    assert not run(changed(job, observations={"inputs": {"dose": [1, 0, 0]}})).warnings
 
 
 def test_an_after_row_that_is_not_finite_is_named():

@@ -11,6 +11,7 @@ import { correlations, estimates, intervalText, levels } from "./tables.js";
 
 const CHARTS_AT_ONCE = 4;
 const MOST_DERIVED_FACTS = 3;
+const MOST_SKIPPED_RUNS = 6;
 const METHODS = { kalman: "Kalman, exact", mlenkf: "multilevel EnKF", enkf: "EnKF", particle: "particles" };
 
 function facts({ plan, accuracy, fit, log_likelihood: likelihood, log_likelihood_error: doubt }) {
@@ -27,9 +28,15 @@ function facts({ plan, accuracy, fit, log_likelihood: likelihood, log_likelihood
   return element("dl", { className: "facts" }, ...shown.filter(([, value]) => value).map(fact));
 }
 
+function skippedLines({ rows_read: rows, lines_skipped: runs }) {
+  const named = runs.slice(0, MOST_SKIPPED_RUNS).map(({ first, last, reason }) => `${first}${last > first ? `–${last}` : ""} (${reason})`);
+  return `Rows: ${rows}. Lines skipped: ${named.join(", ")}${runs.length > MOST_SKIPPED_RUNS ? " and more" : ""}.`;
+}
+
 function howItRan({ accuracy, source, time_unit: unit }) {
   const sentences = [];
   if (source?.value_columns.length) sentences.push(`Read ${source.value_columns.slice(0, 6).join(", ")} against ${source.time_column ?? "1 to N"}.`);
+  if (source?.lines_skipped?.length) sentences.push(skippedLines(source));
   if (source?.date_format) sentences.push(`Dates: ${source.date_format}.`);
   if (unit) sentences.push(`The unit of t is one ${unit}.`);
   if (accuracy) {
