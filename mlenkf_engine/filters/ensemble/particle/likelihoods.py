@@ -58,9 +58,10 @@ class Likelihood:
         if self._period:
             centres = nearest_to(by_row(self._values, centres), centres, self._period)
         found = self._of_centre(self._log_density, centres).copy()
-        for row in np.flatnonzero(self._sides):
-            entries = (each[row] for each in self._entries)
-            found[row] = self._log_tail(self._values[row], self._sides[row], centres[row], *entries)
+        for limit, side in {*zip(self._values[self._sides != 0], self._sides[self._sides != 0], strict=True)}:
+            rows = (self._values == limit) & (self._sides == side)
+            entries = (by_row(each[rows], centres) for each in self._entries)
+            found[rows] = self._log_tail(limit, side, centres[rows], *entries)
         return np.where(by_row(self.is_read, centres), np.fmax(found, _IMPOSSIBLE), 0)
 
     def _of_centre(self, function: Evaluator, centres: Floats) -> Floats:

@@ -13,6 +13,7 @@ from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.symbolic.calculus import evaluate
 
 _DISTANCES = np.arange(-12, 12.5, 0.5)  # in deviations of the prediction
+_MIDDLE = len(_DISTANCES) // 2
 _ALL_THE_REST = 1e6  # such steps beyond the last
 _BEYOND_PARTICLES = 5  # such deviations
 _TELLING_SHARE = 0.01  # of a row's variance
@@ -70,7 +71,11 @@ def surprises(problem: Problem, beliefs: Beliefs) -> tuple[Floats, Floats]:
         mean, deviation = (each[:, j, None] / likelihood.trials[:, None] for each in beliefs.of_readings)
         surprise, missed = _surprise(likelihood, mean + _DISTANCES * deviation)
         if distribution.centre.op is not Op.STATE:  # a reading may be skewed where the states are normal
-            other, also_missed = _surprise(likelihood, _along_the_steepest_line(beliefs, likelihood))
+            centres = _along_the_steepest_line(beliefs, likelihood)
+            below, middle, above = centres[:, np.isin(_DISTANCES, [-1, 0, 1])].T
+            # Where the line's values are unlike the particles' own, they have several modes and it shows nothing.
+            is_alike = np.maximum(4 * np.abs(middle - mean[:, 0]), deviation[:, 0] / 2) < np.abs(above - below)
+            other, also_missed = is_alike * np.array(_surprise(likelihood, centres))
             surprise, missed = np.where(np.abs(other) > np.abs(surprise), other, surprise), np.fmax(missed, also_missed)
         found.append([surprise, missed])
     surprise, missed = np.stack(found, axis=2)
@@ -79,17 +84,16 @@ def surprises(problem: Problem, beliefs: Beliefs) -> tuple[Floats, Floats]:
 
 def _surprise(likelihood: Likelihood, centres: Floats) -> tuple[Floats, Floats]:
     """`centres` (N, distances) are the reading's at each distance from the prediction."""
-    middle = len(_DISTANCES) // 2
-    peak = likelihood.peak_near(centres[:, middle])
+    peak = likelihood.peak_near(centres[:, _MIDDLE])
     # A sharp reading lies between two distances, so each distance stands for all values up to the next one out.
     beyond = centres[:, [0, -1]] + _ALL_THE_REST * (centres[:, [0, -1]] - centres[:, [1, -2]])
     ends = np.column_stack([beyond[:, 0], centres, beyond[:, 1]])
     nearest = np.clip(peak[:, None], np.fmin(ends[:, :-1], ends[:, 1:]), np.fmax(ends[:, :-1], ends[:, 1:]))
-    distances, values = np.insert(_DISTANCES, middle, 0), likelihood.at(np.column_stack([peak, nearest]))
+    distances, values = np.insert(_DISTANCES, _MIDDLE, 0), likelihood.at(np.column_stack([peak, nearest]))
     deviance = 2 * np.maximum(values[:, :1] - values[:, 1:], 0)
 
     calibrated = distances**2 + deviance / (1 + _EXCESS_OF_STUDENT / likelihood.degrees_of_freedom[:, None])
-    surprise = np.sign(peak - centres[:, middle]) * np.sqrt(calibrated.min(axis=1)) * likelihood.is_read
+    surprise = np.sign(peak - centres[:, _MIDDLE]) * np.sqrt(calibrated.min(axis=1)) * likelihood.is_read
     costs = distances**2 + deviance
     weights = np.exp((costs.min(axis=1, keepdims=True) - costs) / 2)
     squares = (distances - distances[costs.argmin(axis=1), None]) ** 2 + 1
