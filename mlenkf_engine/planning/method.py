@@ -14,6 +14,7 @@ from mlenkf_engine.filters.ensemble.outcome import outcome_of
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.sharing import BatchStore
 from mlenkf_engine.filters.ensemble.solver import Solver
+from mlenkf_engine.filters.ensemble.twists import LookAhead
 from mlenkf_engine.filters.ensemble.work import total_steps, work_of
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.interface import Filtered, FinalState
@@ -76,6 +77,9 @@ class PlannedFilter(EnsembleFilter):
         if afresh or not self._scoring_design or steps > self._scoring_steps or self._prefers(design):
             self._scoring_design = self._sized(program, design)
             self._scoring_steps, self._adapted = steps, program.adapted
+            self._look_ahead = LookAhead({})  # its twists suit only the scheme that they were found for
+            return True
+        if program.look_ahead.twists and self._takes_new_twists(program, self._scoring_design):
             return True
         if breaks_down_nearby():
             self._scoring_design = self._scoring_design.with_step(self._scoring_design.step / 2)

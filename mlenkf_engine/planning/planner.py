@@ -146,6 +146,7 @@ class Planner:
         _, start = self._solver.pool.span
         progress = _PROGRESS_OF_SIZING if design.purpose is Purpose.SIZING else _PROGRESS_OF_A_RUN
         self._solver.pool.span = (start, start + (1 - start) * progress)
+        self._solver.scout.look_ahead(design)
         with self._budget.spending(work_of(self._program, design) * share_to_run):
             return self._solver.solve(design, so_far, deadline or self._budget.deadline)
 

@@ -87,9 +87,9 @@ class StepRefinement:
 
     def run(self, design: Design) -> None:
         """Make this pilot run, on random numbers that no other has used."""
-        work = work_of(self._program, design)
         try:
-            with self._budget.spending(work, on_a_pilot=True):
+            self._solver.scout.look_ahead(design)  # it adds to the run's work, and its own time must not count as that
+            with self._budget.spending(work_of(self._program, design), on_a_pilot=True):
                 numbered = replace(design, purpose=Purpose.PILOT, repetition=self._finished_runs)
                 found = run_pilot(self._solver, numbered, self._sizing)
         except BreakdownError as error:
@@ -97,7 +97,7 @@ class StepRefinement:
             return
         self._finished_runs += 1
         if not found.is_stable:
-            self._wasted_work += work
+            self._wasted_work += work_of(self._program, design)
             if self._wasted_work > _MOST_WASTED_WORK or self._finished_runs >= _MOST_RUNS:
                 raise self._no_stable_step()
             shortening = 2 if found.stiffness < _VERY_STIFF else _SHORTENING_IF_VERY_STIFF

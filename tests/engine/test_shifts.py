@@ -111,6 +111,20 @@ def test_a_lag_smooths_by_the_weights_of_its_own_row():
     assert_within_sampling_error(result.smoothed.mean, np.array(expected), result.smoothed.standard_error)
 
 
+def test_a_fit_to_a_shift_lies_at_the_grids_optimum():
+    values, nodes = [0, 0.5, -0.3, 0.4, 0, -0.6, 0.2] * 4 + [7, 7.2, 6.8, 7, 7.5, 7], np.arange(-10, 18, 0.1)
+    weights = [stats.t.pdf(y, 4, nodes, 0.2) for y in values]
+
+    def at(noise):
+        steps = [normal_masses(nodes, nodes, noise)] * len(values)
+        return posterior(nodes, normal_masses(nodes, 0, 1), steps, weights).log_likelihood
+
+    model = {"diffusion": "q", "parameters": {"q": 1}}
+    fit = run(walk(values, model=model, fit={"q": [0.1, 10]}, method=PLAN | {"replicas": 4})).fit
+    best, error = fit.parameters["q"], fit.standard_errors["q"]
+    assert at(best) > max(at(best - error / 2), at(best + error / 2))
+
+
 def prepared(job):
     problem = admit(job)
     solver = Solver(Program(problem), ThreadPool(1, None))

@@ -19,6 +19,7 @@ from mlenkf_engine.filters.ensemble.particle.averages import pooled_likelihood
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.sharing import BatchStore
 from mlenkf_engine.filters.ensemble.solver import Solver
+from mlenkf_engine.filters.ensemble.twists import LookAhead
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.filters.estimates import ReadingScores
 from mlenkf_engine.filters.interface import Filtered
@@ -31,6 +32,7 @@ class EnsembleFilter:
     def __init__(self, pool: ThreadPool, store: BatchStore | None = None) -> None:
         self._pool, self._store = pool, store
         self._adapted: Mesh | None = None  # the adaptive scheme's steps, which must not move from score to score
+        self._look_ahead = LookAhead({})
         self.scoring_work, self.has_rough_scores = 0.0, False
 
     def run(self, problem: Problem) -> Filtered:
@@ -41,7 +43,16 @@ class EnsembleFilter:
         return self._score_by(_given(problems[0]), problems)
 
     def refine(self, problem: Problem, breaks_down_nearby: Callable[[], bool], afresh: bool) -> bool:
-        return False
+        return problem.has_particles and not afresh and self._takes_new_twists(Program(problem), _given(problem))
+
+    def _takes_new_twists(self, program: Program, design: Design) -> bool:
+        """A fit's trials share the twists that were found near its optimum, since any twists leave them unbiased."""
+        solver = Solver(program, self._pool)
+        solver.prepare(design.scheme)
+        solver.scout.look_ahead(design)
+        is_new = bool(program.look_ahead.twists.keys() - self._look_ahead.twists.keys())
+        self._look_ahead = program.look_ahead if is_new else self._look_ahead
+        return is_new
 
     def sharpen(self, factor: float) -> bool:
         return False
@@ -60,6 +71,7 @@ class EnsembleFilter:
 
     def _prepared(self, design: Design, problem: Problem, stop: Flags, report: Callable[[float], None]) -> Program:
         program = Program(problem)
+        program.look_ahead = self._look_ahead
         if self._adapted and design.scheme == ADAPTIVE:
             jumps = problem.forcing.between_jumps  # which may move with the parameters
             program.adapted = self._adapted.cut_at(jumps.rows, jumps.begins)

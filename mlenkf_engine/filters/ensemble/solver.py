@@ -36,7 +36,7 @@ class Solution:
 class Solver:
     def __init__(self, program: Program, pool: ThreadPool, store: BatchStore | None = None) -> None:
         self.program, self.pool, self.store = program, pool, store
-        self._scout = Scout(program, pool)
+        self.scout = Scout(program, pool)
 
     def solve(self, design: Design, so_far: Solution | None = None, deadline: float = math.inf) -> Solution:
         """`so_far` holds the design's first replicas, and its averages grow. Past the deadline, two are enough."""
@@ -75,7 +75,7 @@ class Solver:
 
     def shared(self, design: Design) -> Arrays:
         """Finds what all replicas must agree on. Returns the statistics' part; the program keeps the rest."""
-        self._scout.look_ahead(design)
+        self.scout.look_ahead(design)
         statistics = self.program.statistics
         if not (design.with_statistics and any(each.needs_range for each in statistics)):
             return {}

@@ -114,7 +114,9 @@ class Particles(StateEnsemble):
         return self.by_row[self.rows.first_draw :][self._program.rows_for_guiding]
 
     def twist(self, row: int) -> Twist | None:
-        return self._program.look_ahead.twists.get(row)
+        """A fit's trial has the twists of other parameters, which do not suit it if one of its noises is 0."""
+        twist = self._program.look_ahead.twists.get(row)
+        return twist if twist and twist.spread.shape[2] == self.numbers_in(row) else None
 
     def as_weighted(self, log_weights: Floats) -> Weighted:
         order = np.tile(np.arange(self.count), (self.replicas, 1))

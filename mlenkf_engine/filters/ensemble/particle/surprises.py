@@ -17,8 +17,8 @@ _MIDDLE = len(_DISTANCES) // 2
 _ALL_THE_REST = 1e6  # such steps beyond the last
 _BEYOND_PARTICLES = 5  # such deviations
 _TELLING_SHARE = 0.01  # of a row's variance
-# Of Page's cumulative sum. Two outliers on one side raise its alarm, and ordinary rows do so once in thousands.
-_LARGEST_SURPRISE, _ORDINARY_SURPRISE, _ALARM = 3, 1, 3.5
+# Of Page's cumulative sum. Two outliers on one side raise its alarm, and ordinary rows do so once in a thousand.
+_LARGEST_SURPRISE, _ORDINARY_SURPRISE, _ALARM = 3, 1, 3
 _EXCESS_OF_STUDENT = 1.8  # over its degrees of freedom: the share by which its deviance exceeds a normal reading's
 _ROWS_OF_A_CONTINUED_RUN = 4
 _ONSET = 0.6  # of the largest surprise in a stretch
