@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.admission.horizon import usual_spacing
+from mlenkf_engine.admission.cadence import usual_spacing
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.suggesting.spectrum import Background, Component, Periodogram
 
@@ -20,6 +20,7 @@ _GAINS_OF_HARMONICS = np.array([2.5, 3, 3.5, 4, 4.5, 5])
 _GAIN_OF_A_SEARCH = 7.0  # of the sharpest wave, besides the logarithm of how many frequencies there are
 _GAIN_OF_A_DRIFT = 4.5
 _LEAST_SIZE = 0.15  # of an unnamed season, over that of a step: a long series shows waves that are of no account
+_ROUNDING, _FINEST_SHARE = 1e-15, 1e-5  # of the largest reading, and of the range over the number of steps
 _FINENESS = 8  # frequencies searched, for each that the span tells apart
 
 
@@ -39,6 +40,7 @@ class Grid:
     places: Floats  # of the differences, counted in steps
     differences: Floats
     length: int
+    resolution: float  # a difference that is smaller may be an error of rounding, and so shows no part of the model
 
     @classmethod
     def of(cls, times: Floats, values: Floats) -> "Grid":
@@ -53,7 +55,9 @@ class Grid:
         centres, means = (np.bincount(cells, each)[filled] / counts[filled] for each in (times, values))
         even = np.interp(np.arange(len(counts)), filled if keeps_to_a_grid else (centres - times[0]) / step, means)
         is_bridged = np.repeat(np.diff(filled) <= _LONGEST_BRIDGE + 1, np.diff(filled))
-        return cls(step, np.flatnonzero(is_bridged).astype(float), np.diff(even)[is_bridged], len(counts) - 1)
+        resolution = _ROUNDING * np.abs(even).max() + _FINEST_SHARE * np.ptp(even) / len(even)
+        places, differences = np.flatnonzero(is_bridged).astype(float), np.diff(even)[is_bridged]
+        return cls(step, places, differences, len(counts) - 1, resolution)
 
     def filled(self, values: Floats) -> Floats:
         """With zeros in the gaps."""
@@ -75,7 +79,8 @@ class Decomposition:
 
     @cached_property
     def background(self) -> Background:
-        return Periodogram(self.grid.filled(self._left), len(self._left)).background(self._only_a_level)
+        periodogram = Periodogram(self.grid.filled(self._left), len(self._left), self.grid.resolution)
+        return periodogram.background(self._only_a_level)
 
     @property
     def components(self) -> dict[Component, float]:

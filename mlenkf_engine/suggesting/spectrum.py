@@ -60,14 +60,14 @@ class Background:
 class Periodogram:
     """Averaged over bins that widen with the frequency."""
 
-    def __init__(self, differences: Floats, count: int) -> None:
-        """All but `count` of the differences are zeros, which stand for gaps."""
+    def __init__(self, differences: Floats, count: int, resolution: float) -> None:
+        """All but `count` of the differences are zeros, which stand for gaps. No power is below `resolution`²."""
         power = np.abs(np.fft.rfft(differences)[1:]) ** 2 / count
         edges = np.unique(np.geomspace(1, len(power) + 1, _MOST_BINS).round().astype(int) - 1)
         edges = edges if len(power) > _MOST_BINS else np.arange(len(power) + 1)
         self.frequencies = np.pi * (edges[:-1] + edges[1:] + 1) / len(differences)
         self.power = np.add.reduceat(power, edges[:-1]) / np.diff(edges)
-        self._least = 1e-12 * self.power.mean() + 1e-300
+        self._least = 1e-12 * self.power.mean() + resolution**2 + 1e-300
         self._weights, self._count, self._span = np.diff(edges) * count / len(differences), count, len(differences)
 
     def background(self, only_a_level: bool = False) -> Background:

@@ -18,6 +18,7 @@ _YEARS = (1000, 3000)  # times that lie between these are taken to be years
 _FEWEST_TO_ANALYSE = 6  # differences
 _WIDE = 3  # the prior's deviations, over those of the readings
 _LEAST_START = 0.03  # of a deviation, as a share of that of a step: from 0 a search would find no slope
+_STEP_OF_A_CONSTANT = 1e-9  # of its value: it shows no noise, but readings without any would have no density
 _RANGE_FOR_LOGARITHMS, _GAIN_OF_LOGARITHMS = 2, 6.0
 _DESCRIPTIONS = {
     "slope": "a slope",
@@ -88,6 +89,8 @@ class _Column:
             self._found, whole, self._firsts, values = other, np.log(whole), np.log(self._firsts), np.log(values)
         self._step = self._found.grid.step if self._found else readings.spacing
         self._spread, self._of_a_step = spread_of(whole), spread_of(np.diff(values, prepend=values[0]))
+        if len(values) > _FEWEST_TO_ANALYSE and np.nanmin(whole) == np.nanmax(whole) and not readings.has_limits:
+            self._of_a_step = _STEP_OF_A_CONSTANT * (abs(values[0]) or 1)
         self._parts = ["a level"]
 
     def _analysed(self, times: Floats, values: Floats) -> Decomposition | None:
