@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from mlenkf_engine.admission.assembly import with_parameters
-from mlenkf_engine.admission.fit import has_exact_likelihood
+from mlenkf_engine.admission.fit import has_exact_likelihood, under_particles
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.admission.starting_values import guess_for_a_fit
 from mlenkf_engine.blas import one_blas_thread
@@ -25,6 +25,7 @@ from mlenkf_engine.filters.thread_pool import ThreadPool
 from mlenkf_engine.fitting.fit import fit_by
 from mlenkf_engine.fitting.trials import SHARE_OF_PROGRESS, Trials
 from mlenkf_engine.planning.method import PlannedFilter, PlannedParticles
+from mlenkf_engine.problem.impossible import expect_possible_readings
 from mlenkf_engine.problem.problem import Parameters, Problem
 from mlenkf_engine.reporting.report import report
 from mlenkf_engine.result import BestSoFar, Notice, Result
@@ -42,14 +43,17 @@ def solve(
 ) -> Result:
     fit, fit_notices = None, list[Notice]()
     with _at_work(threads, progress) as pool:
+        expect_possible_readings(problem)
         started, seconds = pool.now(), problem.job.method.max_seconds or math.inf
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds
         if problem.job.fit:
             if store and len(problem.job.fit) * kalman_work(problem) > _WORK_OF_A_LONG_FIT:
                 store.expect_large_job()
-            trials = _trials_for(problem, pool, started + _FIT_SHARE * seconds, on_best)
-            values, fit, fit_notices = fit_by(trials, guess_for_a_fit(problem))
+            deadline, other = started + _FIT_SHARE * seconds, under_particles(problem)
+            trials = _trials_for(problem, pool, deadline, on_best)
+            by_particles = _trials_for(other, pool, deadline, None) if other else None
+            values, fit, fit_notices = fit_by(trials, guess_for_a_fit(problem), by_particles)
             problem, pool.span = with_parameters(problem, values), (SHARE_OF_PROGRESS, 1)
         filtered = _filter_for(problem, pool, started + seconds, store).run(problem)
         return report(problem, filtered, pool.now() - started, fit, fit_notices)

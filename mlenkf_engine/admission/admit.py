@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from mlenkf_engine.admission.assembly import assemble, model_and_prior
 from mlenkf_engine.admission.demands import check_demands
-from mlenkf_engine.admission.fit import prepare_fit
+from mlenkf_engine.admission.fit import prepare_fit, suits_particles
 from mlenkf_engine.admission.screening import screen
 from mlenkf_engine.errors import JobError, refusal, suggestion
 from mlenkf_engine.job import Job, Model
@@ -36,13 +36,8 @@ def prepare(data: object, context: Context | None = None) -> Problem:
     if job.method.name == "auto" and (exact := _for_kalman(accepted, context)):
         return replace(exact, accepted=accepted)
     if job.method.name == "auto" or "name" not in job.method.model_fields_set:
-        is_for_particles = _has_other_than_gaussian_readings(job) and not (
-            job.method.name == "auto" and _has_fields(job)
-        )
-        job = _with_method(accepted, name="particle" if is_for_particles else "mlenkf")
-    else:
-        job = accepted
-    return replace(_prepared(job, context), accepted=accepted)
+        return replace(_for_members_or_particles(accepted, context), accepted=accepted)
+    return replace(_prepared(accepted, context), accepted=accepted)
 
 
 def _prepared(job: Job, context: Context) -> Problem:
@@ -64,6 +59,17 @@ def _for_kalman(job: Job, context: Context) -> Problem | None:
         if written_out(model).bounds.keys() <= model.transform.keys():
             return _prepared(_with_method(job, name="kalman"), context)
     return None
+
+
+def _for_members_or_particles(job: Job, context: Context) -> Problem:
+    """Particles where an ensemble's Gaussian likelihood misleads: for other readings, and for mixed effects."""
+    if _has_other_than_gaussian_readings(job) and not (job.method.name == "auto" and _has_fields(job)):
+        return _prepared(_with_method(job, name="particle"), context)
+    problem = _prepared(_with_method(job, name="mlenkf"), context)
+    if problem.has_random_effects and problem.is_planned and suits_particles(problem):
+        with suppress(JobError):  # the job may set something that only an ensemble has
+            return _prepared(_with_method(job, name="particle"), context)
+    return problem
 
 
 def _has_fields(job: Job) -> bool:

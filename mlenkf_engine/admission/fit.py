@@ -4,10 +4,12 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-from mlenkf_engine.admission.assembly import assembled_with, model_and_prior
+import numpy as np
+
+from mlenkf_engine.admission.assembly import assemble, assembled_with, model_and_prior
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.errors import JobError, quoted, refusal, suggestion
-from mlenkf_engine.job import Job, Model, Prior
+from mlenkf_engine.job import Job, Method, Model, Prior
 from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.presets import written_out
 from mlenkf_engine.problem.problem import Problem
@@ -17,6 +19,7 @@ from mlenkf_engine.symbolic.names import Names
 from mlenkf_engine.symbolic.parser import RESERVED, names_in, names_within
 
 _MOST_PARAMETERS = 30
+_MOST_STATES_FOR_PARTICLES = 12
 
 
 def prepare_fit(problem: Problem) -> Problem:
@@ -25,7 +28,34 @@ def prepare_fit(problem: Problem) -> Problem:
     general = _near_the_start(problem)
     model, prior = model_and_prior(problem.job)
     problem = replace(problem, derived=_derived(problem, model), noise_levels=frozenset(noise_parameters(model, prior)))
-    return replace(problem, schemes=general.schemes, design=general.design)
+    is_mixed = _has_random_effects(problem, general) and not has_exact_likelihood(problem)
+    return replace(problem, schemes=general.schemes, design=general.design, has_random_effects=is_mixed)
+
+
+def _has_random_effects(problem: Problem, nearby: Problem) -> bool:
+    """Whether several series each draw something once: a state that never changes, or one whose spread is fitted."""
+    if len(problem.series.firsts) == 1:
+        return False
+    equation, variances = nearby.system.equation, np.square(nearby.priors.spreads).sum(axis=(0, 2))
+    constant = [i for i, drift in enumerate(equation.drift) if drift.equals(0) and not equation.noise_of(i)]
+    return bool(variances[constant].any()) or not np.array_equal(problem.priors.spreads, nearby.priors.spreads)
+
+
+def suits_particles(problem: Problem) -> bool:
+    """Whether it has so few states that particles are worth a try."""
+    return not problem.system.field and len(problem.system.states) <= _MOST_STATES_FOR_PARTICLES
+
+
+def under_particles(problem: Problem) -> Problem | None:
+    """An ensemble's fit as particles would take it. None if they cannot take it."""
+    job = problem.job
+    if problem.has_particles or not suits_particles(problem) or has_exact_likelihood(problem):
+        return None
+    method = Method(name="particle", seed=problem.seed, outlier_sigma=job.method.outlier_sigma)
+    with suppress(JobError):
+        other = assemble(job.model_copy(update={"method": method}), problem.context, problem.series)
+        return prepare_fit(other)
+    return None
 
 
 def _derived(problem: Problem, model: Model) -> dict[str, Expr]:

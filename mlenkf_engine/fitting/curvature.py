@@ -1,5 +1,7 @@
 """The covariance of the estimates, from the curvature of the cost at its optimum."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mlenkf_engine.arrays import Floats
@@ -30,7 +32,7 @@ def covariance_at(trials: Trials, point: Floats) -> Floats:
     bends = scale @ root[free] ** 2
     widths, own = np.minimum(_WIDTH, 1 / np.maximum(longest, bends / _LEAVING)), np.flatnonzero(bends < _MOST_BEND)
     observed, steps = np.eye(len(widths)), (root * widths).T[own]
-    observed[np.ix_(own, own)] = _second_differences(trials, point, steps) / np.outer(widths[own], widths[own])
+    observed[np.ix_(own, own)] = second_differences(trials, point, steps) / np.outer(widths[own], widths[own])
     is_sound = np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0
     known = free[np.linalg.norm(vectors[:, is_flat], axis=1) < _MOVED]
     inverse = np.linalg.inv(observed) if is_sound else np.eye(len(widths))
@@ -38,11 +40,12 @@ def covariance_at(trials: Trials, point: Floats) -> Floats:
     return covariance
 
 
-def _second_differences(trials: Trials, point: Floats, steps: Floats) -> Floats:
+def second_differences(costs_of: Callable[[Floats], Floats], point: Floats, steps: Floats) -> Floats:
+    """(..., k, k) along k steps, where n points have the costs (n, ...)."""
     i, j = np.triu_indices(len(steps), 1)
     moves = np.vstack([steps, steps[i] + steps[j]])
-    rises = trials(np.vstack([point + moves, point - moves])).reshape(2, -1).sum(axis=0) - 2 * trials(point[None])
-    along, across = np.split(rises, [len(steps)])
-    found = np.diag(along)
-    found[i, j] = found[j, i] = (across - along[i] - along[j]) / 2
+    ahead, behind = np.split(costs_of(np.vstack([point + moves, point - moves])), 2)
+    along, across = np.split((ahead + behind - 2 * costs_of(point[None])).T, [len(steps)], axis=-1)
+    found = along[..., None] * np.eye(len(steps))
+    found[..., i, j] = found[..., j, i] = (across - along[..., i] - along[..., j]) / 2
     return found

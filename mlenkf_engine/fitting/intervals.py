@@ -2,30 +2,38 @@
 
 An end is first sought on the straight line that the covariance suggests, and then followed along the contour within a
 trust region, as by Venzon and Moolgavkar (1988). Particles' slopes are noisy, so for them the line is enough if the
-cost on it is just as a quadratic one would be.
+cost on it is just as a quadratic one would be. That does not hold for mixed effects, whose contours bend: the further
+the population's mean is moved, the larger its spread must be.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from contextlib import suppress
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.optimize import brentq
 
 from mlenkf_engine.arrays import Floats
-from mlenkf_engine.fitting.quadratic import Information, Quadratic
+from mlenkf_engine.errors import FilterError
+from mlenkf_engine.fitting.quadratic import CentralDifferences, Information, Quadratic
+from mlenkf_engine.fitting.scoring import DEVIATIONS, RISE
 from mlenkf_engine.fitting.trials import Trials
 
 Quantity: TypeAlias = Callable[[Floats], float]  # of a point
 
-DEVIATIONS = 1.959964  # that hold 95% of a normal distribution
-_RISE = DEVIATIONS**2 / 2
 _AS_EXPECTED = 0.08  # by which the root of the rise may differ from a quadratic's
 _SLACK = 0.1  # in the log-likelihood
 _SETTLED = 0.03  # of the way from the estimate, for the last move
-_MOST_TRIES, _MOST_STEPS, _MOST_NOISY_STEPS = 8, 20, 3
+_STUCK = 0.002  # of that way, for a trust region that has shrunk against values at which the filter fails
+_MOST_TRIES, _MOST_STEPS, _MOST_NOISY_STEPS = 8, 20, 4
 _REACH = 2.0  # of one step, in coordinates
 _ENDLESS = 9.0  # beyond the estimate and the start, in coordinates: a factor of 8000
 _DIFFERENCE = 1e-6
+
+
+class End(NamedTuple):
+    value: float | None  # None if the readings allow any
+    is_settled: bool  # or else the search for it stopped short, and the true end may lie further out
 
 
 def slopes_of(quantity: Quantity, point: Floats, trials: Trials) -> Floats:
@@ -37,27 +45,50 @@ def slopes_of(quantity: Quantity, point: Floats, trials: Trials) -> Floats:
 class Profile:
     def __init__(self, trials: Trials, optimum: Floats, covariance: Floats) -> None:
         self._trials, self._space, self._optimum, self._covariance = trials, trials.space, optimum, covariance
-        [self._least], self._information = trials(optimum[None]), Information(trials)
-        self._level, self._felt = self._least + _RISE, dict[int, float]()
+        is_regular = trials.has_jumps and np.isfinite(covariance).all()
+        self._information = CentralDifferences(trials, covariance) if is_regular else Information(trials)
+        self._felt = dict[int, float]()
 
-    def end(self, quantity: Quantity) -> float | None:
-        """The largest value that the readings allow it, or None if they allow any."""
+    @property
+    def _least(self) -> float:
+        """The optimum's cost, which changes a little when the filter's steps do."""
+        return float(self._trials(self._optimum[None])[0])
+
+    @property
+    def _level(self) -> float:
+        return self._least + RISE
+
+    def end(self, quantity: Quantity) -> End:
+        """The largest value that the readings allow it.
+
+        Steps that suit the optimum may be unstable near that end. It is then sought once more with shorter ones.
+        """
+        trials, earlier = self._trials, len(self._trials.breakdowns)
+        found = self._sought(quantity)
+        if not found.is_settled and trials.breakdowns[earlier:]:
+            with suppress(FilterError):
+                found = self._sought(quantity) if trials.refine(trials.breakdowns[-1]) else found
+        return found
+
+    def _sought(self, quantity: Quantity) -> End:
         slopes, known = slopes_of(quantity, self._optimum, self._trials), np.isfinite(np.diag(self._covariance))
         if not slopes.any():
-            return quantity(self._optimum)
+            return End(quantity(self._optimum), True)
         if is_regular := not slopes[~known].any():
             line = np.nan_to_num(self._covariance) @ slopes
             line *= DEVIATIONS / np.sqrt(line @ slopes)
         else:
             line = _REACH * slopes / np.abs(slopes).max()
         point, share = self._on_the_contour(line)
-        if self._trials.has_jumps and is_regular and abs(share - 1) < _AS_EXPECTED + self._trials.noise:
-            return quantity(point)
-        found = self._followed(quantity, point)
+        may_stop = self._trials.has_jumps and is_regular and not self._trials.problem.has_random_effects
+        if may_stop and abs(share - 1) < _AS_EXPECTED + self._trials.noise:
+            return End(quantity(point), True)
+        found, is_settled = self._followed(quantity, point)
         if found is not None and (revived := self._revived(found)) is not None:
-            other = self._followed(quantity, revived)
-            found = None if other is None else max(found, other, key=quantity)
-        return None if found is None else quantity(found)
+            other, is_other_settled = self._followed(quantity, revived)
+            if other is None or quantity(other) > quantity(found):
+                found, is_settled = other, is_other_settled
+        return End(None if found is None else quantity(found), is_settled)
 
     def _on_the_contour(self, line: Floats) -> tuple[Floats, float]:
         """About where the line crosses it, and at what share of the line if that is known well."""
@@ -65,7 +96,7 @@ class Profile:
         share, inside, outside = min(_REACH / longest, 1), 0.0, np.inf
         for _ in range(_MOST_TRIES):
             point = self._space.inside(self._optimum + share * line)
-            height = np.sqrt(max(self._trials(point[None])[0] - self._least, 0) / _RISE)
+            height = np.sqrt(max(self._trials(point[None])[0] - self._least, 0) / RISE)
             if abs(height - 1) < _AS_EXPECTED:
                 return self._space.inside(self._optimum + share / height * line), share / height
             if 0.6 < height < 1.3:
@@ -90,8 +121,8 @@ class Profile:
             self._felt[axis] = self._on_the_contour(_REACH * np.eye(len(self._optimum))[axis])[0][axis] - 1
         return self._felt[axis]
 
-    def _followed(self, quantity: Quantity, point: Floats) -> Floats | None:
-        """The furthest point on the contour from there, or None if it runs off on an open side."""
+    def _followed(self, quantity: Quantity, point: Floats) -> tuple[Floats | None, bool]:
+        """The furthest point on the contour from there, or None if it runs off, and whether the search settled."""
         space, estimate, slack = self._space, quantity(self._optimum), _SLACK + 2 * self._trials.noise
         furthest, reach, before = self._optimum, _REACH / 2, np.zeros(len(point))
         for _ in range(_MOST_NOISY_STEPS if self._trials.has_jumps else _MOST_STEPS):
@@ -100,7 +131,7 @@ class Profile:
             slopes = slopes_of(quantity, point, self._trials)
             furthest = max(furthest, point, key=quantity) if model.cost <= self._level + slack else furthest
             if self._is_beyond(_ENDLESS, furthest, quantity):
-                return None
+                return None, True
             if not (step := self._step(model, slopes, reach)):
                 break
             move, moved, miss, reach = step
@@ -108,10 +139,12 @@ class Profile:
             is_small = abs(quantity(moved) - quantity(point)) <= _SETTLED * abs(quantity(point) - estimate)
             is_on_it = max(abs(miss), model.cost_after(move) - self._level) < slack
             if is_small and is_on_it and move @ model.curvatures @ move < 0.5 and not is_held_back.any():
-                return max(furthest, moved, key=quantity)
+                return max(furthest, moved, key=quantity), True
+            if reach < _STUCK * np.abs(moved - self._optimum).max():
+                break
             reach = np.abs(move).max() / 2 if move @ before < 0 else min(reach * (2 if miss < 0.3 else 1), _REACH)
             point, before = moved, move
-        return None if self._is_beyond(_REACH, furthest, quantity) else furthest
+        return (None, True) if self._is_beyond(_REACH, furthest, quantity) else (furthest, False)
 
     def _step(self, model: Quadratic, slopes: Floats, reach: float) -> tuple[Floats, Floats, float, float] | None:
         """The move, where it led, by how much the cost there was more than promised, and the reach that it took."""

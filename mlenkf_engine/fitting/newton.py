@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.fitting.trials import Trials
+from mlenkf_engine.fitting.trials import LEAST_RISE, Trials
 
 _MOST_STEPS, _MOST_FAILURES = 80, 8
 _AIMED_NOISE = 0.02  # in the log-likelihood; the estimates then err by about a twentieth of a standard error
-_RISE_OVER_NOISE, _LEAST_RISE = 30, 2.5e-3  # of the cost's second difference across the stencil
 _NEGLIGIBLE = 1e-6  # in the log-likelihood
 _MOST_WIDENING = 4  # of the stencil in one step
 _FIRST_WIDTH, _MOST_WIDTH, _MOST_MOVE = 0.1, 0.5, 2.0  # in coordinates
@@ -30,6 +29,7 @@ class Optimum(NamedTuple):
     converged: bool
     errors: Floats  # the coordinates' standard errors; NaN on a bound, and where the cost is flat
     covariance: Floats  # of the shared ones, with NaN for the same
+    own_roots: Floats | None = None  # (S, K, K): of the covariance of each series' own ones, given the shared ones
 
     @classmethod
     def unfinished(cls, point: Floats, shared: int) -> "Optimum":
@@ -64,8 +64,7 @@ class Newton:
                     break
                 stencil = stencil / _MOST_WIDENING
                 continue
-            noise = trials.noise
-            rise = max(_RISE_OVER_NOISE * noise, _LEAST_RISE)
+            noise, rise = trials.noise, trials.clear_rise
             whitener = self._whitener(model.curvatures, rise / _MOST_WIDENING**2)
             slopes = np.vecmat(model.slopes, whitener)
             slopes[:, : self._shared] = slopes[:, : self._shared].sum(axis=0)
@@ -83,7 +82,7 @@ class Newton:
             ):
                 rise, gain = rise / 2, np.inf
             calm = calm + 1 if gain <= max(_NEGLIGIBLE, size * noise / 3) else 0
-            is_settled = calm > (rise == _LEAST_RISE)  # under noise, a further step would gain nothing
+            is_settled = calm > (rise == LEAST_RISE)  # under noise, a further step would gain nothing
             if is_settled and expected < 1000 * _NEGLIGIBLE + 4 * size * noise:
                 return self._optimum(angles, root, self._is_flat(model, whitener), max(noise, 100 * _NEGLIGIBLE))
             if calm > _MOST_FAILURES:
@@ -96,7 +95,7 @@ class Newton:
 
     def _costs(self, angles: Floats) -> Floats:
         """(n, S), of n points."""
-        return self._trials.by_series(np.array([self._point(each) for each in angles]))
+        return self._trials.adjusted(np.array([self._point(each) for each in angles]))
 
     def _reach(self, angles: Floats, move: float) -> Floats:
         """By how much each angle may change, if its coordinate may change by about so much."""
@@ -180,7 +179,10 @@ class Newton:
         coordinates = self._point(angles)[self._space.places]
         coordinates = np.where(on_bound, np.where(np.cos(bounds) > 0, self._low, self._high), coordinates)
         of_shared = np.where(np.isnan(errors[0, :, None]), np.nan, counted[0])[: self._shared]
-        return Optimum(self._space.point_of(coordinates), True, self._space.point_of(errors), of_shared @ of_shared.T)
+        own = slice(self._shared, None)
+        own_roots = (moves * ~is_flat[:, None] * ~on_bound[..., None])[:, own, own]
+        point_of = self._space.point_of
+        return Optimum(point_of(coordinates), True, point_of(errors), of_shared @ of_shared.T, own_roots)
 
 
 def _inverse_root(matrices: Floats, least: float) -> Floats:

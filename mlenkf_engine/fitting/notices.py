@@ -1,10 +1,11 @@
 """What a user should know of a fit before trusting it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from mlenkf_engine.arrays import Flags
+from mlenkf_engine.arrays import Flags, Floats
 from mlenkf_engine.errors import listed, quoted
 from mlenkf_engine.fitting.newton import Optimum
 from mlenkf_engine.fitting.space import Space
@@ -16,7 +17,16 @@ _AS_GOOD_AS_ZERO = 1e-3  # of its starting value, for the lower bound of a noise
 _MOST_NAMED = 5
 
 
-def notices_of(trials: Trials, found: Optimum, fit: Fit) -> list[Notice]:
+class Doubts(NamedTuple):
+    """What the examination of an optimum brought to light."""
+
+    unsettled: Sequence[str] = ()  # the intervals with an end that may lie further out
+    biased: Sequence[str] = ()  # the shared parameters for which the series are too short
+    rival: Floats | None = None  # a second optimum
+    is_exact: bool = False  # whether the model reproduces some readings without any noise
+
+
+def notices_of(trials: Trials, found: Optimum, fit: Fit, doubts: Doubts) -> list[Notice]:
     space, point, labels = trials.space, found.point, trials.problem.series.labels
     on_ends = np.array([point <= space.low, point >= space.high])
     at_low, at_high = (on_ends & ~space.is_open)[:, space.places]
@@ -25,6 +35,13 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit) -> list[Notice]:
     is_endless = np.array([fit.intervals.get(name) == [None, None] for name in space.names])
     is_flat = (np.isnan(found.errors[space.places]) & ~at_low & ~at_high) | is_endless
     messages = {}
+    if doubts.is_exact:
+        is_flat &= ~is_noise
+        messages["fit_exact"] = (
+            "The model reproduces readings exactly, so the likelihood grows without limit as its noise vanishes. The "
+            "noise is left just above 0, and log_likelihood, aic and the intervals say little. If the readings do "
+            "have an error, fix its size."
+        )
     if not found.converged:
         messages["fit_not_converged"] = (
             "The fit did not converge, and these are the best values that it found. Start from them, "
@@ -51,12 +68,41 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit) -> list[Notice]:
         messages["fit_intervals_unfinished"] = (
             f"Time or work ran out before the intervals of {listed(lacking)}. Allow more."
         )
+    if doubts.unsettled and not doubts.is_exact:
+        messages["fit_interval_unsettled"] = (
+            f"The search for the ends of the intervals of {listed(doubts.unsettled)} stopped before it settled, so "
+            "they may be too narrow. To check an end, fix the parameter there and fit the others: the log-likelihood "
+            "should fall by 1.92."
+        )
+    if doubts.biased:
+        messages["fit_short_series"] = (
+            f"The series are short for the parameters that each has of its own, so {listed(doubts.biased)} may be "
+            "biased, and less certain than the intervals say. Share more parameters, or let them vary at random "
+            "between series, as states whose prior is fitted."
+        )
+    if doubts.rival is not None:
+        messages["fit_second_optimum"] = (
+            f"The readings are explained about as well by {_values(trials, found.point, doubts.rival)}. That is a "
+            "second optimum, and the intervals leave it out. Set bounds that rule out one of the two, or start from "
+            "the one that you mean."
+        )
     if trials.noise > _NOTICEABLE_NOISE:
         messages["fit_imprecise"] = (
             f"The particles' log-likelihood jumps by about {trials.noise:.2g} from trial to trial, so the estimates "
             "and their standard errors are rough. Compare another seed, or give a plan with more members."
         )
     return [Notice(code=code, message=message) for code, message in messages.items()]
+
+
+def _values(trials: Trials, first: Floats, second: Floats) -> str:
+    """The shared parameters of the second point, and the own ones of the first series in which the two differ."""
+    space, labels = trials.space, trials.problem.series.labels
+    table, shared = space.table(second), len(space.shared)
+    differing = np.flatnonzero((first != second)[space.places][:, shared:].any(axis=1))
+    series = differing[0] if len(differing) else 0
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(space.names, table[series], strict=True))
+    others = f", and likewise in {len(differing) - 1} more" if len(differing) > 1 else ""
+    return f"{values} in series {quoted(labels[series])}{others}" if labels and space.own else values
 
 
 def _named(space: Space, labels: Sequence[float | str] | None, which: Flags) -> str:

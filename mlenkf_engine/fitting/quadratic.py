@@ -14,6 +14,8 @@ _DAMPING, _LEAST_CURVATURE = 1e-6, 1e-10  # so that rounding sends no step along
 _FIRST_DIFFERENCE, _DIFFERENCES = 1e-4, (1e-9, 0.5)  # in coordinates
 _SMOOTH_DIFFERENCE, _NOISY_DIFFERENCE, _TOO_WIDE = 0.004, 0.8, 0.3  # in standard errors
 _MOST_TRIES = 3
+_CENTRAL_DIFFERENCE = 0.6  # in standard errors
+_LEAST_BEND = 0.2  # of the curvature at the optimum
 
 
 class Quadratic(NamedTuple):
@@ -104,3 +106,25 @@ class Information:
             point + back.best_move(np.where(is_held, point, low), np.where(is_held, point, high))
         )
         return min((point, cost), (other, trials(other[None], self._roughly)[0]), key=lambda each: each[1])
+
+
+class CentralDifferences(Information):
+    """Measures quadratics from the costs alone, along the axes of a covariance, by two trials for each.
+
+    Particles need that, because the information assumes Gaussian predictions and can be a thousand times off without.
+    """
+
+    def __init__(self, trials: Trials, covariance: Floats) -> None:
+        super().__init__(trials)
+        variances, axes = np.linalg.eigh(covariance)
+        self._steps = _CENTRAL_DIFFERENCE * (axes * np.sqrt(np.abs(variances))).T
+
+    def at(self, point: Floats) -> Quadratic | None:
+        """Beside a bound, or beside values at which the filter fails, the information has to do."""
+        points = np.vstack([point + self._steps, point - self._steps])
+        if not np.array_equal(points, self._trials.space.inside(points)) or self._trials(points).max() == np.inf:
+            return super().at(point)
+        ahead, behind = np.split(self._trials(points), 2)
+        [cost], inverse, self._last = self._trials(point[None]), np.linalg.pinv(self._steps), None
+        bends = np.maximum(ahead + behind - 2 * cost, _LEAST_BEND * _CENTRAL_DIFFERENCE**2)
+        return Quadratic(point, cost, inverse @ (ahead - behind) / 2, inverse * bends @ inverse.T)

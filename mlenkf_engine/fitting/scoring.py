@@ -13,6 +13,8 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.fitting.quadratic import Information, Quadratic
 from mlenkf_engine.fitting.trials import Trials
 
+DEVIATIONS = 1.959964  # that hold 95% of a normal distribution
+RISE = DEVIATIONS**2 / 2  # of the cost, from its optimum to the end of an interval
 NEGLIGIBLE = 2e-4  # in the log-likelihood: a fiftieth of a standard error
 _ROUGHLY_NEGLIGIBLE = 0.02
 _SAMPLING = 0.005  # what an ensemble's own draws may seem to gain from a noise that has all but vanished
@@ -30,7 +32,7 @@ class Descent(NamedTuple):
 
 
 def descend(trials: Trials, start: Floats, roughly: bool = False, rival: Descent | None = None) -> Descent:
-    """Roughly, it takes the cheaper costs and stops sooner. It gives up once it cannot hope to beat a rival."""
+    """Roughly, it takes the cheaper costs and stops sooner. It gives up once it cannot hope to match a rival."""
     space, point, reach = trials.space, start, _WIDEST / 2
     least, earlier, pace = _ROUGHLY_NEGLIGIBLE if roughly else NEGLIGIBLE, list[Quadratic](), 0.0
     information = Information(trials, roughly)
@@ -52,7 +54,7 @@ def descend(trials: Trials, start: Floats, roughly: bool = False, rival: Descent
         is_returning = gain > 0 and np.any(space.has_vanished(point) & (move > 0.99 * reach))
         if gain <= least and not (is_held_back or is_returning):
             return Descent(found, cost, True)
-        if rival and (cost - _HOPELESS * pace > rival.cost or _heads_for(rival, model, move)):
+        if rival and (cost - _HOPELESS * pace > rival.cost + RISE or _heads_for(rival, model, move)):
             return Descent(found, cost, False)
         point, reach = found, min(max(reach, 3 * went), _WIDEST) if gain > expected / 3 else went / 2
         earlier = earlier if gain < _NEAR and went < _NEARBY else []

@@ -48,8 +48,15 @@ class Space:
         return np.where(self._logarithmic, np.log(np.abs(values + self._shift)), shares)
 
     def nearest_to(self, values: Mapping[str, float]) -> Floats:
-        alike = self.in_all_series(np.array([values[name] for name in self.names]))
-        return self._coordinates(np.clip(alike, self._low, self._high))
+        return self.point_at(np.tile([values[name] for name in self.names], (self.series, 1)))
+
+    def holds(self, table: Floats) -> Flags:
+        """(S,): whether each series' parameters (S, P + K) lie within the bounds."""
+        return np.asarray(np.all((self._low[self.places] <= table) & (table <= self._high[self.places]), axis=1))
+
+    def point_at(self, table: Floats) -> Floats:
+        """The point with those parameters (S, P + K), or the nearest one within the bounds."""
+        return self._coordinates(np.clip(self.point_of(table), self._low, self._high))
 
     def in_all_series(self, by_name: Floats) -> Floats:
         return self.point_of(np.tile(by_name, (self.series, 1)))

@@ -128,8 +128,8 @@ class _Search:
         is_valley = (rises.min(axis=0) > 0) & (rises.max(axis=0) > BETTER)
         if not (is_other := is_valley & (points != self._best.point).any(axis=1)).any():
             return False
-        if (least := costs[is_other].min()) < self._best.cost or count > _COARSE_SCAN:
-            self._descend_from(points[is_other][costs[is_other].argmin()])
+        least = costs[is_other].min()
+        self._descend_from(points[is_other][costs[is_other].argmin()])
         return bool(is_valley.sum() > 1 and (self._in_doubt or least < self._best.cost + _RIVAL))
 
     def _scan_finely(self, axis: int, budget: float) -> None:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from enum import Enum
 
 import numpy as np
@@ -18,10 +19,12 @@ from mlenkf_engine.problem.problem import Parameters, Problem
 from mlenkf_engine.result import BestSoFar
 
 SHARE_OF_PROGRESS = 0.94  # that a fit takes of its job's
+LEAST_RISE = 2.5e-3  # of the cost's second difference across a stencil
 
 _MOST_TRIALS = 1500  # for each parameter, and for one more
 _MOST_TRIES_AT_STEPS, _NEARBY = 4, 0.02  # the second in coordinates
 _MOST_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**21  # trials side by side, and the numbers that they hold
+_RISE_OVER_NOISE = 30
 _ROUGHNESS = 5  # by which two kinds of cost may differ at one point
 _WORK_OF_ASSEMBLING = 1e6  # a trial's problem, for each state and for two more
 
@@ -35,6 +38,7 @@ class Stage(Enum):
     CURVATURE = 0.65, 0.72, 3
     INTERVALS = 0.72, 1, 3
     NEWTON = 0, 0.72, 50
+    CHECK = 1, 1, 2
 
 
 class OutOfBudget(Exception):
@@ -63,10 +67,12 @@ class Trials:
         self._gaussian_readings = np.where(series.censoring, np.nan, series.values)
         self.needs_newton, self.noise = bool(job.fit_each) or has_jumps, 0.0  # the second as the last trial had it
         self.has_jumps = has_jumps
+        self.adjustment: Callable[[Floats], Floats] | None = None  # gives terms (n, S) to add to the series' costs
         self._by_series: dict[bytes, Floats] = {}
         self._problem_at, self._scorer, self._pool, self._deadline = problem_at, scorer, pool, deadline
         self._costs: dict[tuple[bool, bytes], float] = {}
-        self._breakdowns: set[bytes] = set()
+        self._tried: list[tuple[float, Floats]] = []  # with their costs, of whichever kind and accuracy
+        self.breakdowns: list[Floats] = []  # the points at which the steps proved unstable, in their order
         self._count, self._on_best, self._halfway = 0, on_best, (pool.now() + deadline) / 2
         self._latest: dict[tuple[bool, bytes], ReadingScores] = {}  # those of the last few trials
         pool.span = (0, 0)
@@ -83,6 +89,11 @@ class Trials:
     @property
     def least_cost(self) -> float:
         return math.inf if self._best[0] else self._best[1]
+
+    @property
+    def clear_rise(self) -> float:
+        """A second difference of the cost that stands clear of its noise."""
+        return max(_RISE_OVER_NOISE * self.noise, LEAST_RISE)
 
     @property
     def work(self) -> float:
@@ -106,7 +117,7 @@ class Trials:
 
     def refine(self, point: Floats, afresh: bool = False) -> bool:
         """Whether the filter takes other steps from now on: shorter ones, unless afresh. It fails where that does."""
-        problem, is_refined = self._problem_of(point), False
+        problem, is_refined = self.problem_of(point), False
         for _ in range(_MOST_TRIES_AT_STEPS):  # among a trial's many members, one may stray further than any of a pilot
             if not self._scorer.refine(problem, lambda: self.breaks_down_near(point), afresh and not is_refined):
                 break
@@ -127,6 +138,19 @@ class Trials:
         neighbours = self.space.inside(point + np.vstack([offsets, -offsets]))
         return self._breaks_down(point[None]) or self._breaks_down(neighbours)
 
+    def needs_some_noise(self, point: Floats) -> bool:
+        """Whether the cost leaps between a noise level of 0 and the tiny one that the trials take in its place.
+
+        The model then reproduces some readings exactly, and without any noise they have no density.
+        """
+        if np.array_equal(self.space.beside_zero(point), point):
+            return False
+        try:
+            [scores] = self._scorer.score_readings([self._problem_at(self.space.values(point))])
+        except JobError:
+            return True
+        return isinstance(scores, FilterError) or abs(self._terms(scores).sum() - self(point[None])[0]) > _ROUGHNESS
+
     def __call__(self, points: Floats, roughly: bool = False) -> Floats:
         roughly &= self._scorer.has_rough_scores
         new = list({key: point for point in points if (roughly, key := point.tobytes()) not in self._costs}.values())
@@ -141,6 +165,21 @@ class Trials:
             self._by_series[p.tobytes()] if c < math.inf else failed for p, c in zip(points, self(points), strict=True)
         ]
         return np.array(found)
+
+    def adjusted(self, points: Floats) -> Floats:
+        """Their costs by series, with the `adjustment` if there is one."""
+        return self.by_series(points) + (self.adjustment(points) if self.adjustment else 0)
+
+    def mean_path(self, point: Floats) -> Floats:
+        """(N, m): what the model predicts if it is shown no readings. NaN if the filter fails."""
+        problem = self.problem_of(point)
+        blank = np.full(problem.series.values.shape, np.nan)
+        [scores] = self._scorer.score_readings([replace(problem, series=replace(problem.series, values=blank))])
+        return blank if isinstance(scores, FilterError) else scores.prediction
+
+    def tried_below(self, cost: float) -> list[Floats]:
+        """The points that ever had a lower cost, the best first."""
+        return [point for own, point in sorted(self._tried, key=lambda each: each[0]) if own < cost]
 
     def sharpen(self, factor: float) -> bool:
         """Whether the filter lessens its noise from now on, by up to that factor."""
@@ -163,11 +202,12 @@ class Trials:
             found |= self._latest
         return [found.get(key) for key in keys]
 
-    def _problem_of(self, point: Floats) -> Problem:
+    def problem_of(self, point: Floats) -> Problem:
         return self._problem_at(self.space.values(self.space.beside_zero(point)))
 
     def _breaks_down(self, points: Floats) -> bool:
-        return any(each.tobytes() in self._breakdowns for each in points[self(points) == math.inf])
+        failed = points[self(points) == math.inf]
+        return any(np.array_equal(each, known) for each in failed for known in self.breakdowns)
 
     def _try(self, points: list[Floats], roughly: bool) -> None:
         self._begin(len(points))
@@ -175,17 +215,21 @@ class Trials:
         for point in points:
             self._costs[roughly, point.tobytes()] = math.inf
             with suppress(JobError):  # these values make no valid model
-                problems.append(self._problem_of(point))
+                problems.append(self.problem_of(point))
                 valid.append(point)
         for point, scores in zip(valid, self._scorer.score_readings(problems, roughly) if valid else [], strict=True):
             if isinstance(scores, BreakdownError):
-                self._breakdowns.add(point.tobytes())
+                self.breakdowns.append(point)
             elif not isinstance(scores, FilterError):
                 self._note(point, scores, roughly)
 
+    def _terms(self, scores: ReadingScores) -> Floats:
+        return -log_likelihood(self._gaussian_readings, scores, self.problem.job.method.outlier_sigma)
+
     def _note(self, point: Floats, scores: ReadingScores, roughly: bool) -> None:
-        terms = -log_likelihood(self._gaussian_readings, scores, self.problem.job.method.outlier_sigma)
+        terms = self._terms(scores)
         self._costs[roughly, point.tobytes()] = cost = float(terms.sum())
+        self._tried.append((cost, point.copy()))
         if self.needs_newton:
             firsts = self.problem.series.firsts[: self.space.series]
             self._by_series[point.tobytes()], self.noise = np.add.reduceat(terms, firsts), scores.error

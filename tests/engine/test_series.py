@@ -98,10 +98,11 @@ def test_fit_each_gives_least_squares_in_each_series(method, drift):
         optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t), times, y, [5, 0.3], absolute_sigma=True) for y in values
     ]
     residuals = [y - a * np.exp(-k * times) for y, ((a, k), _) in zip(values, curves, strict=True)]
-    deviation = np.sqrt(np.mean(np.square(residuals)))
+    freedom = values.size - 2 * len(values)
+    deviation = np.sqrt(np.sum(np.square(residuals)) / freedom)
     assert fit.converged
     assert fit.parameters == pytest.approx({"s": deviation}, rel=1e-3)
-    assert fit.standard_errors["s"] == pytest.approx(deviation / np.sqrt(2 * values.size), rel=0.01)
+    assert fit.standard_errors["s"] == pytest.approx(deviation / np.sqrt(2 * freedom), rel=0.01)
     for label, (point, covariance) in enumerate(curves):
         own = fit.series[str(label)]
         assert list(own.parameters.values()) == pytest.approx(point, rel=1e-3)
