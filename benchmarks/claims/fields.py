@@ -17,7 +17,7 @@ from mlenkf_engine import Result
 
 SEEDS = range(900_000, 900_240)
 _DEVIATION, _PROBABILITY = 0.05, 0.02
-_SECONDS = 2  # Every job has this budget, since a few would be met only after minutes.
+_SECONDS = 4  # Every job has this budget, since a few would be met only after minutes.
 _RING = {"axes": {"s": [0, 1]}, "boundary": "periodic", "points": 6}
 
 

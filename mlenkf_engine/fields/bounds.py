@@ -13,10 +13,11 @@ from mlenkf_engine.kernels.operations import Op
 from mlenkf_engine.symbolic.calculus import substitute
 from mlenkf_engine.symbolic.graph import ONE, STEP_SIZE, Expr, add_up, apply, state
 
-_MOST_DEVIATIONS = 2  # of a step's noise
+_MOST_DEVIATIONS = 2  # They are those of the noise in one step.
 
 
 def confined_kicks(field: FieldEquation, kicks: list[Expr]) -> list[Expr]:
+    """Adds to each field's kick what its bounds do. Reflection takes further draws, after those of the noise."""
     equation, reached, count = field.in_a_cell, field.bounds_within_reach, len(kicks)
     # A further state stands in for each share, which must not move when the drift is tried at the bound.
     shares = {count + i: _share_of_reactions(field, i) for i in reached}

@@ -53,10 +53,12 @@ class Wall:
         self._derivatives = self._differentiate(laws, factors)
 
     def _unknown_by_its_end(self, index: int) -> Expr:
+        """The right side of a field's equation for z, in terms of the fields on the wall."""
         end = self._ends[index]
         return end.given if end.is_value else self.outward * 0.5 / self._field.densities[self.axis] * end.given
 
     def _wall_value(self, index: int) -> Expr:
+        """A field's value w on the wall. One that has no ends is extrapolated from its last two cells."""
         end, last = self._ends[index], Variable(index)
         if not end.is_stated:
             return 1.5 * last.leaf - 0.5 * last.moved(self.axis, -2 * self.outward).leaf
@@ -64,6 +66,7 @@ class Wall:
         return unknown if end.is_value else last.leaf + unknown
 
     def _iterate(self, changes: list[Expr], pivots: list[Expr]) -> None:
+        """Assigns the next unknowns, and whether another iteration is needed. A linear wall needs only one."""
         is_unsettled = ZERO
         if not self.is_linear:
             changes = self._safeguarded(changes)

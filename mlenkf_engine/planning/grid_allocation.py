@@ -23,7 +23,7 @@ from mlenkf_engine.problem.design import Design
 _LEVELS = np.arange(8)
 _BEYOND_THE_PILOT = 3  # halvings: level 0 may be so much finer than the last run's coarse filter
 _IN_A_HALVING = np.array([1, 1.25, 1.5, 1.75])
-_LAG_OF_THE_STEPS = 0.5  # halvings
+_LAG_OF_THE_STEPS = 0.5  # By so many halvings they may lag behind the cells, where they must follow them.
 _MOST_BIAS = 0.6  # of what is allowed; less than for steps alone, as an error at one point falls less evenly
 _COST_OF_A_LEVEL = 0.03  # as a share of the work: in a near tie, fewer levels
 _SIZE_BIAS = 0.5  # of the means, times the members: as a share of their sampling variance over the deviation

@@ -8,6 +8,8 @@ from mlenkf_engine.symbolic.graph import ONE, ZERO, Expr, add_up, apply, walk
 from mlenkf_engine.symbolic.optimise import share
 
 _Terms: TypeAlias = dict[tuple[Expr, ...], Expr]  # for each product of members' values, its shared factor
+# Their arguments stay as written. Multiplied out, k (u - low) may round to less than 0 on the bound.
+_OF_WHAT_IS_NOT_NEGATIVE = (Op.SQRT, Op.POWER, Op.LOG)
 _MOST_FACTORS = 4  # a longer product stays as it was written, which for a power is by squaring
 
 
@@ -25,7 +27,7 @@ def collected(roots: list[Expr]) -> list[Expr]:
         own = [terms[argument] for argument in node.arguments]
         if node.is_shared:
             terms[node] = {(): node}
-        elif not own:
+        elif not own or node.op in _OF_WHAT_IS_NOT_NEGATIVE:
             terms[node] = single(node)
         elif node.op in (Op.ADD, Op.SUBTRACT):
             terms[node] = own[0] | {key: apply(node.op, own[0].get(key, ZERO), each) for key, each in own[1].items()}

@@ -31,6 +31,7 @@ def test_square_root_noise_keeps_its_mean():
 MEANS = {
     "a square root under diffusion": ("0.05 * diff(u, x, 2) + 0.1 - u", "1.2 * sqrt(u)", [0, None], 0.1, 0.1),
     "an upper bound": ("0.9 - u", "1.2 * sqrt(1 - u)", [None, 1], 0.9, 0.9),
+    "a bound that is no round number": ("0", "sqrt(1.7 * (u - 0.3))", [0.3, None], 0.4, 0.4),
     "two absorbing bounds": ("0", "sqrt(u * (1 - u))", [0, 1], 0.2, 0.2),
     "noise in proportion": ("-u", "0.8 * u", [0, None], 1, np.exp(-1)),
     "reflection": ("0", 1, [0, None], 0, (2 / np.pi) ** 0.5),

@@ -168,6 +168,14 @@ def test_noise_and_readings_between_exchanging_walls_meet_the_exact_filter():
     np.testing.assert_allclose(result.variance, variance, atol=4 * (2 / 6400) ** 0.5 * variance.max())
 
 
+def test_a_continued_job_with_a_radiating_wall_and_a_bound_gives_the_numbers_of_the_whole_one():
+    job = rod(0, "1 - u^4", 1, diffusion="sqrt(u)", bounds={"u": [0, None]}, method=plan(0.1, [32, 16], 2, grid=8))
+    whole = run(job | {"observations": {"times": [0.3, 0.6], "values": [1.2, 0.1]}})
+    parent = run(job | {"observations": {"times": [0.3], "values": [1.2]}, "keep_state": True})
+    child = run({"observations": {"times": [0.6], "values": [0.1]}}, continue_from=parent)
+    np.testing.assert_array_equal(child.mean, whole.mean[1:])
+
+
 def two_fields(of_u, of_v):
     boundary = {"u": {"x": [of_u, {"slope": 0}]}, "v": {"x": [of_v, {"slope": 0}]}}
     return field(["diff(u, x, 2)", "diff(v, x, 2)"], boundary)
