@@ -112,7 +112,8 @@ class StepRefinement:
         collapse = run.promises.collapse
         if not collapse or collapse.shortfall <= 1 or run.stiffness > TRUSTED_STIFFNESS:
             return False
-        if not (mended := self._remedies.after(run.design, collapse, self._sizing)):
+        is_hopeless = self._program.look_ahead.doubt  # no number of particles would then make the result true
+        if is_hopeless or not (mended := self._remedies.after(run.design, collapse, self._sizing)):
             self._budget.expect_to_fall_short()
             return False
         self._sizing, guided = mended

@@ -5,7 +5,7 @@ denominator are not, so adding those up leaves a bias of only 1 / (members repli
 would come to outweigh all others, so a weight counts only the nearby rows; the filter has forgotten the rest.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -24,13 +24,14 @@ _SUMS, _SUMS_BY_SQUARES, _SQUARES_BY_SQUARES = range(3)
 class ReplicaWeights:
     """The sums over replicas of each kind of weight, and of its square. Arrays are (kinds, N)."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, earlier: Iterable[Floats] = ()) -> None:
+        """`earlier` holds each replica's last terms of the log-likelihood in a parent, if it goes on from one."""
         series, rows = problem.series, np.arange(len(problem.series))
         ahead = NEARBY_ROWS if problem.lag is None else min(problem.lag, NEARBY_ROWS)
         # Both count from the first of the rows that a parent left, or of as many that add nothing.
         self._first = np.maximum(rows, np.where(series.numbers, NEARBY_ROWS + series.firsts[series.numbers], 0))
         self._ends = NEARBY_ROWS + np.array([rows, rows + 1, np.minimum(rows + 1 + ahead, series.ends)])
-        self._earlier: Iterator[Floats] = iter(problem.parent_arrays["terms"] if problem.parent_arrays else [])
+        self._earlier = iter(earlier)
         self._log_unit = np.full(self._ends.shape, -np.inf)  # the largest weight so far
         self.sums, self.squares = np.zeros((2, *self._ends.shape))
 
@@ -84,7 +85,7 @@ def as_parts_of_one(problem: Problem, replicas: Arrays) -> Arrays:
 class WeightedAverages(ReplicaAverages):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self._weights = ReplicaWeights(problem)
+        self._weights = ReplicaWeights(problem, problem.parent_arrays["terms"] if problem.parent_arrays else ())
         self._weighted: Arrays = {}  # (3, N, ...), of the differences from the first replica
         self._products: Arrays = {}  # the weighted sums (N, d, d or 1) of the products of the means' differences
 
