@@ -164,6 +164,41 @@ def test_a_reading_that_no_particle_could_give_fails_the_job():
     assert failed.value.code == "impossible_reading"
 
 
+CASES_OF_A_DAY = {
+    "model": {
+        "states": ["I", "C"],
+        "drift": ["0.2 * I", "0.5 * I"],
+        "diffusion": ["0.1 * I", 0],
+        "after_row": {"C": 0},
+        "observe": ["C"],
+        "observation_noise": {"distribution": "poisson"},
+    },
+    "prior": {"mean": [10, 0], "covariance": [1, 0]},
+    "observations": {"times": [1, 2, 3, 4], "values": [5, 7, 8, 10]},
+}
+
+
+@pytest.mark.parametrize(
+    ("job", "words"),
+    [
+        (CASES_OF_A_DAY, "t = 1 is impossible.*set prior.time before"),
+        (changed(CASES_OF_A_DAY, method={"name": "mlenkf"}), "t = 1 is impossible.*set prior.time before"),
+        (changed(CASES_OF_A_DAY, observations={"values": [">3", 7, 8, 10]}), "set prior.time before"),
+        (changed(CASES_OF_A_DAY, prior={"time": 0, "mean": [0, 0], "covariance": 0}), "nothing after prior.time"),
+        (random_walk(model={"observation_covariance": 0}, prior={"time": None, "covariance": 0}), "set prior.time"),
+    ],
+)
+def test_a_reading_that_the_prior_rules_out_fails_the_job_before_it_runs(job, words):
+    with pytest.raises(FilterError, match=words) as failed:
+        run(job)
+    assert failed.value.code == "impossible_reading"
+
+
+@pytest.mark.parametrize("sections", [{"prior": {"time": 0}}, {"observations": {"values": [0, 7, 8, 10]}}])
+def test_a_count_that_the_prior_allows_is_filtered(sections):
+    assert run(changed(CASES_OF_A_DAY, method=PARTICLE, **sections)).accuracy.met
+
+
 @pytest.mark.parametrize("proposal", ["bootstrap", "guided"])
 def test_pieces_equal_one_run_on_any_threads(proposal):
     job, _ = ricker(rows=8)

@@ -56,7 +56,7 @@ def test_a_shift_on_the_last_two_rows_is_followed(method):
 @pytest.mark.parametrize(
     ("values", "noise", "smooth"),
     [
-        ([0, 0.4, 0.1, -0.5, 18, 18.3, 17.6, 18, 18.8, 19, 18.5], student(), True),
+        ([0, 0.4, 0.1, -0.5, 18, 18.3, 17.6, 18, 18.8, 19, 18.5], student(), False),
         ([13, 13.5, 12.8, 13, 13.1], student(), False),
         ([0, 0.3, 11, 11.2, 10.9, 11, 0.2, 0, 0.4], student(), False),
         ([0, 0.3, None, ">12", ">12", 12.5, ">12"], student(), False),
@@ -173,6 +173,15 @@ def test_a_shift_whose_paths_begin_in_the_parent_is_never_reported_as_accurate(s
     assert "beyond all particles" in why_not_met(continued(SHIFT[:split], SHIFT[split:]))
     warnings = {each.code: each.message for each in continued(SHIFT[:split], SHIFT[split:], method=PLAN).warnings}
     assert "in one job" in warnings["particles_collapsed"]
+
+
+def test_a_live_series_outlasts_a_shift_without_growing():
+    values = [0, 0.3, -0.2, 0.1, *14 + np.array([0.5, 1.6, 3, 2.4, 1.2, 0.2, 0.4, 0])]
+    result = first = run(walk(values[:4], student(0.3), keep_state=True))
+    for value in values[4:]:
+        result = run({"observations": {"values": [value]}, "keep_state": True}, continue_from=result)
+    assert "state_not_kept" not in [each.code for each in result.warnings]
+    assert result.plan.members[0] <= 16 * first.plan.members[0]
 
 
 def test_a_shift_that_no_search_can_follow_is_never_reported_as_accurate():
