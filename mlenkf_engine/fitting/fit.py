@@ -48,7 +48,8 @@ def _examined(
     for returns_left in reversed(range(_MOST_RETURNS)):
         if not found.converged:
             break
-        is_exact, biased = trials.needs_some_noise(found.point), left_biased(trials, found.point)
+        is_exact = trials.reproduces_readings(found.point)
+        biased = left_biased(trials, found.point)
         intervals = intervals_of(trials, found, quantities)
         rival, is_beaten = None, False
         with suppress(OutOfBudget):

@@ -25,6 +25,8 @@ _MOST_TRIALS = 1500  # for each parameter, and for one more
 _MOST_TRIES_AT_STEPS, _NEARBY = 4, 0.02  # the second in coordinates
 _MOST_AT_ONCE, _NUMBERS_AT_ONCE = 16, 2**21  # trials side by side, and the numbers that they hold
 _RISE_OVER_NOISE = 30
+_ROUNDING = 1e-14  # of a prediction
+_VANISHING = 0.01  # of a variance: no change of an ensemble's draws leaves so little
 _ROUGHNESS = 5  # by which two kinds of cost may differ at one point
 _WORK_OF_ASSEMBLING = 1e6  # a trial's problem, for each state and for two more
 
@@ -138,18 +140,20 @@ class Trials:
         neighbours = self.space.inside(point + np.vstack([offsets, -offsets]))
         return self._breaks_down(point[None]) or self._breaks_down(neighbours)
 
-    def needs_some_noise(self, point: Floats) -> bool:
-        """Whether the cost leaps between a noise level of 0 and the tiny one that the trials take in its place.
-
-        The model then reproduces some readings exactly, and without any noise they have no density.
-        """
+    def reproduces_readings(self, point: Floats) -> bool:
+        """Whether some reading's only noise is rounding, or the tiny noise that the trials take in place of 0."""
+        if not (own := self.scores(point[None], roughly=False)[0]):
+            return False
+        counts = own.log_likelihood != 0
+        if np.any(counts & (np.sqrt(own.variance) < _ROUNDING * np.abs(own.prediction))):
+            return True
         if np.array_equal(self.space.beside_zero(point), point):
             return False
         try:
-            [scores] = self._scorer.score_readings([self._problem_at(self.space.values(point))])
+            [at_zero] = self._scorer.score_readings([self._problem_at(self.space.values(point))])
         except JobError:
             return True
-        return isinstance(scores, FilterError) or abs(self._terms(scores).sum() - self(point[None])[0]) > _ROUGHNESS
+        return isinstance(at_zero, FilterError) or bool(np.any(counts & (at_zero.variance < _VANISHING * own.variance)))
 
     def __call__(self, points: Floats, roughly: bool = False) -> Floats:
         roughly &= self._scorer.has_rough_scores
@@ -223,11 +227,8 @@ class Trials:
             elif not isinstance(scores, FilterError):
                 self._note(point, scores, roughly)
 
-    def _terms(self, scores: ReadingScores) -> Floats:
-        return -log_likelihood(self._gaussian_readings, scores, self.problem.job.method.outlier_sigma)
-
     def _note(self, point: Floats, scores: ReadingScores, roughly: bool) -> None:
-        terms = self._terms(scores)
+        terms = -log_likelihood(self._gaussian_readings, scores, self.problem.job.method.outlier_sigma)
         self._costs[roughly, point.tobytes()] = cost = float(terms.sum())
         self._tried.append((cost, point.copy()))
         if self.needs_newton:

@@ -18,6 +18,7 @@ def test_an_exact_series(values, has_season):
     result = mlenkf.run(pd.Series(values, pd.date_range("2024-01-01", periods=100), name="y"), threads=1)
     assert result.log_likelihood > 10 * len(values)  # as for a deviation of less than 1e-5
     assert len(result.states) == 7 if has_season else {*result.states} <= {"level", "slope"}
+    assert not result.fit or "fit_exact" in [warning.code for warning in result.warnings]
 
 
 def test_a_fit_that_leaves_no_noise_says_so():
