@@ -38,8 +38,9 @@ class Ending(BaseModel):
     day_first: bool | None = None
     time_zone: str | None = None
     missing: list[float | str] = []
-    recent_times: list[float] = []  # of the last rows, over all links of the chain
-    varied_inputs: list[str] = []  # those that have had more than one value in any link
+    columns: dict[str, Any] = {}  # the fields of `observations` that name those of the last table
+    recent_times: list[float] = []  # of the last rows, over all jobs of the chain
+    varied_inputs: list[str] = []  # those that have had more than one value in any job of the chain
 
 
 class KeptState(NamedTuple):

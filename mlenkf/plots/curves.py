@@ -12,6 +12,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.result import Distributions
 
 Label = float | str | None  # of a series; None where there is only one
+REJECTED = "x"  # marks a reading that was left out as an outlier
 
 
 class Band(NamedTuple):
@@ -23,7 +24,7 @@ class Band(NamedTuple):
 class Points(NamedTuple):
     times: NDArray[Any]
     values: Floats
-    marks: NDArray[Any]  # of limits
+    marks: NDArray[Any]  # of limits, or REJECTED
 
 
 class Curve(NamedTuple):
@@ -65,6 +66,7 @@ class Curves:
         if (trials := result.readings.trials) is not None and not np.isnan(trials[:, j]).all():
             name, values = f"{name} / trials", values / np.where(trials[rows, j] > 0, trials[rows, j], np.nan)
         marks = np.full(len(values), "") if result.readings.censoring is None else result.readings.censoring[rows, j]
+        marks = np.where(result.innovations.rejected[rows, j], REJECTED, marks)
         return Curve(name, bands, Points(self.times, values, marks))
 
     def _band(self, kind: str, mean: Floats, variance: Floats) -> Band:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter, date2num
 
-from mlenkf.plots.curves import Band, Curve, Points
+from mlenkf.plots.curves import REJECTED, Band, Curve, Points
 from mlenkf_engine.errors import printable
 
 INK, GREY, MAGENTA = "#1c2430", "#566273", "#b0338a"
@@ -17,6 +17,7 @@ _MARKS: dict[str, dict[str, Any]] = {
     "": {"label": "readings"},
     "<": {"label": "below a limit", "marker": "v", "fillstyle": "none", "markersize": 6},
     ">": {"label": "above a limit", "marker": "^", "fillstyle": "none", "markersize": 6},
+    REJECTED: {"label": "left out", "marker": "x", "markersize": 5},
 }
 MANY_ROWS = 300  # beyond it, lines are thin and lie over the dots; beyond half, only the smoothed one is drawn
 _CALENDAR = date2num([datetime(1, 1, 1), datetime(9999, 12, 30)])  # a margin must not reach beyond it

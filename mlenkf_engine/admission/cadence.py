@@ -178,8 +178,9 @@ def _rarer_days_of_month(rows: Rows) -> Iterator[list[DayOfMonth]]:
     day = _commonest(_days_of_month(rows.local))
     yield [on_business_day_before(day)]
     yield [on_business_day_after(day)]
-    yield [on_day(1), on_day(15)]
-    yield [on_day(15), on_day(MONTH_END)]
+    for rule in (on_day, on_business_day_before, on_business_day_after):
+        yield [rule(1), rule(15)]
+        yield [rule(15), rule(MONTH_END)]
 
 
 def _drawn_calendars(rows: Rows) -> Iterator[Calendar]:
@@ -188,10 +189,11 @@ def _drawn_calendars(rows: Rows) -> Iterator[Calendar]:
     own_weekdays = _recurring(weekdays_of(np.unique(rows.local // DAY) * DAY))
     for weekdays in filter(None, [range(7), BUSINESS_DAYS, own_weekdays]):
         yield from (weekly(weekdays, hours) for hours in ([rows.time_of_day], own_hours) if hours)
-    is_month_end = _days_of_month(rows.local + DAY) == 1
-    own_days = _recurring(np.where(is_month_end, MONTH_END, _days_of_month(rows.local)))
-    if own_days and rows.spacing > _LEAST_MONTHLY_SPACING:
-        yield Monthly([on_day(day) for day in own_days], rows.time_of_day)
+    days, is_month_end = _days_of_month(rows.local), _days_of_month(rows.local + DAY) == 1
+    # The 28th of February may stand for the month's end, or for the 28th.
+    for own_days in map(_recurring, (np.where(is_month_end, MONTH_END, days), days)):
+        if own_days and rows.spacing > _LEAST_MONTHLY_SPACING:
+            yield Monthly([on_day(day) for day in own_days], rows.time_of_day)
 
 
 def _recurring(values: Integers) -> Sequence[int]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from pydantic import BaseModel
@@ -36,6 +36,7 @@ class Context(BaseModel):
     limits: Limits = Limits()
     source: Source | None = None  # how its rows were read from a table
     notices: list[Notice] = []  # about that table
+    columns: dict[str, Any] = {}  # the fields of `observations` that name the columns which were read
     parent: Ending | None = None  # of the job that it continues
 
 

@@ -65,5 +65,5 @@ def _held(name: str, which_value: str) -> Notice:
         code="held_input",
         message=f"The input {quoted(name)} has varied, but the forecast holds it at its last value{which_value}, and "
         "its variance leaves out any change. To forecast with other values, add rows that have the future times, "
-        "those values and no readings.",
+        "those values and no readings, in a job without keep_state.",
     )

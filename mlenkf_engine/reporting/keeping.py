@@ -33,6 +33,7 @@ def keep(problem: Problem, state: FinalState, history: History) -> KeptState:
         time_zone=job.observations.time_zone,
         missing=job.observations.missing,
         day_first=clock.date_format.day_first if clock.date_format else None,
+        columns=problem.context.columns or (parent.columns if parent else {}),
         recent_times=_recent_times(problem),
         varied_inputs=varied_inputs(problem),
     )

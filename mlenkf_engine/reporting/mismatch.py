@@ -50,10 +50,13 @@ def many_outliers(problem: Problem, history: History) -> Iterator[Notice]:
     in_a_run = (
         f", {len(runs[worst])} of {problem.reading_name(worst)} in a row up to {history.describe(runs[worst][-1])}"
     )
+    remedy = "Raise method.outlier_sigma or the model's noise"
+    if problem.context.parent:  # It can change neither.
+        remedy = "If the level has truly moved, begin the series again from these rows, with a wide prior"
     yield Notice(
         code="many_outliers",
         message=f"{rejected} of {counted} readings were left out as outliers{in_a_run * is_lost}, so the filter may "
-        "have lost the series. Raise method.outlier_sigma or the model's noise.",
+        f"have lost the series. {remedy}.",
     )
 
 

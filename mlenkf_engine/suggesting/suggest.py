@@ -35,7 +35,7 @@ def suggest(document: Any, table: bytes, limits: Limits) -> Suggestion:
         with np.errstate(all="ignore"):
             draft, readings = _drafted(given, upload, limits)
             job = joined(document, given, draft, readings) | {"observations": upload.section}
-        observations, source, _ = upload.observations([*readings.names])
+        observations, source, *_ = upload.observations([*readings.names])
         problem = admit(job | {"observations": observations}, Context(limits=limits, source=source))
     except JobError as error:
         raise upload.in_terms_of_table(error) from None
@@ -63,7 +63,7 @@ def _drafted(given: Job, upload: Upload, limits: Limits) -> tuple[Draft, Reading
 
 
 def _read(upload: Upload, notes: list[str]) -> Readings:
-    section, source, _ = upload.observations(list(upload.asked.value_columns or []))
+    section, source, *_ = upload.observations(list(upload.asked.value_columns or []))
     readings = Readings.of(validated(Observations, section, within="observations"), source.value_columns)
     if "missing" in upload.section or not (codes := unmistakable_codes(readings.values)):
         return readings

@@ -8,7 +8,7 @@ from mlenkf_engine.admission.matrices import expect_length
 from mlenkf_engine.admission.rows import TABLE_FIELDS
 from mlenkf_engine.admission.screening import expect_at_most
 from mlenkf_engine.admission.times import read_timeline
-from mlenkf_engine.errors import FieldError, JobError, Refusals, refusal
+from mlenkf_engine.errors import FieldError, JobError, Refusals, listed, refusal
 from mlenkf_engine.job import Observations, TimeParts
 from mlenkf_engine.limits import Limits
 from mlenkf_engine.result import Notice, Source
@@ -41,6 +41,7 @@ class TableRows(NamedTuple):
     observations: dict[str, Any]  # the job's, with the table's rows
     source: Source
     notices: list[Notice]
+    columns: dict[str, Any]  # the fields of `observations` that name the same columns in another such table
 
 
 class _JobColumns(NamedTuple):
@@ -59,6 +60,18 @@ class _JobColumns(NamedTuple):
         """Those that are neither times nor readings."""
         return [*self.inputs.values(), *filter(None, [*self.marks, self.labels])]
 
+    def as_fields(self, table: Table) -> dict[str, Any]:
+        """Gives the fields of `observations` that name them."""
+        fields: dict[str, Any] = {"value_columns": list(map(table.name_of, self.values))}
+        if self.time:
+            parts = {part: table.name_of(column) for part, column in self.time.parts.items()}
+            fields["time_column"] = table.name_of(self.time.whole) if self.time.whole else parts
+        if self.inputs:
+            fields["input_columns"] = {name: table.name_of(column) for name, column in self.inputs.items()}
+        if any(self.marks):
+            fields["censoring_columns"] = [column and table.name_of(column) for column in self.marks]
+        return fields
+
     def among(self, table: Table) -> "_JobColumns":
         """The same columns of a table that has other rows."""
         return _JobColumns(
@@ -71,8 +84,10 @@ class _JobColumns(NamedTuple):
 
 
 class Upload:
-    def __init__(self, data: bytes, section: object, limits: Limits) -> None:
-        """`section` is the job's `observations`."""
+    def __init__(
+        self, data: bytes, section: object, limits: Limits, parents_columns: dict[str, Any] | None = None
+    ) -> None:
+        """`section` is the job's `observations`. `parents_columns` are its defaults, where the table has them."""
         self.asked = asked = validated(Observations, section, within="observations")
         self.section: dict[str, Any] = section if isinstance(section, dict) else asked.model_dump(exclude_unset=True)
         for name in ("times", "values"):
@@ -81,7 +96,8 @@ class Upload:
         if asked.series is not None:
             raise refusal("observations.series", "cannot stand beside an uploaded table; give series_column instead")
         self._facts: dict[str, Any] = {}
-        names = _headers_named_in(asked)
+        inherited = _left_open(asked, parents_columns or {})
+        names = _headers_named_in(validated(Observations, self.section | inherited, within="observations"))
         (rows, is_explicit), missing = self._rows(data, names, limits), missing_cells(asked.missing)
         separator = self._facts.get("separator")
         self._lines = None if is_explicit else FileLines(rows, separator, missing, names)
@@ -91,6 +107,8 @@ class Upload:
         self._time: TimeColumns | None = None
         self._values: list[Column] = []
         expect_at_most(len(self.table.rows), "rows", "max_rows", limits, "data")
+        self.settle(**{field: names for field, names in inherited.items() if _are_all_there(self.table, names)})
+        self._lacks_parents_readings = "value_columns" in inherited and not self.asked.value_columns
 
     def settle(self, **fields: object) -> None:
         """Adds to the section fields that do not bear on how the file is split into cells."""
@@ -165,7 +183,8 @@ class Upload:
             **self._facts,
         )
         unmarked = [column for column, own in zip(values, marks, strict=True) if not own]
-        return TableRows(section, source, [*notices, *marked_limits(table, unmarked, of_time, others)])
+        notices += marked_limits(table, unmarked, of_time, others)
+        return TableRows(section, source, notices, found.as_fields(table))
 
     def _job_columns(self, readings: list[object], refusals: Refusals) -> tuple[_JobColumns, list[Notice]]:
         """If the readings cannot be guessed, that refusal waits for any about the times."""
@@ -177,6 +196,8 @@ class Upload:
         if not values:
             with refusals.gather():
                 values, notices = guess_plain_values(self.table, [*found.others, *found.of_time], readings)
+            if self._lacks_parents_readings and values and values[0].headers:
+                notices = [_other_columns_than_the_parents(values)]
         if not (values or found.time):
             refusals.raise_any()
         return found._replace(values=values), notices
@@ -236,6 +257,26 @@ class Upload:
             return FieldError(field, (f"{row(place)}: " if place else "") + _ROW_OF_JOB.sub(row, message))
 
         return JobError(reworded(*fault) for fault in error.errors)
+
+
+def _left_open(asked: Observations, columns: dict[str, Any]) -> dict[str, Any]:
+    """Gives those of the fields that the job does not settle itself."""
+    settled = asked.model_fields_set | ({"input_columns"} if asked.inputs else set())
+    return {field: names for field, names in columns.items() if field not in settled}
+
+
+def _are_all_there(table: Table, names: Any) -> bool:
+    """A column that has only a number may be another one in this table."""
+    each = names.values() if isinstance(names, dict) else names if isinstance(names, list) else [names]
+    return all(isinstance(name, str) and len(table.headed(name)) == 1 for name in each if name is not None)
+
+
+def _other_columns_than_the_parents(values: list[Column]) -> Notice:
+    return Notice(
+        code="guessed_column",
+        message="The table lacks the columns that earlier jobs read, so the readings are from "
+        f"{listed([column.name for column in values])}. Name them in observations.value_columns.",
+    )
 
 
 def _expect_no_empty_line(table: Table, skipped: Skipped) -> None:

@@ -23,11 +23,10 @@ def take_in(document: Any, table: bytes | None, context: Context) -> Problem:
     if "model" not in document:
         raise refusal("model", "is required; add it")
     model = validated(Model, document["model"], within="model")
-    upload = Upload(table, document.get("observations", {}), limits)
+    upload = Upload(table, document.get("observations", {}), limits, context.parent.columns if context.parent else None)
     try:
-        observations, source, notices = upload.observations([*(model.observe or written_out(model).states)])
-        return admit(
-            document | {"observations": observations}, context.model_copy(update={"source": source, "notices": notices})
-        )
+        rows = upload.observations([*(model.observe or written_out(model).states)])
+        about_the_table = {"source": rows.source, "notices": rows.notices, "columns": rows.columns}
+        return admit(document | {"observations": rows.observations}, context.model_copy(update=about_the_table))
     except JobError as error:
         raise upload.in_terms_of_table(error) from None

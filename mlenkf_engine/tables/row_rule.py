@@ -24,6 +24,7 @@ _TOTAL = re.compile(
     re.IGNORECASE,
 )
 _LONGEST_LABEL = 40
+_MOST_TOTALS = 0.25  # as a share of the rows
 _DIGITS_AND_NO_WORD = re.compile(r"[\d .,:/-]*\d\Z|(?=.*\d)(?!.*[^\W\d]{2})", re.DOTALL)  # The first part is quick.
 
 
@@ -106,8 +107,7 @@ def is_total(line: Row, rows: list[Row]) -> bool:
     """Whether it has a label such as "Total" that the rows do not have."""
     sample = rows[:20] + rows[:: len(rows) // 100 + 1]
     for index, cell in enumerate(line.cells):
-        is_label = isinstance(cell, str) and len(cell) <= _LONGEST_LABEL and _TOTAL.search(cell)
-        if is_label and all(row.at(index) != cell for row in sample):
+        if _is_label_of_a_total(cell) and all(row.at(index) != cell for row in sample):
             return True
     return False
 
@@ -116,10 +116,9 @@ def doubtful_rows(table: Table) -> Iterator[Notice]:
     """Warns of rows that the rule keeps, although whoever wrote the file may not have meant them as rows."""
     rows = table.rows
     commented = [row for row in rows if is_commented(row)]
-    ends_in_a_total = len(rows) > 3 and is_total(rows[-1], rows[:-1])
     suspects = {
         "begins like a comment": commented if len(commented) < len(rows) else [],
-        "is labelled like a total": rows[-1:] if ends_in_a_total else [],
+        "is labelled like a total": _labelled_like_totals(table),
         "has a quoted cell that takes in further lines, which look like rows": list(filter(_takes_in_rows, rows)),
     }
     for doubt, found in suspects.items():
@@ -127,6 +126,21 @@ def doubtful_rows(table: Table) -> Iterator[Notice]:
             others = f" The same holds for {len(found) - 1} more." if len(found) > 1 else ""
             message = f"Line {found[0].line} was read as one row, but it {doubt}.{others}"
             yield Notice(code="doubtful_rows", message=f"{message} If that is wrong, correct or remove the line.")
+
+
+def _labelled_like_totals(table: Table) -> list[Row]:
+    """Gives the rows with a label such as "Total", in a column where most rows have another."""
+    places: set[int] = set()
+    for column in table.columns:
+        counts = Counter(column.cells) if column.kind in (Kind.TEXT, Kind.BLANK) else {}
+        labels = {cell for cell in counts if _is_label_of_a_total(cell)}
+        if labels and sum(counts[label] for label in labels) <= _MOST_TOTALS * len(column.cells):
+            places |= {place for place, cell in enumerate(column.cells) if cell in labels}
+    return [table.rows[place] for place in sorted(places)]
+
+
+def _is_label_of_a_total(cell: Cell) -> bool:
+    return isinstance(cell, str) and len(cell) <= _LONGEST_LABEL and bool(_TOTAL.search(cell))
 
 
 def _takes_in_rows(row: Row) -> bool:

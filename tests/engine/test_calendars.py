@@ -35,6 +35,18 @@ def every(frequency, start="2016-01-01", **options):
     return pd.date_range(start, periods=100, freq=frequency, **options)
 
 
+@pytest.mark.parametrize(
+    "dates",
+    [
+        pd.DatetimeIndex([month + pd.Timedelta(days=day) for month in every("MS")[:50] for day in (13, 27)]),
+        pd.DatetimeIndex(map(pd.offsets.BDay().rollback, every("SME"))),
+    ],
+    ids=["14th and 28th", "15th and last, before weekends"],
+)
+def test_two_days_of_each_month_go_on(dates):
+    assert ahead(dates[:90], days_to(dates[89], dates)) == list(dates[90:])
+
+
 FREQUENCIES = [
     *("MS", "ME", "2MS", "QS", "QE", "QS-FEB", "YS", "YE", "YE-FEB", "SMS", "SME", "BMS", "BME", "BQS", "BQE", "BYE"),
     *("WOM-1MON", "WOM-3FRI", "WOM-4THU", "LWOM-FRI", "W", "2W-TUE", "28D", "30D", "31D", "91D", "365D", "10D", "D"),

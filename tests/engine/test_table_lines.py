@@ -42,6 +42,24 @@ def test_rows_go_on_below_a_note_that_has_the_shape_of_a_header(time, note):
     assert (problem.context.source.rows_read, skipped(problem)) == (10, [(1, 1, "header"), (8, 8, "note")])
 
 
+def test_a_dated_subtotal_among_the_rows_is_read_with_a_warning():
+    lines = [f"{'Total' if day == 17 else 'Pier'},2024-03-{day},1" for day in range(13, 23)]
+    [notice] = read("\n".join(["site,date,y", *lines]), **NAMED).context.notices
+    assert (notice.code, "Line 6" in notice.message) == ("doubtful_rows", True)
+
+
+def test_a_continued_job_reads_the_columns_that_its_parent_read():
+    header = "Date,sampled,x,corrected,rain\n"
+    columns = {"time_column": "sampled", "value_columns": ["corrected"], "input_columns": {"rain": "rain"}}
+    job = job_for({"drift": ["rain"]}, **columns) | {"keep_state": True}
+    parent = mlenkf.run(job, f"{header}{C},{A},10,0.5,1".encode())
+    child = mlenkf.run({"keep_state": True}, f"{header}2024-04-01,{B},20,,2".encode(), continue_from=parent)
+    assert (child.times.tolist(), np.isnan(child.readings.values).all()) == ([B], True)
+    assert (child.source.input_columns, child.warnings) == ({"rain": "rain"}, [])
+    renamed = mlenkf.run(f"sampled,depth,rain\n{C},3,0".encode(), continue_from=child)
+    assert (renamed.readings.values[0, 0], [each.code for each in renamed.warnings]) == (3, ["guessed_column"])
+
+
 def well(rows):
     return (
         "Export:,,,,,,\nAsked for:,01-01-1900,to:,14-09-2015,,,\n\n"

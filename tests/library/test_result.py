@@ -129,6 +129,7 @@ def test_rejected_outliers_are_left_out_of_the_checks():
     job["observations"]["values"][50] = 9000
     result = mlenkf.run(job)
     panels, scores = panels_of(result.plot()), result.innovations.value[:, 0] / result.innovations.variance[:, 0] ** 0.5
+    assert lines_of(result.plot().axes[0])["left out"] == [9000]
     scores[50] = np.nan
     bars = [segment[1, 1] for segment in panels["autocorrelation of innovations"].collections[0].get_segments()]
     np.testing.assert_allclose(bars, acf(scores, nlags=25, missing="conservative")[1:])
