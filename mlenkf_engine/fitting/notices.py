@@ -82,9 +82,8 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit, doubts: Doubts) -> list
         )
     if doubts.rival is not None:
         messages["fit_second_optimum"] = (
-            f"The readings are explained about as well by {_values(trials, found.point, doubts.rival)}. That is a "
-            "second optimum, and the intervals leave it out. Set bounds that rule out one of the two, or start from "
-            "the one that you mean."
+            f"The readings are explained about as well, or better, by {_values(trials, found.point, doubts.rival)}. "
+            "That is a second optimum, and the intervals leave it out. Set bounds that rule out one of the two."
         )
     if trials.noise > _NOTICEABLE_NOISE:
         messages["fit_imprecise"] = (
