@@ -12,7 +12,7 @@ from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.result import Notice
 
 # A deviation as a share of the period. Members without a mean direction have more, and an even spread has 0.29.
-_MOST_DEVIATION = 0.23
+_MOST_DEVIATION = 0.24
 _TELLING_ODDS = 0.01  # of the long way round to a reading
 
 

@@ -42,7 +42,7 @@ def smooth_by_lineage(problem: Problem, lineage: Lineage, record: Arrays, heartb
         count_descendants(ancestors, values, is_last, lineage.is_weighted, weights, lag, counts)
         for part in (slice(first, min(first + at_once, rows)) for first in range(0, rows, at_once)):
             heartbeat()
-            mean, covariance = _moments(lineage.states[part, replica], counts[part] / members, periods)
+            mean, covariance = weighted_moments(lineage.states[part, replica], counts[part] / members, periods)
             record["smoothed_mean"][part, replica] = mean
             record["smoothed_variance"][part, replica] = diagonal(covariance)
             if "smoothed_covariance" in record:
@@ -58,11 +58,11 @@ def _signal(problem: Problem, rows: slice, states: Floats, weights: Floats) -> t
     system, series = problem.system, problem.series
     each = evaluate(system.signals, series.times[rows, None], series.inputs[rows, None], states.swapaxes(0, 1))
     values = np.stack([np.where(weights > 0, own, 0) for own in each], axis=1)
-    mean, covariance = _moments(values, weights, system.reading_periods)
+    mean, covariance = weighted_moments(values, weights, system.reading_periods)
     return mean, diagonal(covariance)
 
 
-def _moments(states: Floats, weights: Floats, periods: Floats) -> tuple[Floats, Floats]:
+def weighted_moments(states: Floats, weights: Floats, periods: Floats) -> tuple[Floats, Floats]:
     """Of states (n, d, members) under weights (n, members)."""
     for i in np.flatnonzero(periods):
         states[:, i] = gathered(states[:, i], weights, periods[i])

@@ -16,7 +16,7 @@ from mlenkf_engine.arrays import Floats
 from mlenkf_engine.filters.ensemble.filter import predict
 from mlenkf_engine.filters.ensemble.particle.guide import guide
 from mlenkf_engine.filters.ensemble.particle.members import Particles
-from mlenkf_engine.filters.ensemble.particle.twisting import note_lineage, steer
+from mlenkf_engine.filters.ensemble.particle.twisting import note_lineage, note_moments, steer
 from mlenkf_engine.filters.ensemble.record import Record
 from mlenkf_engine.symbolic.calculus import evaluate
 
@@ -37,13 +37,15 @@ def filter_row(particles: Particles, row: int, record: Record) -> None:
     particles.log_weights[:] += _log_probability_of_limits(particles, row)
     particles.gather_readings(row)
 
-    hands_on = twist and particles.twist(row + 1) and row + 1 < particles.series.ends[row]
-    particles.weighted = particles.as_weighted(particles.log_weights) if hands_on else None
+    weighted = particles.as_weighted(particles.log_weights) if twist else None
+    is_next_twisted = row + 1 < particles.series.ends[row] and particles.twist(row + 1)
+    particles.weighted = weighted if is_next_twisted else None
     scores = particles.resample(row, record.arrays["effective"][row], record.lineage)
-    if ancestors is not None:
-        note_lineage(record.lineage, row, ancestors, particles.weighted)
     particles.gather_states()
     record.note_update(row, scores)
+    if weighted and ancestors is not None:
+        note_lineage(record.lineage, row, ancestors, particles.weighted)
+        note_moments(record.arrays, row, weighted, particles.system.state_periods)
 
 
 def _log_probability_of_limits(particles: Particles, row: int) -> Floats | float:

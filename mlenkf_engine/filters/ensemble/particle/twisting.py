@@ -7,16 +7,18 @@ readings ahead, and numbers u from that mode's linear model. Its weight is the r
     share_0 + sum over k of share_k (psi_k(ancestor) / Z_k) (q_k(u) / normal(u)),    Z_k = the weighted mean of psi_k.
 
 Such a weight may be e^-400 for some rows before it takes over. So the next row starts from the weighted particles, and
-the resampled ones serve only the record.
+the resampled ones serve only statistics and the next prediction's moments.
 """
 
 import numpy as np
 import scipy  # which loads `special` on its first use
 
-from mlenkf_engine.arrays import Floats, Integers
+from mlenkf_engine.arrays import Arrays, Floats, Integers
 from mlenkf_engine.filters.angles import nearest_to
+from mlenkf_engine.filters.ensemble.lineage import weighted_moments
 from mlenkf_engine.filters.ensemble.particle.members import Particles, Weighted
 from mlenkf_engine.filters.ensemble.twists import Twist
+from mlenkf_engine.gaussians.covariance import diagonal
 from mlenkf_engine.kernels.particles import Lineage
 
 _UNTWISTED_SHARE = 0.35
@@ -130,10 +132,19 @@ def note_lineage(lineage: Lineage, row: int, ancestors: Integers, handed_on: Wei
     if handed_on is None:
         lineage.ancestors[row] = np.take_along_axis(ancestors, lineage.ancestors[row], axis=1)
         return
-    lineage.states[row], lineage.ancestors[row], lineage.is_weighted[row] = (
-        handed_on.states.swapaxes(0, 1),
-        ancestors,
-        1,
-    )
-    shares, _ = _normalised(np.fmax(handed_on.log_weights, _LEAST_LOGARITHM), axis=1)
-    lineage.weights[row] = shares * ancestors.shape[1]
+    lineage.states[row] = handed_on.states.swapaxes(0, 1)
+    lineage.ancestors[row] = ancestors
+    lineage.is_weighted[row] = True
+    lineage.weights[row] = _shares(handed_on) * ancestors.shape[1]
+
+
+def note_moments(record: Arrays, row: int, weighted: Weighted, periods: Floats) -> None:
+    """A far mode may hold much of a variance with a weight that resampling would seldom draw."""
+    mean, covariance = weighted_moments(weighted.states.swapaxes(0, 1).copy(), _shares(weighted), periods)
+    record["mean"][row], record["variance"][row] = mean, diagonal(covariance)
+    if "covariance" in record:
+        record["covariance"][row] = covariance
+
+
+def _shares(weighted: Weighted) -> Floats:
+    return _normalised(np.fmax(weighted.log_weights, _LEAST_LOGARITHM), axis=1)[0]
