@@ -18,7 +18,14 @@ from mlenkf_engine.filters.ensemble.batches import Batch
 from mlenkf_engine.filters.ensemble.particle.crossings import LONGEST_REACH, Crossings, Finding
 from mlenkf_engine.filters.ensemble.particle.members import Particles
 from mlenkf_engine.filters.ensemble.particle.modes import Window
-from mlenkf_engine.filters.ensemble.particle.surprises import Beliefs, Stretch, continues_a_run, stretches, surprises
+from mlenkf_engine.filters.ensemble.particle.surprises import (
+    Beliefs,
+    Stretch,
+    continues_a_run,
+    is_too_sharp,
+    stretches,
+    surprises,
+)
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.twists import LookAhead, Twist, may_be_twisted, may_have_flat_tails
 from mlenkf_engine.filters.thread_pool import ThreadPool, stoppable
@@ -80,6 +87,8 @@ class _Search:
         while len(self._onsets) > events:
             events, beliefs = len(self._onsets), self._small_run()
             surprise, missed = surprises(problem, beliefs)
+            if not may_have_flat_tails(problem) and is_too_sharp(beliefs, surprise):
+                break  # guiding mends that, at less cost
             unreached += [0] if continues_a_run(problem, beliefs, surprise) else []
             surprise[is_examined] = missed[is_examined] = 0
             for stretch in stretches(problem, surprise, missed):

@@ -20,6 +20,7 @@ _TELLING_SHARE = 0.01  # of a row's variance
 # Of Page's cumulative sum. Two outliers on one side raise its alarm, and ordinary rows do so once in a thousand.
 _LARGEST_SURPRISE, _ORDINARY_SURPRISE, _ALARM = 3, 1, 3
 _EXCESS_OF_STUDENT = 1.8  # over its degrees of freedom: the share by which its deviance exceeds a normal reading's
+_FEWEST_EFFECTIVE = 5
 _ROWS_OF_A_CONTINUED_RUN = 4
 _ONSET = 0.6  # of the largest surprise in a stretch
 _DIFFERENCE = 1e-3  # in deviations, for a slope
@@ -33,6 +34,7 @@ class Beliefs(NamedTuple):
     predicted_mean: Floats
     predicted_deviation: Floats
     scores: ReadingScores
+    effective: Floats  # (N,), members
     of_readings: tuple[Floats, Floats]  # (N, m) each: the predicted mean, and its deviation without the reading's error
 
     @classmethod
@@ -48,7 +50,9 @@ class Beliefs(NamedTuple):
         variances = [each.variance for each in problem.system.distributions]
         noises = evaluate(variances, series.times, series.inputs, run["predicted_mean"][:, 0].T)
         spread = np.sqrt(np.maximum([own - noise for own, noise in zip(scores.variance.T, noises, strict=True)], 0)).T
-        return cls(moments[0], moments[1], moments[2], moments[3], scores, (scores.prediction, spread))
+        return cls(
+            moments[0], moments[1], moments[2], moments[3], scores, run["effective"][:, 0], (scores.prediction, spread)
+        )
 
 
 class Stretch(NamedTuple):
@@ -125,6 +129,12 @@ def stretches(problem: Problem, surprise: Floats, missed: Floats) -> list[Stretc
         sizes = np.abs(surprise[first : last + 1]).sum(axis=0)
         found.append(Stretch(first, last, np.flatnonzero(sizes >= _ONSET * sizes.max()).tolist()))
     return found
+
+
+def is_too_sharp(beliefs: Beliefs, surprise: Floats) -> bool:
+    """Tells whether the run first collapsed at an ordinary reading. Its later surprises are then its own fault."""
+    first = np.flatnonzero(beliefs.effective < _FEWEST_EFFECTIVE)[:1]
+    return bool(len(first) and np.abs(surprise[first]).max() < _LARGEST_SURPRISE)
 
 
 def continues_a_run(problem: Problem, beliefs: Beliefs, surprise: Floats) -> bool:
