@@ -33,6 +33,8 @@ def last_bias(proposal: Proposal) -> LastBias:
 
 
 def bias_to_hand_on(proposal: Proposal, verdict: Verdict) -> float:
+    if verdict.doubt:  # Particles that could not follow a shift of the readings are off by about a deviation.
+        return float(np.sqrt(proposal.pilot.state_variance.max()))
     proven = last_bias(proposal).proven
     return proven if verdict.knows_its_errors else max(proven, _UNKNOWN_BIAS)
 

@@ -51,7 +51,13 @@ def test_stored_jobs_open_run_and_can_be_continued(version, tmp_path):
                         [jobs["particles"]["result"]["mean"][-1][0] + 1]
                     )
                     assert "series" in api.http.get(f"/jobs/{jobs['series']['id']}/result.csv").text
+                if "planned" in jobs:  # x' = -x^3 from 1
+                    child = {"continue_from": jobs["planned"]["id"], "observations": {"times": [4], "values": [None]}}
+                    continued = api.result(child)
+                    assert continued["mean"][0] == pytest.approx([1 / 3], abs=0.001)
+                    assert (continued["accuracy"]["tolerance"], continued["accuracy"]["met"]) == ([0.001], True)
                 unmoved = api.finished(jobs["queued_child"]["id"])["result"]
                 assert unmoved["mean"][0] == pytest.approx(jobs["ensemble"]["result"]["mean"][-1])
+                assert ("plan_inherited" in [each["code"] for each in unmoved["warnings"]]) == (version < 7)
                 child = {"continue_from": jobs["exact"]["id"], "observations": {"times": ["2024-01-03"], "values": [3]}}
                 assert api.result(child)["mean"][0] == pytest.approx([31 / 13])

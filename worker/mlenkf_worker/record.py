@@ -13,9 +13,10 @@ from mlenkf_engine.result import BestSoFar
 
 # 1 has no quantile errors in a result, and no subdivisions in an ending. 2 has no parts, and no queue for each owner.
 # 3 has no fields and no adaptive inflation. 4 has no particles, limits or series. 5 has no description, no parent's id
-# in a request, and no signal or intervals in a result. All read as they are, but for a large result before 3, which
-# lua/split_result.lua migrates when it is first read.
-FORMAT_VERSION = 6
+# in a request, and no signal or intervals in a result. 6 has no skipped lines or autocorrelation in a result, and
+# a kept state has its plan in place of its tolerance, and no recent rows. All read as they are, but for a large result
+# before 3, which lua/split_result.lua migrates when it is first read.
+FORMAT_VERSION = 7
 
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
