@@ -47,7 +47,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 2, 16  # of a replica, in one round
 _LEAST_GROWTH_OF_A_LATTICE = 6  # its size is no multiple of the last, and few copies would weigh the members unevenly
 _NEGLIGIBLE_ERROR = 0.25  # of what is allowed
 _AMPLE = 2  # times the useful members; an ensemble with so many times more again is thinned
-_STEP_BACK = 1.5  # the factor by which a refinement that is too dear is lessened
+_STAGE = 2  # the factor between two refinements that are tried
 
 
 class ContinuedPlanner(Planner):
@@ -96,8 +96,8 @@ class ContinuedPlanner(Planner):
         program, design, sizing = self._program, proposal.design, proposal.sizing
         is_sorted = program.sorts(design, design.members[0])
         sizing = replace(sizing, sorting=sizing.foreseen_sorting * is_sorted)
-        ample = _AMPLE * _useful_members(proposal, remaining).max() / design.replicas
-        ample = sizing.rounded(max(ample, sizing.least_members, LEAST_MEMBERS))
+        useful = min(_useful_members(proposal, remaining).max() / design.replicas, design.members[0])
+        ample = sizing.rounded(max(_AMPLE * useful, sizing.least_members, LEAST_MEMBERS))
         if len(design.members) == 1 and design.members[0] > _AMPLE * ample:
             design = replace(design, members=(ample,))
         elif is_sorted and not sizing.sorting:
@@ -116,13 +116,16 @@ class ContinuedPlanner(Planner):
         cautious = self._with_bias_lessened(proposal, bound / BIAS_SHARE, _NEGLIGIBLE_WORK)
         return min(needed, cautious, key=lambda each: each.design.step)
 
-    def _with_bias_lessened(self, proposal: Proposal, factor: float, further_work: float) -> Proposal:
-        while factor > 1:
+    def _with_bias_lessened(self, proposal: Proposal, wanted: float, further_work: float) -> Proposal:
+        """Returns the proposal with its bias lessened by the wanted factor, or by as much of it as is affordable."""
+        best, factor = proposal, 1.0
+        while factor < wanted:
+            factor = min(_STAGE * factor, wanted)
             finer = with_less_bias(self._program, proposal, factor)
-            if is_affordable(self._program, self._budget, finer.design, proposal.design, further_work):
-                return finer
-            factor /= _STEP_BACK
-        return proposal
+            if not is_affordable(self._program, self._budget, finer.design, proposal.design, further_work):
+                break
+            best = finer
+        return best
 
     def _run_and_judge(self, proposal: Proposal, design: Design, remaining: Floats) -> tuple[Solution, Verdict]:
         solution = self._run(design, deadline=math.inf)  # a replica that was left out would be lost to the chain
