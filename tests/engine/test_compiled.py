@@ -92,6 +92,7 @@ def test_a_result_does_not_depend_on_whether_its_step_is_compiled(name, monkeypa
 def test_only_a_long_run_compiles_and_a_fit_does_so_once(monkeypatch):
     bodies, compile_anew = [], native._compile
     monkeypatch.setattr(native, "_compile", lambda lines, rows: bodies.append(1) or compile_anew(lines, rows))
+    monkeypatch.setattr("mlenkf_engine.solving.under_particles", lambda problem: None)  # Their step is another.
     job = changed(job_of(MODELS["double well"]), model={"drift": ["a * (x - x^3)"], "parameters": {"a": 0.7}})
     native.forget()
     run(job | {"method": plan(0.1, [100])})

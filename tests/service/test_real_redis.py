@@ -154,7 +154,7 @@ def test_a_result_that_takes_longer_than_the_timeout_to_travel_arrives_in_every_
     with Proxy(redis.port, len(whole) / 4) as slow, serve_on(f"redis://{slow.address}", "--workers", "0") as api:
         assert api.job(job["id"]) == job
         assert api.job("0" * 32) == job | {"id": "0" * 32}
-    assert redis.client.hmget(f"mlenkf:job:{'0' * 32}", "format", "result") == [b"6", None]
+    assert redis.client.hmget(f"mlenkf:job:{'0' * 32}", "format", "result") == [b"7", None]
     assert redis.client.ttl(f"mlenkf:parts:{'0' * 32}:result") > 0
 
 

@@ -56,7 +56,7 @@ def leases(redis):
 def test_a_job_goes_from_queued_to_succeeded(api, leases, redis):
     job_id = api.submit('{"β": 1}')
     assert api.read(job_id).status == Status.QUEUED
-    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"6"
+    assert redis.hget(f"mlenkf:job:{job_id}", "format") == b"7"
 
     claim = leases.claim()
     assert (claim.job_id, claim.request.decode()) == (job_id, '{"β": 1}')
