@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from mlenkf_engine.admission.assembly import with_parameters
-from mlenkf_engine.admission.fit import has_exact_likelihood, under_particles
+from mlenkf_engine.admission.fit import has_exact_likelihood, near_the_start, under_particles
 from mlenkf_engine.admission.linear import linearise
 from mlenkf_engine.admission.starting_values import guess_for_a_fit
 from mlenkf_engine.blas import one_blas_thread
@@ -43,7 +43,8 @@ def solve(
 ) -> Result:
     fit, fit_notices = None, list[Notice]()
     with _at_work(threads, progress) as pool:
-        expect_possible_readings(problem)
+        # A fit may start from a value that rules a reading out, such as no case at all, and move away from it.
+        expect_possible_readings(near_the_start(problem) if problem.job.fit else problem)
         started, seconds = pool.now(), problem.job.method.max_seconds or math.inf
         if not problem.is_planned:  # only a planner can do less when time is short
             pool.deadline = started + seconds

@@ -25,7 +25,7 @@ _MOST_STATES_FOR_PARTICLES = 12
 def prepare_fit(problem: Problem) -> Problem:
     """With schemes and a design that suit all values of the parameters, and not only those at the start."""
     _check_fit(problem.job, problem.system)
-    general = _near_the_start(problem)
+    general = near_the_start(problem)
     model, prior = model_and_prior(problem.job)
     problem = replace(problem, derived=_derived(problem, model), noise_levels=frozenset(noise_parameters(model, prior)))
     is_mixed = _has_random_effects(problem, general) and not has_exact_likelihood(problem)
@@ -90,7 +90,7 @@ def has_exact_likelihood(problem: Problem) -> bool:
     if problem.system.field or problem.series.censoring.any() or (problem.has_particles and problem.system.has_angles):
         return False
     with suppress(JobError):
-        linearise(_near_the_start(problem).system)
+        linearise(near_the_start(problem).system)
         return problem.taper is None and problem.inflation is not None
     return False
 
@@ -119,7 +119,7 @@ def _check_fit(job: Job, system: System) -> None:
             )
 
 
-def _near_the_start(problem: Problem) -> Problem:
+def near_the_start(problem: Problem) -> Problem:
     """A parameter that starts at 0 can hide a nonlinear term, or noise that rules out a scheme."""
     values = {}
     for place, (name, (low, high)) in enumerate(_bounds(problem.job).items(), 1):

@@ -117,7 +117,7 @@ def fit_of(
 ) -> Fit:
     space, point, labels = trials.space, found.point, trials.problem.series.labels
     values, errors = space.table(point), (found.errors * space.slopes(point))[space.places]
-    ends = [space.table(space.inside(point + side * DEVIATIONS * found.errors)) for side in (-1, 1)]
+    ends = space.ends(point, DEVIATIONS * found.errors)
 
     def estimated(series: int, names: list[str]) -> Estimated:
         own = {name: space.names.index(name) for name in names}

@@ -48,9 +48,11 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit, doubts: Doubts) -> list
             "narrow the bounds, or allow more time."
         )
     elif is_flat.any():
+        # Newton's differences are sized by the starting values, and far too narrow ones find no curvature.
+        other_cause = ", or start from values as large as their uncertainty" if trials.needs_newton else ""
         messages["fit_not_identified"] = (
             f"The readings do not settle {_named(space, labels, is_flat)}: other values fit as well. "
-            "Fit fewer parameters."
+            f"Fit fewer parameters{other_cause}."
         )
     if at_zero.any():
         nearly = ", or as near as the bounds allow" if space.table(point)[at_zero].any() else ""
@@ -69,10 +71,12 @@ def notices_of(trials: Trials, found: Optimum, fit: Fit, doubts: Doubts) -> list
             f"Time or work ran out before the intervals of {listed(lacking)}. Allow more."
         )
     if doubts.unsettled and not doubts.is_exact:
+        remedy = "To check an end, fix the parameter there and fit the others: the log-likelihood should fall by 1.92."
+        if space.own:  # The reported log-likelihood lacks the Cox-Reid term, and so cannot check an end.
+            remedy = "With fit_each they follow only a straight line. Fix one noise level, or take longer series."
         messages["fit_interval_unsettled"] = (
             f"The search for the ends of the intervals of {listed(doubts.unsettled)} stopped before it settled, so "
-            "they may be too narrow. To check an end, fix the parameter there and fit the others: the log-likelihood "
-            "should fall by 1.92."
+            f"they may be too narrow. {remedy}"
         )
     if doubts.biased:
         messages["fit_short_series"] = (

@@ -24,7 +24,7 @@ _MOST_DESCENTS = 2  # from each of the two kinds of start
 class Rivals:
     def __init__(self, trials: Trials, found: Optimum, intervals: Mapping[str, Interval]) -> None:
         self._trials, self._point, space = trials, found.point, trials.space
-        ends = np.array([space.table(found.point + side * DEVIATIONS * found.errors) for side in (-1, 1)])
+        ends = space.ends(found.point, DEVIATIONS * found.errors)
         for place, name in enumerate(space.shared):
             ends[:, :, place] = np.array(intervals.get(name, [None, None]), dtype=float)[:, None]
         self._low, self._high = ends + _CLEARLY * (ends - space.table(found.point))  # NaN where an end is open

@@ -93,6 +93,16 @@ class Space:
         columns = zip(self.names, self.table(point).T.tolist(), strict=True)
         return {name: column if name in self.own else column[0] for name, column in columns}
 
+    def ends(self, point: Floats, reach: Floats) -> Floats:
+        """Returns the parameters (2, S, P + K) that lie so far below and above the point, to first order.
+
+        Only logarithms keep their skew. That of the inverse hyperbolic sine comes from the starting value alone.
+        """
+        sides = np.array([-1, 1])[:, None]
+        by_logarithms = np.array([self.table(self.inside(each)) for each in point + sides * reach])
+        straight = np.clip(self.point_of(self.table(point)) + sides * reach * self.slopes(point), self._low, self._high)
+        return np.where(self._logarithmic[self.places], by_logarithms, straight[:, self.places])
+
     def slopes(self, point: Floats) -> Floats:
         """Of each parameter by its coordinate."""
         return np.where(self._logarithmic, np.exp(point), np.where(self._is_linear, 1, np.cosh(point)) * self._unit)

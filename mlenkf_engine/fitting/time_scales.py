@@ -109,8 +109,14 @@ class _Scales:
 
     def _best_along(self, point: Floats, axes: Floats) -> Floats:
         """Another time scale needs another amplitude or phase, and a descent from the old one may lose the scale."""
-        points = self._space.inside(np.vstack([point, *(point + np.outer(_SCAN, axis) for axis in axes)]))
-        return np.asarray(points[self._trials(points, roughly=True).argmin()])
+        space = self._space
+        own_axes = axes[axes[:, len(space.shared) :].any(axis=1)]
+        scans = (point + np.outer(_SCAN, axis) for axis in (own_axes if len(own_axes) else axes))
+        points = space.inside(np.vstack([point, *scans]))
+        if not len(own_axes):
+            return np.asarray(points[self._trials(points, roughly=True).argmin()])
+        best_of_each_series = self._trials.by_series(points).argmin(axis=0)
+        return space.point_of(points[best_of_each_series[:, None], space.places])
 
     def _slopes(self, point: Floats, axes: Floats) -> Floats:
         """(S, k, axes): those of the scales' logarithms."""

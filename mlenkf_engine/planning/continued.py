@@ -146,6 +146,8 @@ class ContinuedPlanner(Planner):
 
     def _grown(self, proposal: Proposal, design: Design, verdict: Verdict, remaining: float) -> Design | None:
         """Returns the design with larger replicas, or None if they are not needed or would not help."""
+        if verdict.doubt:  # The paths that the particles lack began in earlier jobs.
+            return None
         errors, aim = verdict.errors, verdict.relaxation / _HEADROOM
         is_wanting = (errors.total > AIM * aim) & (errors.step_bias < AIM * verdict.relaxation) & ~verdict.collapsed
         useful = _useful_members(proposal, remaining) / (design.replicas * proposal.sizing.worth(design.members[0]))

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlenkf_engine.arrays import Flags, Floats
-from mlenkf_engine.filters.ensemble.particle.collapse import is_beyond_mending
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import FEWEST_REPLICAS
 from mlenkf_engine.filters.ensemble.work import work_of
@@ -48,8 +47,6 @@ class Growth:
 
     def granted(self, design: Design, needs: Floats, promises: Promises) -> float:
         """The largest of the factors (K,) on the design that the checks ask for, as far as the budget allows."""
-        if is_beyond_mending(self.program.problem, self.program.look_ahead):
-            return 1
         work = work_of(self.program, design)
         for_the_tolerance = work * float(np.max(needs * promises.by_tolerance))
         return self.budget.allowance(work * float(needs.max()), for_the_tolerance) / work

@@ -15,6 +15,7 @@ from mlenkf_engine.planning.allocation import Proposal
 from mlenkf_engine.planning.verdict import Verdict
 
 _UNKNOWN_BIAS = 4.0  # of a run that could not measure its own
+_BIAS_OF_LOST_PARTICLES = 20.0  # standard deviations, which they may lag behind a shift of the level
 
 
 class LastBias(NamedTuple):
@@ -33,10 +34,10 @@ def last_bias(proposal: Proposal) -> LastBias:
 
 
 def bias_to_hand_on(proposal: Proposal, verdict: Verdict) -> float:
-    if verdict.doubt:  # Particles that could not follow a shift of the readings are off by about a deviation.
-        return float(np.sqrt(proposal.pilot.state_variance.max()))
+    if verdict.has_lost_particles:
+        return _BIAS_OF_LOST_PARTICLES * float(np.sqrt(proposal.pilot.state_variance.max()))
     proven = last_bias(proposal).proven
-    return proven if verdict.knows_its_errors else max(proven, _UNKNOWN_BIAS)
+    return proven if verdict.is_vouched_for else max(proven, _UNKNOWN_BIAS)
 
 
 def _on_the_last_row(proposal: Proposal, quantity: str) -> Floats:

@@ -143,7 +143,10 @@ def _to_be_planned_again(state: FinalState, problem: Problem, planned: Planned) 
     design = planned.solution.design
     bias = planned.inherited_bias + bias_to_hand_on(planned.proposal, planned.verdict)
     ensemble = KeptEnsemble(members=design.members, replicas=design.replicas, grid=design.grid, bias=bias)
-    return FinalState(state.arrays, problem.job.method.model_dump(exclude_defaults=True), ensemble)
+    arrays = state.arrays
+    if planned.verdict.has_lost_particles:  # Uneven weights would leave the next jobs one replica, and no error bars.
+        arrays = arrays | {"terms": np.broadcast_to(arrays["terms"].mean(axis=0), arrays["terms"].shape)}
+    return FinalState(arrays, problem.job.method.model_dump(exclude_defaults=True), ensemble)
 
 
 def _lattice_near(members: float) -> int:

@@ -37,7 +37,7 @@ class Verdict:
         return ~(self.errors.total <= 1) | self.collapsed
 
     @property
-    def _is_vouched_for(self) -> bool:
+    def is_vouched_for(self) -> bool:
         return self.is_checked and self.problem.forcing.is_resolved and not (self.doubt or self._is_cut_off)
 
     @property
@@ -45,15 +45,16 @@ class Verdict:
         return any(check_cut_off(self.problem, self.run.averages))
 
     @property
-    def knows_its_errors(self) -> bool:
+    def has_lost_particles(self) -> bool:
+        """Tells whether they have collapsed, or may have missed a shift."""
         collapse = self.promises.collapse
-        return self._is_vouched_for and not (collapse and collapse.shortfall > 1)
+        return bool(self.doubt or (collapse and collapse.shortfall > 1))
 
     def accuracy(self) -> Accuracy:
         tolerance, found = self.promises.tolerance, self.run.averages
         parts = self.errors.bias, self.errors.sampling
         bias, sampling = (errors.repeat(self.promises.points)[: len(tolerance)] * tolerance for errors in parts)
-        rest_met = self._is_vouched_for and not self._missed.any()
+        rest_met = self.is_vouched_for and not self._missed.any()
         return Target(self.problem).judge(found["mean"], found["variance"], bias, sampling, rest_met)
 
     def with_likelihood_bias(self, standard_error: float | None) -> float | None:

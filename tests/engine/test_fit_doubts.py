@@ -65,6 +65,13 @@ def test_the_series_with_a_second_optimum_is_named():
     assert second_optimum(result)["lka"] == pytest.approx(-2.474, abs=0.01)
 
 
+def test_flip_flop_is_found_in_each_series_beside_a_shared_noise():
+    model = {"parameters": {"lka": 0.5, "lcl": 1, "lv": 3, "s": 0.3}, "observation_covariance": "s^2"}
+    job = oral_dose(model=model, fit={"s": [0, None]}, fit_each=["lka", "lcl", "lv"])
+    rows = {name: column * 2 for name, column in job["observations"].items()} | {"series": [*"a" * 10, *"b" * 10]}
+    assert second_optimum(run(job | {"observations": rows}))["lka"] == pytest.approx(-2.474, abs=0.01)
+
+
 @pytest.mark.parametrize(
     ("job", "other"),
     [

@@ -74,6 +74,15 @@ def test_the_noise_counts_only_the_readings_that_are_left_over():
     assert fit.intervals["s"][1] == pytest.approx(high, rel=0.03)
 
 
+def test_an_own_interval_does_not_depend_on_how_small_the_starting_value_is():
+    values = 100 * np.random.default_rng(0).normal(size=(8, 4))
+    model = {"parameters": {"m": 1, "s": 100}, "diffusion": 0, "observation_covariance": "s^2"}
+    result = run(panel(values, model, {"mean": ["m"], "covariance": 0}, {"m": [None, None], "s": POSITIVE}, ["m"]))
+    reach = 1.96 * values.var(axis=1, ddof=1).mean() ** 0.5 / 2
+    found = [own.intervals["m"] for own in result.fit.series.values()]
+    np.testing.assert_allclose(found, values.mean(axis=1)[:, None] + [-reach, reach], atol=0.01 * reach)
+
+
 def test_a_parameter_on_its_bound_absorbs_no_noise():
     values = noisy_lines([3] * 10)
     degrees = [int(own[-1] > own[0]) for own in values]

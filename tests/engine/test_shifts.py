@@ -175,11 +175,20 @@ def test_a_shift_whose_paths_begin_in_the_parent_is_never_reported_as_accurate(s
     assert "in one job" in warnings["particles_collapsed"]
 
 
+def test_a_fit_may_start_from_a_value_that_rules_a_reading_out():
+    model = {"parameters": {"first": 0}, "diffusion": 0, "observation_noise": {"distribution": "poisson"}}
+    job = walk([3, 5], model=model, prior={"mean": ["first"], "covariance": 0}, fit={"first": [0, 20]})
+    assert run(job).fit.parameters["first"] == pytest.approx(4, abs=0.01)
+
+
 def test_a_live_series_outlasts_a_shift_without_growing():
-    values = [0, 0.3, -0.2, 0.1, *14 + np.array([0.5, 1.6, 3, 2.4, 1.2, 0.2, 0.4, 0])]
+    values = [0, 0.3, -0.2, 0.1, *14 + np.array([0.5, 1.6, 3, 2.4, 1.2, 0.2, 0.4, 0]), *[14] * 16]
+    truth = on_a_grid(values, student(0.3))
     result = first = run(walk(values[:4], student(0.3), keep_state=True))
-    for value in values[4:]:
+    for value, mean in zip(values[4:], truth.mean[4:], strict=True):
         result = run({"observations": {"values": [value]}, "keep_state": True}, continue_from=result)
+        assert not result.accuracy.met or abs(result.mean[0] - mean) <= 2 * result.accuracy.tolerance
+    assert result.accuracy.met
     assert "state_not_kept" not in [each.code for each in result.warnings]
     assert result.plan.members[0] <= 16 * first.plan.members[0]
 

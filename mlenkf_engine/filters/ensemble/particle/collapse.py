@@ -59,15 +59,6 @@ class Collapse(NamedTuple):
         return f"The particles collapse at {problem.series.describe(self.row)}: {_CAUSES[self.sign]}."
 
 
-def is_beyond_mending(problem: Problem, look_ahead: LookAhead) -> bool:
-    """Tells whether a continued job has inherited what more particles cannot undo, and would only carry along."""
-    if not (problem.has_particles and problem.parent_arrays):
-        return False
-    logarithms = problem.parent_arrays["terms"].sum(axis=1)
-    weights = np.exp(logarithms - logarithms.max())
-    return bool(look_ahead.doubt or np.log(np.mean(weights**2) / np.mean(weights) ** 2) > _MOST_LOG_VARIANCE)
-
-
 def check_particles(problem: Problem, found: Arrays) -> list[Notice]:
     """Fails the job if some row is impossible for all of them. A planned run's verdict speaks of a collapse itself."""
     if (is_impossible := found["effective"] == 0).any():
