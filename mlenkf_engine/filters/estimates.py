@@ -77,3 +77,8 @@ class Estimates:
             return {name: values[rows] for name, values in part.items()} if isinstance(part, dict) else part[rows]
 
         return replace(self, **{name: taken(part) for name, part in vars(self).items() if part is not None})
+
+
+def is_often_repaired(size: Floats, frequency: Floats) -> bool:
+    """Tells whether the covariance was indefinite so often or so strongly that its repairs bias the result."""
+    return bool(size.max() >= 0.2 or frequency.mean() >= 0.05)

@@ -11,6 +11,7 @@ from mlenkf_engine.filters.ensemble.lattice import PLANNED_SIZES
 from mlenkf_engine.filters.ensemble.program import Program
 from mlenkf_engine.filters.ensemble.solver import Solution, Solver
 from mlenkf_engine.filters.ensemble.work import work_of
+from mlenkf_engine.filters.estimates import is_often_repaired
 from mlenkf_engine.planning.allocation import MOST_LEVELS, Proposal
 from mlenkf_engine.planning.budget import Budget
 from mlenkf_engine.planning.errors import Errors, Summary, confidence_margin
@@ -45,7 +46,7 @@ class Planned(NamedTuple):
 
 
 class _LevelsDoNotPay(Exception):
-    """They do so much worse than the pilot foretold that one level would cost less."""
+    """They do so much worse than the pilot foretold that one level would cost less, or be more accurate."""
 
 
 class SortingDoesNotPay(Exception):
@@ -124,6 +125,7 @@ class Planner:
         growth = Growth(self._program, proposal.sizing, self._budget)
         solution = self._run(growth.affordable(proposal.design))
         for rounds_left in reversed(range(_MOST_ROUNDS)):
+            _expect_sound_levels(solution)
             summary = Summary.of(solution, self._program.statistics)
             verdict = self._judge(proposal, summary, smaller)
             if summary.members == PLANNED_SIZES[-1] and np.any(verdict.errors.size_bias > AIM * verdict.relaxation / 2):
@@ -170,6 +172,13 @@ class Planner:
         collapsed = promises.collapsed | for_all_checks(pilot.promises.collapsed, False)
         problem, doubt = self._program.problem, self._program.look_ahead.doubt
         return Verdict(problem, run, promises, errors, relaxation, collapsed, proposal.is_checked, doubt)
+
+
+def _expect_sound_levels(solution: Solution) -> None:
+    """Repairs bias every replica alike and at any size, so no check would see their error."""
+    found = solution.averages
+    if len(solution.design.members) > 1 and is_often_repaired(found["repair_size"], found["repair_frequency"]):
+        raise _LevelsDoNotPay
 
 
 def _pilot_can_size(proposal: Proposal) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import quoted
-from mlenkf_engine.filters.estimates import Estimates
+from mlenkf_engine.filters.estimates import Estimates, is_often_repaired
 from mlenkf_engine.filters.promise import over_points
 from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.reporting.cuts import unwrapped_angles
@@ -31,7 +31,7 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, history: H
     if not problem.forcing.is_resolved:
         message = "The coefficients change with t too often to be followed. Write their average in their place."
         yield Notice(code="unresolved_forcing", message=message)
-    if notice := _repairs(found, problem.system.points):
+    if notice := _repairs(found, problem.system.points, len(plan.levels)):
         yield notice
     if len(plan.levels) > 1 and plan.levels[-1].variance > plan.levels[0].variance / 2 > 0:
         yield Notice(
@@ -62,13 +62,14 @@ def _plan_of_an_earlier_release(problem: Problem) -> Iterator[Notice]:
         )
 
 
-def _repairs(found: Estimates, points: int) -> Notice | None:
+def _repairs(found: Estimates, points: int, levels: int) -> Notice | None:
     if found.repair_size is None or found.repair_frequency is None:
         return None
     largest, frequency = found.repair_size.max(), found.repair_frequency.mean()
     # Where a field's variance is next to nothing, interpolation alone can take it below zero.
     slack = 1e-9 * np.abs(found.predicted_variance) if points == 1 else 0.02 * over_points(found.variance, points)
-    if largest < 0.2 and frequency < 0.05 and np.all(found.variance >= -np.abs(slack)):
+    has_negative_variances = levels > 1 and np.any(found.variance < -np.abs(slack))
+    if not (has_negative_variances or is_often_repaired(found.repair_size, found.repair_frequency)):
         return None
     return Notice(
         code="covariance_repaired",

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from benchmarks.claims import fields as claims
 from benchmarks.eigenmodes import Exchange
 from benchmarks.field_accuracy import CASES
 from benchmarks.problems import rms
@@ -201,3 +202,11 @@ def test_too_many_ends_that_use_other_fields_are_refused():
     boundary = {name: {"x": slopes(" + ".join(names), 0)} for name in names}
     job = field([f"diff({name}, x, 2)" for name in names], boundary, states=names, observe=["at(u0, 0)"])
     assert "use at most 12" in refusal_of(job).message
+
+
+def test_levels_whose_covariance_needs_repairs_give_way_to_one():
+    """With its sensor on a wall of strong exchange, three levels would miss the tolerance twice over."""
+    _, job, truth = claims.draw_job(900_042)
+    result = run(job | {"method": job["method"] | {"max_seconds": None}})
+    assert (result.accuracy.met, result.warnings) == (True, [])
+    assert max(claims.true_errors(job, result, truth).values()) < 1.5
