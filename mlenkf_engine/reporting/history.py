@@ -13,7 +13,6 @@ from mlenkf_engine.problem.problem import Problem
 from mlenkf_engine.problem.series import Series
 
 _KEPT_ROWS = 64
-_KEPT = "recent_"  # begins the names of its arrays in a kept state
 _ROUNDING = 1e-9  # of a prediction: a smaller deviation cannot be told from none
 _LARGEST = 1e100  # standard deviations, whose square is finite
 
@@ -33,30 +32,25 @@ class History:
 
     @classmethod
     def of(cls, problem: Problem, scores: ReadingScores, innovations: Floats) -> "History":
-        series, rows = problem.series, problem.series.observed_rows
-        tables = {
-            "times": series.times[rows],
-            "inputs": series.inputs[rows, : len(series.input_names)],
-            "values": series.given,
-            "standardised": _standardised(scores, innovations),
-            "rejected": scores.rejected,
-            "censored": series.censoring[rows] != 0,
-        }
+        series, rows, kept = problem.series, problem.series.observed_rows, problem.parent_arrays or {}
+        inputs, standardised = series.inputs[rows, : len(series.input_names)], _standardised(scores, innovations)
+        of_readings = [series.given, standardised, scores.rejected, series.censoring[rows] != 0]
+        table = np.column_stack([series.times[rows], inputs, *of_readings])
         was_negative = np.asarray((series.given < 0).any(axis=0))
-        kept = problem.parent_arrays or {}
-        if f"{_KEPT}rows" in kept:  # an earlier release kept none
-            earlier = int(kept[f"{_KEPT}rows"])
-            tables = {name: np.concatenate([kept[_KEPT + name][:earlier], own]) for name, own in tables.items()}
-            was_negative |= kept[f"{_KEPT}was_negative"].astype(bool)
-        return cls(series, **tables, was_negative=was_negative)
+        if "recent_rows" in kept:  # An earlier release kept none.
+            earlier = kept["recent_rows"]
+            table = np.vstack([earlier[~np.isnan(earlier[:, 0])], table])
+            was_negative |= kept["was_negative"].astype(bool)
+        times, inputs, rest = np.hsplit(table, [1, 1 + inputs.shape[1]])
+        values, standardised, rejected, censored = np.hsplit(rest, len(of_readings))
+        return cls(series, times[:, 0], inputs, values, standardised, rejected > 0, censored > 0, was_negative)
 
     def to_keep(self) -> Arrays:
-        """Returns the last rows, filled up so that a kept state has the same size after any number of them."""
-        found = {"rows": np.array(min(len(self.times), _KEPT_ROWS)), "was_negative": self.was_negative}
-        for name in ("times", "inputs", "values", "standardised", "rejected", "censored"):
-            recent = getattr(self, name)[-_KEPT_ROWS:]
-            found[name] = np.resize(recent, (_KEPT_ROWS, *recent.shape[1:]))
-        return {_KEPT + name: values for name, values in found.items()}
+        """Returns the last rows as one table. Rows of NaN fill it up, so that a kept state has a fixed size."""
+        columns = self.times, self.inputs, self.values, self.standardised, self.rejected, self.censored
+        recent = np.column_stack([each[-_KEPT_ROWS:] for each in columns])
+        filled_up = np.pad(recent, [(_KEPT_ROWS - len(recent), 0), (0, 0)], constant_values=np.nan)
+        return {"recent_rows": filled_up, "was_negative": self.was_negative.astype(float)}
 
     @property
     def earlier(self) -> int:
