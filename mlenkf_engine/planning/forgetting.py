@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlenkf_engine.arrays import TINY_SQUARE, Floats
+from mlenkf_engine.errors import BreakdownError
 from mlenkf_engine.filters.ensemble.solver import Solver
 from mlenkf_engine.filters.ensemble.work import work_of
 from mlenkf_engine.filters.promise import over_points
@@ -19,7 +20,8 @@ from mlenkf_engine.problem.design import VECTOR, Purpose
 
 _REPLICAS = 32  # their spread is then known to an eighth
 _MOST_NEW_NOISE = 0.75  # of a variance: a larger share could be the error of that spread
-_SHORTEST_HISTORY = 16  # rows: a younger chain is planned as if it had so many
+# No memory is taken to be longer than so many times the chain so far, or than so many rows for a young chain.
+_LIFETIMES, _ROWS_OF_A_YOUNG_CHAIN = 4, 16
 
 
 def remaining_shares(solver: Solver, budget: Budget, proposal: Proposal) -> Floats:
@@ -34,9 +36,9 @@ def remaining_shares(solver: Solver, budget: Budget, proposal: Proposal) -> Floa
     elapsed = np.cumsum(series.intervals[rows]) / (series.intervals[series.first_interval] or 1)
     by_noise = (1 - _share_of_new_noise(solver, budget, proposal)) ** elapsed[:, None]
 
-    # An error cannot have gathered over more rows than there have been.
-    history = max(series.rows_before, _SHORTEST_HISTORY)
-    by_age = history / (history + 1 + np.arange(len(elapsed)))
+    # An endless memory would ask for endlessly short steps.
+    longest_memory = max(_LIFETIMES * series.rows_before, _ROWS_OF_A_YOUNG_CHAIN)
+    by_age = longest_memory / (longest_memory + 1 + np.arange(len(elapsed)))
     return np.asarray(np.minimum(np.sqrt(by_updates * by_noise).max(axis=1), by_age))
 
 
@@ -49,8 +51,11 @@ def _share_of_new_noise(solver: Solver, budget: Budget, proposal: Proposal) -> F
     members = max(pilot.members[0] // 4, VECTOR)
     design = replace(pilot, members=(members,), replicas=_REPLICAS, purpose=Purpose.SIZING, matched=False)
     design = replace(design, coupled=False, twin=None, with_statistics=False)
-    with budget.spending(work_of(program, design), on_a_pilot=True):
-        averages = solver.solve(design).averages
+    try:
+        with budget.spending(work_of(program, design), on_a_pilot=True):
+            averages = solver.solve(design).averages
+    except BreakdownError:  # So few members may fail where the pilot's did not.
+        return np.zeros(len(program.system.states))
     row, points = program.series.first_interval, program.system.points
     of_noise = members * _REPLICAS * averages.standard_errors()["predicted_mean"][row] ** 2
     whole = np.abs(averages["predicted_variance"][row]) + TINY_SQUARE

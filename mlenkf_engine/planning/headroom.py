@@ -15,9 +15,9 @@ from mlenkf_engine.planning.sizing import Sizing
 from mlenkf_engine.problem.design import Design
 
 BIAS_SHARE = 0.3  # of the tolerance: the bias that a chain of jobs aims for
-
-_HEADROOMS = (2.0, 1.5, 1.2, 1.0)  # the factors by which the errors may be lessened, the best first
 LEAST_MEMBERS = 256  # in a replica: fewer show too little of a distribution's shape to be copied later
+
+_HEADROOMS = (2.0, 1.5, 1.2, 1.0)  # the factors by which the sampling error may be lessened, the best first
 _FURTHER_WORK = 1e9  # that headroom may cost, or as much as the run itself
 
 
