@@ -12,9 +12,9 @@ FIT = nile(fit={"q": [1, 1e6], "r": [1, 1e6]})
 
 @pytest.fixture(autouse=True)
 def every_report(monkeypatch):
-    """So that what is shown does not depend on the machine's speed."""
+    """So that what is shown depends neither on the machine's speed nor on its terminal."""
     monkeypatch.setattr("mlenkf_engine.filters.thread_pool._REPORT_EVERY", 0)
-    monkeypatch.setattr("mlenkf.progress.tqdm.__init__", partialmethod(tqdm.__init__, mininterval=0))
+    monkeypatch.setattr("mlenkf.progress.tqdm.__init__", partialmethod(tqdm.__init__, mininterval=0, ncols=300))
 
 
 def test_the_bar_shows_the_time_left_and_the_best_values_and_never_100_per_cent(capsys):
