@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, NamedTuple
 
+import numpy as np
 from pydantic import BaseModel
 
+from mlenkf_engine.arrays import Floats
 from mlenkf_engine.errors import refusal
 
-RECENT_TIMES = 64  # Forecasts follow this many of a series' last distinct times, so a kept state holds as many.
+_RECENT_TIMES = 64  # Forecasts follow this many of a series' last distinct times, so a kept state holds as many.
 _INHERITED = ("model", "prior", "method", "smooth", "fit", "fit_each")
 
 
@@ -46,6 +48,12 @@ class Ending(BaseModel):
 class KeptState(NamedTuple):
     ending: Ending
     arrays: bytes  # packed: each replica's members, or the exact filter's mean and root
+
+
+def recent_times(own: Floats, parent: Ending | None) -> Floats:
+    """Returns a series' last distinct times in order, counting those of the jobs that it continues."""
+    earlier = (parent.recent_times or [parent.time]) if parent else []
+    return np.union1d(earlier, own)[-_RECENT_TIMES:]
 
 
 def inherit(job: Mapping[str, Any], parent: Ending) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from mlenkf_engine.admission.cadence import Rows, find_cadence, usual_spacing
 from mlenkf_engine.admission.calendars import DAY, MONTH, MONTH_END, Monthly, on_day
 from mlenkf_engine.admission.grouping import Groups
 from mlenkf_engine.arrays import Floats, Integers
-from mlenkf_engine.continuation import RECENT_TIMES, Ending
+from mlenkf_engine.continuation import Ending, recent_times
 from mlenkf_engine.errors import JobError, quoted, refusal
 from mlenkf_engine.limits import beyond
 from mlenkf_engine.problem.clock import UNIT_SECONDS, Clock
@@ -29,10 +29,9 @@ def recent_intervals(times: Floats, groups: Groups, prior_time: float | None, pa
 
     Rows that are all at one time have only their distance from the prior.
     """
-    earlier = (parent.recent_times or [parent.time]) if parent else []
     ends = [max(times[rows[0]], times[rows[-1]]) if len(rows) > 1 else -np.inf for rows in groups.rows]
     ending_last = np.argsort(ends, kind="stable")[-_MOST_SERIES:]
-    recent = [np.union1d(earlier, times[groups.rows[number]])[-RECENT_TIMES:] for number in ending_last]
+    recent = [recent_times(times[groups.rows[number]], parent) for number in ending_last]
     intervals = np.hstack([[own[:-1], own[1:]] for own in recent])
     if not intervals.size and prior_time is not None and prior_time < times[0]:
         return np.array([[prior_time], times[:1]])

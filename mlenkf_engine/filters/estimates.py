@@ -9,6 +9,8 @@ from mlenkf_engine.arrays import Arrays, Flags, Floats, RowIndex
 from mlenkf_engine.kernels.scores import LOG_LIKELIHOOD, PREDICTION, REJECTED, VARIANCE
 
 SIGNAL = ("signal_mean", "signal_variance", "smoothed_signal_mean", "smoothed_signal_variance")
+_LARGE_REPAIR = 0.2  # of a reading's variance
+_FREQUENT_REPAIRS = 0.05  # of the updates
 
 
 @dataclass(slots=True)
@@ -81,4 +83,4 @@ class Estimates:
 
 def is_often_repaired(size: Floats, frequency: Floats) -> bool:
     """Tells whether the covariance was indefinite so often or so strongly that its repairs bias the result."""
-    return bool(size.max() >= 0.2 or frequency.mean() >= 0.05)
+    return bool(size.max() >= _LARGE_REPAIR or frequency.mean() >= _FREQUENT_REPAIRS)

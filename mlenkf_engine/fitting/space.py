@@ -94,9 +94,10 @@ class Space:
         return {name: column if name in self.own else column[0] for name, column in columns}
 
     def ends(self, point: Floats, reach: Floats) -> Floats:
-        """Returns the parameters (2, S, P + K) that lie so far below and above the point, to first order.
+        """Returns the parameters (2, S, P + K) that lie `reach` below and above the point, in its coordinates.
 
-        Only logarithms keep their skew. That of the inverse hyperbolic sine comes from the starting value alone.
+        An interval is skewed only for a parameter that is searched by its logarithm. The others get a symmetric one,
+        because the bend of their coordinate depends on the starting value and not on the readings.
         """
         sides = np.array([-1, 1])[:, None]
         by_logarithms = np.array([self.table(self.inside(each)) for each in point + sides * reach])

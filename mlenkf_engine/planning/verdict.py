@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -40,7 +41,7 @@ class Verdict:
     def is_vouched_for(self) -> bool:
         return self.is_checked and self.problem.forcing.is_resolved and not (self.doubt or self._is_cut_off)
 
-    @property
+    @cached_property
     def _is_cut_off(self) -> bool:
         return any(check_cut_off(self.problem, self.run.averages))
 

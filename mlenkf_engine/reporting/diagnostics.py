@@ -42,7 +42,7 @@ def diagnose(problem: Problem, found: Estimates, innovations: Floats, history: H
 
 
 def _limits_that_came_late(problem: Problem) -> Iterator[Notice]:
-    """One long job would have taken particles for them."""
+    """Warns of limits in a chain whose filter was chosen without them, where one long job would take particles."""
     parent, is_censored = problem.context.parent, problem.series.censoring.any()
     if parent and is_censored and not (parent.is_method_named or problem.has_particles or problem.system.field):
         yield Notice(
@@ -53,7 +53,10 @@ def _limits_that_came_late(problem: Problem) -> Iterator[Notice]:
 
 
 def _plan_of_an_earlier_release(problem: Problem) -> Iterator[Notice]:
-    """Those releases kept no times, and handed on the plan that ran even if the job had named a tolerance."""
+    """Warns of a state from format 6 or earlier, which holds a plan even if its job named a tolerance.
+
+    Such a state is known by its lack of recent times.
+    """
     if (parent := problem.context.parent) and problem.design and not parent.recent_times:
         yield Notice(
             code="plan_inherited",

@@ -1,9 +1,7 @@
 """Packs the end of a run, for a later job to continue."""
 
-import numpy as np
-
 from mlenkf_engine.arrays import pack
-from mlenkf_engine.continuation import RECENT_TIMES, Ending, KeptState
+from mlenkf_engine.continuation import Ending, KeptState, recent_times
 from mlenkf_engine.filters.interface import FinalState
 from mlenkf_engine.job import Job
 from mlenkf_engine.problem.problem import Problem
@@ -34,7 +32,7 @@ def keep(problem: Problem, state: FinalState, history: History) -> KeptState:
         missing=job.observations.missing,
         day_first=clock.date_format.day_first if clock.date_format else None,
         columns=problem.context.columns or (parent.columns if parent else {}),
-        recent_times=_recent_times(problem),
+        recent_times=recent_times(series.times[series.observed_rows], parent).tolist(),
         varied_inputs=varied_inputs(problem),
     )
     return KeptState(ending, pack(state.arrays | history.to_keep()))
@@ -42,9 +40,3 @@ def keep(problem: Problem, state: FinalState, history: History) -> KeptState:
 
 def _names_its_method(job: Job) -> bool:
     return "name" in job.method.model_fields_set and job.method.name != "auto"
-
-
-def _recent_times(problem: Problem) -> list[float]:
-    series, parent = problem.series, problem.context.parent
-    earlier = (parent.recent_times or [parent.time]) if parent else []
-    return list(np.union1d(earlier, series.times[series.observed_rows])[-RECENT_TIMES:].tolist())

@@ -47,15 +47,16 @@ def many_outliers(problem: Problem, history: History) -> Iterator[Notice]:
     if not is_lost and rejected <= _SHARE_OF_OUTLIERS * is_present.sum():
         return
     counted = f"the last {is_present.sum()}" if history.earlier else is_present.sum()
-    in_a_run = (
-        f", {len(runs[worst])} of {problem.reading_name(worst)} in a row up to {history.describe(runs[worst][-1])}"
-    )
+    in_a_run = ""
+    if is_lost:
+        run = runs[worst]
+        in_a_run = f", {len(run)} of {problem.reading_name(worst)} in a row up to {history.describe(run[-1])}"
     remedy = "Raise method.outlier_sigma or the model's noise"
     if problem.context.parent:  # It can change neither.
         remedy = "If the level has truly moved, begin the series again from these rows, with a wide prior"
     yield Notice(
         code="many_outliers",
-        message=f"{rejected} of {counted} readings were left out as outliers{in_a_run * is_lost}, so the filter may "
+        message=f"{rejected} of {counted} readings were left out as outliers{in_a_run}, so the filter may "
         f"have lost the series. {remedy}.",
     )
 
